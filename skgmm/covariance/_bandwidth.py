@@ -1,0 +1,37 @@
+"""Automatic bandwidths. Each rule returns b in k(j / b)."""
+
+import numpy as np
+
+from skgmm._linalg import Array, positive
+from skgmm.covariance._kernels import Kernel
+
+
+def andrews(E: Array, weights: Array, kernel: Kernel) -> float:
+    """Andrews's plug-in rule, from an AR(1) with constant for each column."""
+    if len(E) < 4:
+        return 0.0
+    past, present = E[:-1] - E[:-1].mean(axis=0), E[1:] - E[1:].mean(axis=0)
+    rho = np.einsum("ij,ij->j", past, present)
+    rho /= positive(np.einsum("ij,ij->j", past, past))
+    present -= rho * past
+    variance = np.einsum("ij,ij->j", present, present) / len(present)
+    below, above = (np.maximum(np.abs(1 + s * rho), 1e-8) for s in (-1, 1))
+    share = weights * variance**2 / below**4
+    if not share.any():
+        return 0.0
+    curvature = 4 * rho**2 / (below**2 * (above if kernel.order == 1 else below) ** 2)
+    alpha = share @ curvature / share.sum()
+    return kernel.constant * (alpha * len(E)) ** (1 / (2 * kernel.order + 1))
+
+
+def newey_west(E: Array, weights: Array, kernel: Kernel, n: int) -> float:
+    """Newey and West's rule. E has fewer than n rows if it is prewhitened."""
+    h = E @ weights
+    last = int((4 if len(E) == n else 3) * (n / 100) ** kernel.pilot_rate)
+    lags = np.arange(1, min(last, len(h) - 1) + 1)
+    autocovariances = np.array([h[j:] @ h[:-j] for j in lags])
+    level = h @ h + 2 * autocovariances.sum()
+    if level == 0:
+        return 0.0
+    ratio = 2 * (lags**kernel.order @ autocovariances) / level
+    return kernel.constant * (n * ratio**2) ** (1 / (2 * kernel.order + 1))

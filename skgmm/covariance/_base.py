@@ -1,0 +1,272 @@
+"""What all covariance estimators share."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skgmm._labels import label_columns, read_rows
+from skgmm._linalg import Array, Whitener, whiten
+from skgmm._memory import require_memory
+from skgmm._options import Notes, check_auto_flag, listing
+from skgmm._rows import MomentRows, Rows, group_sums, read_weights
+from skgmm.covariance._score import block_means, distinct_moments, log_density
+from skgmm.exceptions import SingularCovarianceWarning
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Spread:
+    """An estimate of S, with the fitted attributes and warnings that go with it.
+
+    `tuning` holds the data-driven choices, which can be imposed on another fit.
+    """
+
+    S: Array
+    tuning: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    notes: Notes = field(default_factory=Notes)
+    estimator: Any = None
+    # How S was obtained and how precise it is, where no covariance estimator says.
+    label: str = ""
+    degrees: tuple[float, float] | None = None
+
+
+def replace_fitted_state(estimator: BaseEstimator, state: dict[str, Any]) -> None:
+    """Swap all fitted attributes in one step, so that none is ever stale."""
+    kept = {
+        name: value
+        for name, value in vars(estimator).items()
+        if not name.endswith("_") or name.startswith("__")
+    }
+    estimator.__dict__ = {**kept, **state, "_format_version": FORMAT_VERSION}
+
+
+def require_square_memory(n_moments: int) -> None:
+    require_memory(
+        6.0 * n_moments**2,
+        f"The covariance of {n_moments:,} moments and its factors",
+        "Use fewer moments; rows are observations and columns are moments.",
+    )
+
+
+def note_singular(notes: Notes, whitener: Whitener, names: list[str]) -> None:
+    if not whitener.singular:
+        return
+    state, remedy = "singular", "Drop redundant moments, or add data."
+    if whitener.indefinite:
+        state = "indefinite (not positive semi-definite)"
+        remedy = (
+            "The truncated and Tukey-Hanning kernels and two-way clustering can "
+            "cause this: use the Bartlett, Parzen or quadratic spectral kernel, "
+            "or cluster one way."
+        )
+    notes.add(
+        SingularCovarianceWarning,
+        f"The moments' covariance is {state}, with rank {whitener.rank} of "
+        f"{whitener.matrix.shape[1]}, in the moments {listing(names)}. A "
+        f"pseudo-inverse is used, with degrees of freedom from the rank. {remedy}",
+    )
+
+
+def by_period(G: MomentRows, rows: Rows) -> Array:
+    """Return one row per period: in a panel, the period's sum."""
+    if rows.periods is None:
+        return G.array()
+    if rows.n_periods < 2:
+        raise ValueError(
+            "`time` has one period only, so no serial correlation can be "
+            "estimated. Check the column, or use the robust covariance."
+        )
+    return group_sums(G.array(), rows.periods)
+
+
+class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Subclasses give `_estimate`, on moments that are sorted and centred."""
+
+    center: bool | str
+    _serial = False
+    _takes_counts = False
+    _takes_clusters = False
+
+    @property
+    def _equivariant(self) -> bool:
+        """Whether, for fixed tuning, the estimate for G A is A' S A."""
+        return True
+
+    @property
+    def _quadratic(self) -> bool:
+        """Whether S = G' K G / n for a fixed matrix K, which `_smooth` applies."""
+        return True
+
+    def _tune(self, G: MomentRows, rows: Rows, basis: Any) -> dict[str, Any]:
+        """Make the data-driven choices. `basis` maps G to the user's moments."""
+        return {}
+
+    def _estimate(self, G: MomentRows, rows: Rows, tuning: dict[str, Any]) -> Spread:
+        raise NotImplementedError
+
+    def _smooth(self, A: Array, rows: Rows, tuning: dict[str, Any]) -> Array:
+        return A
+
+    def _degrees(self, rows: Rows, tuning: dict[str, Any]) -> tuple[float, float]:
+        """Return (a, b) such that a S is about Wishart on b degrees of freedom."""
+        return rows.n, rows.n - 1
+
+    def _describe(self, rows: Rows, tuning: dict[str, Any]) -> str:
+        raise NotImplementedError
+
+    def _in_raw_basis(self, details: dict[str, Any], basis: Any) -> dict[str, Any]:
+        """Restate fitted attributes for the user's moments."""
+        return details
+
+    def _spread(
+        self,
+        G: MomentRows,
+        rows: Rows,
+        center: bool,
+        tuning: dict[str, Any] | None = None,
+        basis: Any = None,
+    ) -> Spread:
+        if center:
+            G = G.centered(rows)
+        if tuning is None:
+            tuning = self._tune(G, rows, basis)
+        return self._estimate(G, rows, tuning)
+
+    def _store(self, spread: Spread, whitening: Array, center: bool) -> None:
+        q = len(spread.S)
+        padded = np.zeros((q, q))
+        padded[: len(whitening)] = whitening
+        vars(self).update(
+            spread.tuning,
+            **spread.details,
+            covariance_=spread.S,
+            precision_=whitening.T @ whitening,
+            whitening_=padded,
+            rank_=len(whitening),
+            center_=center,
+            n_features_in_=q,
+            warnings_=list(spread.notes),
+            _scored_=np.arange(q),
+            _format_version=FORMAT_VERSION,
+        )
+
+    def _read(
+        self,
+        G: Array,
+        clusters: Any,
+        time: Any,
+        sample_weight: Any,
+        notes: Notes | None = None,
+    ) -> tuple[Array, Rows]:
+        if clusters is not None and not self._takes_clusters:
+            raise ValueError(
+                f"{type(self).__name__} cannot use `clusters`. Use ClusterCovariance."
+            )
+        order, rows = read_rows(
+            len(G),
+            [("`clusters`", column) for column in label_columns(clusters)],
+            None if time is None else ("`time`", label_columns(time)[0]),
+            read_weights(sample_weight, "frequency", len(G)),
+            notes if self._serial else None,
+        )
+        return (G if order is None else G[order]), rows
+
+    def _fit(self, X: Any, clusters: Any, time: Any, sample_weight: Any) -> Self:
+        fresh, notes = copy.copy(self), Notes()
+        replace_fitted_state(fresh, {})
+        center = check_auto_flag("center", self.center, True)
+        G = validate_data(fresh, X, dtype=np.float64, ensure_min_samples=2)
+        require_square_memory(G.shape[1])
+        G, rows = self._read(G, clusters, time, sample_weight, notes)
+        moments = MomentRows.of(G)
+        spread = self._spread(moments, rows, center)
+        spread.notes.extend(notes)
+        whitener = whiten(spread.S)
+        names = getattr(fresh, "feature_names_in_", np.arange(G.shape[1]))
+        note_singular(spread.notes, whitener, [names[i] for i in whitener.involved])
+        fresh._store(spread, whitener.matrix, center)
+        if whitener.singular:
+            moments = moments.centered(rows) if center else moments
+            fresh._scored_ = distinct_moments(moments.second_moments(rows), rows.n)
+        spread.notes.emit()
+        self.__dict__ = vars(fresh)
+        return self
+
+    def fit(
+        self, X: Any, y: Any = None, clusters: Any = None, time: Any = None
+    ) -> Self:
+        """Estimate the long-run covariance of the columns of X.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_moments)
+            The moments G, one row per observation.
+        y : None
+            Not used.
+        clusters : None
+            Only :class:`ClusterCovariance` takes cluster labels.
+        time : array-like of shape (n_samples,), default=None
+            Orders the rows. Where it repeats, an estimator of serial
+            correlation sums the moments by period (Driscoll-Kraay).
+
+        Returns
+        -------
+        self
+        """
+        return self._fit(X, clusters, time, None)
+
+    def transform(self, X: Any) -> Array:
+        """Whiten moments. They are not centred: their mean is the signal.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_moments)
+            Moments.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_moments)
+            ``X @ whitening_.T``, whose long-run covariance is the identity.
+            Columns beyond ``rank_`` are zero.
+        """
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=np.float64, reset=False) @ self.whitening_.T
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        time: Any = None,
+    ) -> float:
+        """Return the held-out score of :func:`skgmm.metrics.moment_scorer`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_moments)
+            Held-out moments, whose mean should be zero.
+        y : None
+            Not used.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Frequency weights.
+        clusters, time : array-like, default=None
+            As in ``fit``.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
+        check_is_fitted(self)
+        G = validate_data(self, X, dtype=np.float64, reset=False)
+        G, rows = self._read(G, clusters, time, sample_weight)
+        kept = self._scored_
+        blocks = block_means(G[:, kept], rows)
+        return log_density(blocks, self.covariance_[np.ix_(kept, kept)])

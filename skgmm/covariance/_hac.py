@@ -1,0 +1,177 @@
+"""Kernel estimates of the long-run covariance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from skgmm._linalg import Array, positive
+from skgmm._options import Notes, check_flag, check_number, choose
+from skgmm._rows import MomentRows, Rows
+from skgmm.covariance._autoregression import (
+    fit_autoregression,
+    largest_root,
+    note_persistence,
+    recolour,
+)
+from skgmm.covariance._bandwidth import andrews, newey_west
+from skgmm.covariance._base import BaseCovariance, Spread, by_period
+from skgmm.covariance._kernels import (
+    kernel_degrees,
+    kernel_smooth,
+    kernel_sum,
+    read_kernel,
+)
+from skgmm.exceptions import CovarianceWarning
+
+
+class HACCovariance(BaseCovariance):
+    """Heteroskedasticity- and autocorrelation-consistent kernel covariance.
+
+    Parameters
+    ----------
+    kernel : str or callable, default="bartlett"
+        "bartlett" (Newey-West), "parzen", "quadratic-spectral",
+        "tukey-hanning", "truncated" (Hansen-Hodrick), or a function k(x) of
+        x >= 0 with k(0) = 1.
+    bandwidth : float, "andrews" or "newey-west", default="andrews"
+        A number of lags, which may be fractional. Lag j weighs
+        k(j / (bandwidth + 1)); the truncated kernel keeps lags up to
+        `bandwidth`; the quadratic spectral uses k(j / bandwidth). Zero means
+        no lags.
+    prewhiten : bool, default=False
+        Whether to apply the kernel to the residuals of a VAR(1) and recolour.
+    bandwidth_weights : array-like of shape (n_moments,), default=None
+        Weights of the raw columns in a bandwidth rule, as in R. None
+        standardises the columns, so that units do not matter.
+    center : bool or "auto", default="auto"
+        As in :class:`RobustCovariance`, which also lists the shared attributes.
+
+    Attributes
+    ----------
+    bandwidth_ : float
+        The bandwidth used, on the scale of `bandwidth`.
+
+    Examples
+    --------
+    >>> from skgmm.covariance import HACCovariance
+    >>> HACCovariance(bandwidth=1).fit([[1.0], [1.0], [-1.0], [-1.0]]).covariance_
+    array([[1.25]])
+    """
+
+    _serial = True
+
+    def __init__(
+        self,
+        kernel: str | Callable[[Array], Array] = "bartlett",
+        bandwidth: float | str = "andrews",
+        *,
+        prewhiten: bool = False,
+        bandwidth_weights: Any = None,
+        center: bool | str = "auto",
+    ) -> None:
+        self.kernel = kernel
+        self.bandwidth = bandwidth
+        self.prewhiten = prewhiten
+        self.bandwidth_weights = bandwidth_weights
+        self.center = center
+
+    @property
+    def _quadratic(self) -> bool:
+        return not self.prewhiten
+
+    def _rule(self) -> str:
+        return choose(
+            "bandwidth", self.bandwidth, ["andrews", "newey-west"], "a number"
+        )
+
+    def _column_weights(self, basis: Any, width: int) -> Array:
+        weights = np.asarray(self.bandwidth_weights, dtype=float)
+        if basis is not None:
+            width = len(basis.to_raw)
+            if weights.shape == (basis.n_all,):
+                weights = weights[basis.positions]
+        if weights.shape != (width,) or not (weights >= 0).all() or not weights.any():
+            raise ValueError(
+                f"`bandwidth_weights` must hold {width} non-negative numbers, one "
+                f"per moment and not all zero; got {self.bandwidth_weights!r}."
+            )
+        return weights
+
+    def _tune(self, G: MomentRows, rows: Rows, basis: Any) -> dict[str, Any]:
+        kernel, n = read_kernel(self.kernel), rows.n_periods
+        prewhiten = check_flag("prewhiten", self.prewhiten)
+        if not isinstance(self.bandwidth, str):
+            bandwidth = check_number("bandwidth", self.bandwidth)
+            if bandwidth >= n:
+                raise ValueError(
+                    f"`bandwidth` is {bandwidth:g}, but there are only {n} periods. "
+                    f"Use a bandwidth well below {n}, or 'andrews'."
+                )
+            if self.bandwidth_weights is not None:
+                raise ValueError(
+                    "`bandwidth_weights` only steers a bandwidth rule. Remove it, "
+                    "or set `bandwidth` to 'andrews' or 'newey-west'."
+                )
+            return {"bandwidth_": self.bandwidth}
+        rule = self._rule()
+        if kernel.constant == 0:
+            raise ValueError(
+                "This `kernel` is flat at zero, so no rule applies to it. Give "
+                "`bandwidth` as a number."
+            )
+        series = by_period(G, rows)
+        E = fit_autoregression(series, 1)[1] if prewhiten else series
+        if self.bandwidth_weights is None:
+            if basis is not None and basis.to_demeaned is not None:
+                series = series @ basis.to_demeaned.T
+                E = E @ basis.to_demeaned.T if prewhiten else series
+            E, weights = E / positive(series.std(axis=0)), np.ones(E.shape[1])
+        else:
+            weights = self._column_weights(basis, G.width)
+            E = E if basis is None else E @ basis.to_raw.T
+        if rule == "andrews":
+            width = andrews(E, weights, kernel)
+        else:
+            width = newey_west(E, weights, kernel, n)
+        return {"bandwidth_": float(np.clip(width - kernel.offset, 0, n - 1))}
+
+    def _estimate(self, G: MomentRows, rows: Rows, tuning: dict[str, Any]) -> Spread:
+        kernel, bandwidth = read_kernel(self.kernel), tuning["bandwidth_"]
+        series, notes = by_period(G, rows), Notes()
+        if isinstance(self.bandwidth, str) and bandwidth >= len(series) - 1:
+            notes.add(
+                CovarianceWarning,
+                f"The automatic bandwidth reached the sample's length and is cut to "
+                f"{bandwidth:g}: the moments look non-stationary. Difference or "
+                "detrend the data.",
+            )
+        if not self.prewhiten:
+            return Spread(
+                kernel_sum(series, kernel, bandwidth) / rows.n, tuning, {}, notes
+            )
+        coefs, residuals = fit_autoregression(series, 1)
+        note_persistence(notes, largest_root(coefs))
+        S = kernel_sum(residuals, kernel, bandwidth) / rows.n
+        return Spread(recolour(S, coefs, series), tuning, {}, notes)
+
+    def _weights(self, rows: Rows, tuning: dict[str, Any]) -> Array:
+        return read_kernel(self.kernel).weights(tuning["bandwidth_"], rows.n_periods)
+
+    def _smooth(self, A: Array, rows: Rows, tuning: dict[str, Any]) -> Array:
+        series = by_period(MomentRows.of(A), rows)
+        smooth = kernel_smooth(series, self._weights(rows, tuning))
+        return smooth if rows.periods is None else smooth[rows.periods]
+
+    def _degrees(self, rows: Rows, tuning: dict[str, Any]) -> tuple[float, float]:
+        return kernel_degrees(self._weights(rows, tuning), rows.n_periods)
+
+    def _describe(self, rows: Rows, tuning: dict[str, Any]) -> str:
+        kernel = read_kernel(self.kernel)
+        rule = f" by the {self._rule()} rule" if isinstance(self.bandwidth, str) else ""
+        width = tuning["bandwidth_"] + kernel.offset
+        return (
+            f"HAC, {kernel.name} kernel, bandwidth {tuning['bandwidth_']:.4g}{rule} "
+            + (f"(lag j weighs k(j / {width:.4g}))" if width else "(no lags)")
+            + (", VAR(1) prewhitening" if self.prewhiten else "")
+        )

@@ -1,0 +1,149 @@
+"""Covariances for independent rows and for independent clusters."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from skgmm._linalg import Array
+from skgmm._rows import MomentRows, Rows, group_sums
+from skgmm.covariance._base import BaseCovariance, Spread
+
+
+class RobustCovariance(BaseCovariance):
+    """Heteroskedasticity-robust covariance of independent rows: G'G / n.
+
+    Parameters
+    ----------
+    center : bool or "auto", default="auto"
+        Whether to subtract the moments' mean. "auto" centres, except inside
+        the GMM estimators with asymptotic or dof inference.
+
+    Attributes
+    ----------
+    covariance_ : ndarray of shape (n_moments, n_moments)
+        S, with divisor n.
+    precision_ : ndarray of shape (n_moments, n_moments)
+        Its inverse, or the pseudo-inverse of its correlation matrix, rescaled.
+    whitening_ : ndarray of shape (n_moments, n_moments)
+        The matrix that ``transform`` applies.
+    rank_ : int
+        Rank of S as a correlation matrix.
+    center_ : bool
+        Whether the moments were centred.
+    warnings_ : list of Warning
+        What the fit warned of.
+
+    Examples
+    --------
+    >>> from skgmm.covariance import RobustCovariance
+    >>> RobustCovariance().fit([[1.0], [3.0]]).covariance_
+    array([[1.]])
+    """
+
+    _takes_counts = True
+
+    def __init__(self, *, center: bool | str = "auto") -> None:
+        self.center = center
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        clusters: Any = None,
+        time: Any = None,
+        sample_weight: Any = None,
+    ) -> Self:
+        """Estimate the covariance of the columns of X.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_moments)
+            The moments G, one row per observation.
+        y : None
+            Not used.
+        clusters : array-like of shape (n_samples,) or (n_samples, 2), default=None
+            Labels of any type, for :class:`ClusterCovariance` only.
+        time : array-like of shape (n_samples,), default=None
+            Orders the rows, which does not change this estimate.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Frequency weights.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit(X, clusters, time, sample_weight)
+
+    def _estimate(self, G: MomentRows, rows: Rows, tuning: dict[str, Any]) -> Spread:
+        return Spread(G.second_moments(rows))
+
+    def _describe(self, rows: Rows, tuning: dict[str, Any]) -> str:
+        return "heteroskedasticity-robust"
+
+
+def _groupings(rows: Rows) -> list[tuple[int, Array]]:
+    """Return each grouping whose sums enter S, with its sign."""
+    if min(rows.cluster_counts) < 2:
+        raise ValueError(
+            "`clusters` has 1 cluster only, and a clustered covariance needs at "
+            "least 2. Check the column, or leave `clusters` unset."
+        )
+    terms = [(1, codes) for codes in rows.clusters]
+    if len(terms) == 2:
+        first, second = rows.clusters
+        cells = first * (int(second.max()) + 1) + second
+        terms.append((-1, np.unique(cells, return_inverse=True)[1]))
+    return terms
+
+
+class ClusterCovariance(RobustCovariance):
+    """Covariance that allows any dependence within clusters.
+
+    S is the sum of h h' / n over the clusters' sums h. With two columns of
+    labels it is the S of the first plus that of the second, less that of their
+    intersection, which can be indefinite. Without labels each row is a cluster.
+
+    Parameters
+    ----------
+    center : bool or "auto", default="auto"
+        As in :class:`RobustCovariance`, which also lists the shared attributes.
+
+    Attributes
+    ----------
+    n_clusters_ : int
+        Number of clusters; the smaller number in two-way clustering.
+
+    Examples
+    --------
+    >>> from skgmm.covariance import ClusterCovariance
+    >>> G = [[1.0], [1.0], [-1.0], [-1.0]]
+    >>> ClusterCovariance().fit(G, clusters=["a", "a", "b", "b"]).covariance_
+    array([[2.]])
+    """
+
+    _takes_clusters = True
+
+    def _estimate(self, G: MomentRows, rows: Rows, tuning: dict[str, Any]) -> Spread:
+        if not rows.clusters:
+            return Spread(G.second_moments(rows), details={"n_clusters_": rows.n})
+        counted = rows.counted(G.array())
+        S = np.zeros((G.width, G.width))
+        for sign, codes in _groupings(rows):
+            sums = group_sums(counted, codes)
+            S += sign * (sums.T @ sums)
+        return Spread(S / rows.n, details={"n_clusters_": min(rows.cluster_counts)})
+
+    def _smooth(self, A: Array, rows: Rows, tuning: dict[str, Any]) -> Array:
+        if not rows.clusters:
+            return A
+        A = rows.counted(A)
+        terms = [sign * group_sums(A, codes)[codes] for sign, codes in _groupings(rows)]
+        return np.sum(terms, axis=0)
+
+    def _degrees(self, rows: Rows, tuning: dict[str, Any]) -> tuple[float, float]:
+        count = min(rows.cluster_counts, default=rows.n)
+        return count, count - 1
+
+    def _describe(self, rows: Rows, tuning: dict[str, Any]) -> str:
+        counts = " by ".join(map(str, rows.cluster_counts or [rows.n]))
+        return f"clustered, {counts} clusters"

@@ -1,0 +1,57 @@
+"""The held-out score: a Gaussian log density of overlapping block means."""
+
+import numpy as np
+
+from skgmm._linalg import Array, independent_columns, matrix_root, whiten
+from skgmm._options import Notes
+from skgmm._rows import Rows, group_sums
+from skgmm.exceptions import SingularCovarianceWarning
+
+MINIMUM_ROWS = 3
+
+
+def distinct_moments(second_moments: Array, n: int) -> Array:
+    """Return the moments that are no exact combination of earlier ones."""
+    root = matrix_root(second_moments)
+    if len(root) >= n - 1:
+        # So few rows make any moments look redundant.
+        return np.arange(len(second_moments))
+    return np.array(independent_columns(root, 1e-6).kept, dtype=np.intp)
+
+
+def block_means(G: Array, rows: Rows) -> Array:
+    """Return sqrt(L) times the mean of every run of L = m^(2/3) rows."""
+    if rows.counts is not None:
+        index, rows = rows.repeated()
+        G = G[index]
+    unit = "rows"
+    if rows.groups is not None:
+        G = group_sums(G, rows.groups)
+        # S is per row, and a group's sum has that variance times its size.
+        G, unit = G * np.sqrt(len(G) / rows.n), "clusters or periods"
+    if len(G) < (MINIMUM_ROWS if rows.groups is None else 1):
+        raise ValueError(
+            f"The held-out score needs at least {MINIMUM_ROWS} {unit}; the test "
+            f"fold has {len(G)}. Use fewer, larger folds."
+        )
+    length = round(len(G) ** (2 / 3))
+    sums = np.vstack([np.zeros(G.shape[1]), np.cumsum(G, axis=0)])
+    return (sums[length:] - sums[:-length]) / np.sqrt(length)
+
+
+def log_density(blocks: Array, S: Array) -> float:
+    """Average the log density of the rows of `blocks` under N(0, S)."""
+    whitener = whiten(S)
+    if whitener.singular or not len(S):
+        notes = Notes()
+        notes.add(
+            SingularCovarianceWarning,
+            "The covariance of the scored moments is singular or indefinite, so "
+            "the score is minus infinity. Score fewer moments, or use more data "
+            "or a kernel such as 'bartlett'.",
+        )
+        notes.emit()
+        return -np.inf
+    squares = np.square(blocks @ whitener.matrix.T).sum(axis=1).mean()
+    log_det = np.linalg.slogdet(whitener.matrix)[1]
+    return float(log_det - (len(S) * np.log(2 * np.pi) + squares) / 2)

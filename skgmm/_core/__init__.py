@@ -1,0 +1,1 @@
+"""The engine: moment models, weighting, optimisation and variances, on arrays."""

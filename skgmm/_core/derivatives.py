@@ -1,0 +1,248 @@
+"""Finite differences whose steps come from the function, not from its units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from skgmm._linalg import Array
+
+# A step aims to move some moment by this share of its spread across rows.
+TARGET_CHANGE = 3e-5
+
+
+class Stencil(NamedTuple):
+    slope: Array
+    bend: Array
+    offsets: tuple[float, float]
+
+
+class Differences:
+    """Derivatives of a vector function within bounds.
+
+    `size(params)` gives each output's spread across rows, the unit in which
+    changes are judged. Steps are kept from call to call, and adjusted whenever
+    the second difference shows them too wide or the change too small.
+    """
+
+    def __init__(
+        self,
+        func: Callable[[Array], Array],
+        size: Callable[[Array], Array],
+        lower: Array,
+        upper: Array,
+    ) -> None:
+        self.func, self._size, self.lower, self.upper = func, size, lower, upper
+        self.steps = np.full(len(lower), np.nan)
+        self.wide_steps = np.full(len(lower), np.nan)
+        # How far each parameter can move before the function bends much.
+        self.reach = np.full(len(lower), np.inf)
+        self.unresolved = np.zeros(len(lower), dtype=bool)
+        self._floor: Array | float = 0.0
+
+    def size(self, params: Array) -> Array:
+        # Where large terms cancel, rounding is set by them, not by the result.
+        return np.maximum(self._size(params), self._floor)
+
+    def moved(self, params: Array, j: int, offset: float) -> Array:
+        point = params.copy()
+        point[j] += offset
+        return point
+
+    def inside(self, params: Array, j: int, offset: float) -> bool:
+        return bool(self.lower[j] <= params[j] + offset <= self.upper[j])
+
+    def _stencil(self, params: Array, j: int, h: float, here: Array) -> Stencil | None:
+        """Take a central difference, or a one-sided one of the same order."""
+        h = (params[j] + h) - params[j]
+        for a, b in [(h, -h), (h, 2 * h), (-h, -2 * h)]:
+            if not (self.inside(params, j, a) and self.inside(params, j, b)):
+                continue
+            first = self.func(self.moved(params, j, a)) - here
+            second = self.func(self.moved(params, j, b)) - here
+            if not np.isfinite(first + second).all():
+                continue
+            if b == -a:
+                return Stencil((first - second) / (2 * a), first + second, (a, b))
+            return Stencil((4 * first - second) / (2 * a), second - 2 * first, (a, b))
+        return None
+
+    def _calibrate(self, params: Array, j: int, here: Array, size: Array) -> Array:
+        unit = abs(params[j])
+        h = self.steps[j] if self.steps[j] > 0 else 2e-5 * (unit or 1.0)
+        h = min(max(h, 1e-11 * unit), (self.upper[j] - self.lower[j]) / 4)
+        low, high, flat = 0.0, np.inf, 0.0
+        best, slope, best_change = np.inf, np.full(len(here), np.nan), 0.0
+        for _ in range(12):
+            stencil = self._stencil(params, j, h, here)
+            if stencil is None:
+                high, proposal = h, h / 100
+            else:
+                scale = np.maximum(size, 1e-4 * unit * np.abs(stencil.slope))
+                change = float(np.max(np.abs(stencil.slope) * h / scale))
+                bend = float(np.max(np.abs(stencil.bend) / scale))
+                error = 1e9
+                if change > 1e-14:
+                    error = (
+                        min(bend / change, 1e4) ** 2 + 1e-15 / change + change**2 / 100
+                    )
+                if error < best:
+                    best, best_change, self.steps[j] = error, change, h
+                    slope = stencil.slope if change > 1e-14 else np.zeros(len(here))
+                    self.reach[j] = h * change / bend if bend > 1e-13 else np.inf
+                if error < 1e-7:
+                    break
+                if change == bend == 0:
+                    flat = max(flat, h)
+                if change > 1e-3 or bend > max(1e-13, 3e-4 * change):
+                    shrink = min(
+                        TARGET_CHANGE / max(change, bend),
+                        1e-4 * change / (bend or 1e-99),
+                    )
+                    high, proposal = h, h * max(min(shrink, 0.3), 1e-6)
+                elif change < 1e-14 and h > 10 * max(unit, 1.0):
+                    break
+                else:
+                    low, proposal = h, h * min(TARGET_CHANGE / max(change, 1e-99), 1e3)
+            if high < 10 * low or (proposal < h <= 1.1e-11 * unit):
+                break
+            h = proposal if low < proposal < high else np.sqrt(low * high)
+            h = max(h, 1e-11 * unit)
+        # No change at all where the slope predicts one is the mark of a step.
+        stepped = flat > 0 and best_change * flat / self.steps[j] > 1e-12
+        self.unresolved[j] = best > 1e-3 or stepped
+        return slope
+
+    def precise(self, params: Array, columns: Array) -> Array:
+        here = self.func(params)
+        D = np.zeros((len(here), len(params)))
+        for _ in range(2):
+            size = self.size(params)
+            for j in columns:
+                D[:, j] = self._calibrate(params, j, here, size)
+            self._floor = 1e-4 * (np.abs(np.nan_to_num(D)) @ np.abs(params))
+            columns = columns[self.unresolved[columns]]
+            if not (len(columns) and (self._floor > 10 * size).any()):
+                break
+        return D
+
+    def forward(self, params: Array, columns: Array) -> Array:
+        """Take one evaluation per parameter, with steps already calibrated."""
+        if not (self.steps[columns] > 0).all():
+            return self.precise(params, columns)
+        here = self.func(params)
+        D = np.zeros((len(here), len(params)))
+        for j in columns:
+            h = max(self.steps[j] / 100, 1e-12 * abs(params[j]))
+            point = self.moved(params, j, h if self.inside(params, j, h) else -h)
+            D[:, j] = (self.func(point) - here) / (point[j] - params[j])
+        return D if np.isfinite(D).all() else self.precise(params, columns)
+
+    def _widen(self, params: Array, j: int, size: Array, target: float) -> Array:
+        here, unit = self.func(params), max(abs(params[j]), 1.0)
+        limit = min(1e3 * unit, (self.upper[j] - self.lower[j]) / 3)
+        h = (
+            self.wide_steps[j]
+            if self.wide_steps[j] > 0
+            else 0.02 * (abs(params[j]) or 1)
+        )
+        h, slope, last_change, last_h = min(h, limit), np.zeros(len(here)), 0.0, h
+        for _ in range(12):
+            stencil = self._stencil(params, j, h, here)
+            if stencil is None:
+                h = limit = h / 3
+                continue
+            change = np.max(
+                (np.abs(stencil.slope) * h + np.abs(stencil.bend) / 2) / size
+            )
+            grew = h > last_h and last_change > target / 10
+            if grew and change / h < 0.7 * last_change / last_h:
+                break  # the parameter's effect levels off before the target
+            moves = np.max(np.abs(stencil.slope) * h / size) > 1e-12
+            slope, self.wide_steps[j] = stencil.slope * moves, h
+            if target / 1.5 < change < target * 1.5 or (change < target and h >= limit):
+                break
+            last_change, last_h = change, h
+            h = min(h * min(target / max(change, 1e-99), 10), limit)
+        return slope
+
+    def wide(self, params: Array, columns: Array, n_points: float) -> Array:
+        """Difference a step function over many of its `n_points` steps.
+
+        The width n^(-1/5) balances the steps' noise against curvature.
+        """
+        size = self.size(params)
+        D = np.zeros((len(size), len(params)))
+        for j in columns:
+            D[:, j] = self._widen(params, j, size, n_points**-0.2)
+        return D
+
+    def mismatch(self, params: Array, D: Array, delta: Array) -> float:
+        """Return by what share a move of `delta` departs from what D predicts."""
+        ahead = np.clip(params + delta, self.lower, self.upper)
+        behind = np.clip(params - delta, self.lower, self.upper)
+        size = self.size(params)
+        missed = (
+            np.abs(self.func(ahead) - self.func(behind) - D @ (ahead - behind)) / size
+        )
+        predicted = np.abs(D) @ np.abs(ahead - behind) / size
+        if not (np.isfinite(missed).all() and predicted.any()):
+            return 0.0
+        return float(np.max(missed / (predicted + 0.1 * predicted.max())))
+
+    def direction(self, params: Array, D: Array, change: float) -> Array:
+        """Return a move in all parameters, each changing a moment by `change`."""
+        effect = np.max(np.abs(D) / self.size(params)[:, None], axis=0)
+        length = np.divide(change, effect, out=np.zeros(len(effect)), where=effect > 0)
+        return np.minimum(length, 0.1 * self.reach) * np.cos(
+            2.4 * np.arange(len(length))
+        )
+
+    def has_jumps(self, params: Array, D: Array, n: int) -> bool:
+        """Tell whether small steps miss part of the function's slope."""
+        if self.unresolved.any():
+            return True
+        tiny = np.clip(params + self.direction(params, D, 1e-9), self.lower, self.upper)
+        expected = np.abs(D @ (tiny - params)) > 1e-11 * self.size(params)
+        if (expected & (self.func(tiny) == self.func(params))).any():
+            return True
+        delta = self.direction(params, D, min(0.2, 2 / np.sqrt(n)))
+        missed = self.mismatch(params, D, delta)
+        if missed < 0.03:
+            return False
+        # Curvature falls with the square of the move, and jumps do not.
+        for shrink in (4, 16):
+            last, missed = missed, self.mismatch(params, D, delta / shrink)
+            if last / 40 < missed < last / 8:
+                return False
+        return True
+
+    def along(
+        self, func: Callable[[Array], Array], params: Array, j: int, h: float
+    ) -> Array:
+        """Differentiate another function of the parameters with the step h."""
+        ahead = self.moved(params, j, h if self.inside(params, j, h) else 0)
+        behind = self.moved(params, j, -h if self.inside(params, j, -h) else 0)
+        return (func(ahead) - func(behind)) / (ahead[j] - behind[j])
+
+
+def differentiate(func: Callable[[Array], Array], params: Array, scale: Array) -> Array:
+    """Differentiate a cheap, smooth function of parameters of the given scale."""
+    columns = []
+    for j, h in enumerate(np.maximum(1e-3 * scale, 1e-9 * np.abs(params))):
+        step = np.zeros(len(params))
+        for _ in range(12):
+            step[j] = (params[j] + h) - params[j]
+            with np.errstate(all="ignore"):
+                near = (func(params + step) - func(params - step)) / (2 * step[j])
+                far = (func(params + 2 * step) - func(params - 2 * step)) / (
+                    4 * step[j]
+                )
+                rounding = 1e-13 * np.abs(func(params)) / step[j]
+                if (np.abs(far - near) <= 1e-5 * np.abs(near) + rounding).all():
+                    break
+            if h < 1e-8 * abs(params[j]):
+                break
+            h /= 10
+        columns.append(near + (near - far) / 3)
+    return np.column_stack(columns)

@@ -1,0 +1,103 @@
+"""Numeric columns behind a constant, read in blocks and factorised once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skgmm._linalg import EPS, Array, cholesky_if_sound, column_norms, triangular_factor
+from skgmm._rows import Rows, block_slices
+
+# Up to this sum of variance inflation factors, cross-products keep 12 digits.
+SOUND_INFLATION = 1e4
+SMALL = 500_000
+
+
+class NonFiniteError(ValueError):
+    """The columns' cross-products are not finite."""
+
+
+class Design:
+    """The matrix [1, columns], less a shift near the columns' means.
+
+    `factor` is R with R'R the weighted mean cross-product of the shifted
+    matrix. It comes from Cholesky if the matrix is `sound`, and otherwise from
+    QR. `raw_factor` is the same for the unshifted matrix.
+    """
+
+    def __init__(self, columns: Sequence[Array], rows: Rows, shifted: bool) -> None:
+        self.columns, self.rows, self.shifted = columns, rows, shifted
+        self.width = len(columns) + 1
+        self.shift = np.zeros(self.width)
+        self._whole: Array | None = None
+        with np.errstate(invalid="ignore", over="ignore"):
+            if rows.length * self.width <= SMALL:
+                self.hold()
+            if shifted:
+                self._choose_shift()
+            self._factorise()
+        self.raw_factor = self.factor + np.outer(self.factor[:, 0], self.shift)
+        self.norms = column_norms(self.raw_factor)
+        self.tolerance = EPS * max(32, np.sqrt(rows.length) / 2)
+
+    def hold(self) -> None:
+        """Keep the matrix in memory, for a fit that reads it many times."""
+        if self._whole is None:
+            whole = np.empty((self.width, self.rows.length))
+            for part in block_slices(self.rows.length, self.width):
+                self._fill(whole[:, part], part)
+            self._whole = whole
+
+    def _fill(self, out: Array, part: slice) -> Array:
+        out[0] = 1
+        for row, column in zip(out[1:], self.columns, strict=True):
+            row[:] = column[part]
+        if self.shift.any():
+            out -= self.shift[:, None]
+        return out
+
+    def block(self, part: slice) -> Array:
+        """Return some rows, transposed. The caller must not write to them."""
+        if self._whole is not None:
+            return self._whole[:, part]
+        return self._fill(np.empty((self.width, part.stop - part.start)), part)
+
+    def _choose_shift(self) -> None:
+        length, weights = self.rows.length, self.rows.weights
+        if self._whole is not None:
+            means = (
+                self._whole.mean(axis=1) if weights is None else self._whole @ weights
+            )
+            self.shift[1:] = means[1:] / means[0]
+            self._whole -= self.shift[:, None]
+            return
+        used = np.arange(length) if weights is not None else None
+        step = max(1, length // 1024)
+        sample = slice(None, None, step) if used is None else used[weights != 0][::step]
+        self.shift[1:] = [column[sample].mean(dtype=float) for column in self.columns]
+
+    def _weighted_block(self, part: slice) -> Array:
+        weights = self.rows.weights
+        block = self.block(part)
+        return block if weights is None else block * np.sqrt(weights[part])
+
+    def _factorise(self) -> None:
+        parts = list(block_slices(self.rows.length, self.width))
+        gram = np.zeros((self.width, self.width))
+        for part in parts:
+            block = self._weighted_block(part)
+            gram += block @ block.T
+        if not np.isfinite(gram).all():
+            raise NonFiniteError(
+                "The data are too large to square in floating point. Rescale them."
+            )
+        sound = cholesky_if_sound(gram / self.rows.n, SOUND_INFLATION)
+        self.sound = sound is not None
+        if sound is not None:
+            self.factor = sound[0]
+            return
+        factor = np.empty((0, self.width))
+        for part in parts:
+            factor = triangular_factor(
+                np.hstack([factor.T, self._weighted_block(part)]).T
+            )
+        self.factor = factor / np.sqrt(self.rows.n)

@@ -1,0 +1,141 @@
+"""Warnings about an estimate: identification, bounds, weights and rival optima."""
+
+import numpy as np
+
+from skgmm._core.linear import LinearModel
+from skgmm._core.linearisation import Linearisation
+from skgmm._core.problem import Problem
+from skgmm._core.weighting import Path
+from skgmm._linalg import root_diagonal, sandwich
+from skgmm._options import describe_point, listing
+from skgmm.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    MultipleOptimaWarning,
+    SingularCovarianceWarning,
+    WeightWarning,
+)
+
+WILD_SCALES = 1e4
+
+
+def _is_intercept(problem: Problem, partners: list[int]) -> bool:
+    model = problem.model
+    return isinstance(model, LinearModel) and not model.columns[partners].any()
+
+
+def unidentified(problem: Problem, line: Linearisation) -> list[int]:
+    """Return the parameters that can change without changing the moments.
+
+    An intercept is spared where a constant column merely repeats it.
+    """
+    if not line.relations:
+        return []
+    lost = set(line.relations)
+    for partners in line.relations.values():
+        if not _is_intercept(problem, partners):
+            lost.update(partners)
+    tied = line.chart.tangent(line.params)[:, np.isin(line.chart.free, list(lost))]
+    return np.flatnonzero(tied.any(axis=1)).tolist()
+
+
+def too_few_clusters(problem: Problem) -> bool:
+    counts = problem.model.rows.cluster_counts
+    return (
+        bool(counts)
+        and min(counts) - problem.settings.rule.center < problem.model.width
+    )
+
+
+def _note_identification(problem: Problem, line: Linearisation) -> None:
+    names = problem.space.names
+    for dropped, partners in line.relations.items():
+        name, others = names[dropped], listing(names[j] for j in partners)
+        if not problem.model.linear:
+            cause = (
+                f"is not identified apart from {others}: the Jacobian is rank "
+                "deficient, and none of them has a standard error"
+                if partners
+                else "is not identified: the moments do not depend on it at the "
+                "estimate, beyond any simulation noise, so it has no standard error"
+            )
+            message = f"The parameter {name!r} {cause}. Fix it with `restrictions`, or add moments."
+        elif _is_intercept(problem, partners):
+            message = (
+                f"The coefficient of {name!r} is not identified: the column is "
+                f"constant{f', like {others},' if partners else ''} or unrelated to the "
+                "instruments. It is set to zero, with no standard error. Drop the column."
+            )
+        else:
+            message = (
+                f"The column {name!r} is collinear with {others}, given the "
+                "instruments, so their coefficients are not identified and have no "
+                f"standard errors; that of {name!r} is set to zero. Drop one of "
+                "these columns, or add instruments."
+            )
+        problem.notes.add(IdentificationWarning, message)
+
+
+def _note_bounds(problem: Problem, line: Linearisation) -> None:
+    space, params = problem.space, line.params
+    edges = np.flatnonzero((params <= space.lower) | (params >= space.upper))
+    edges = np.intersect1d(edges, space.movable) if len(edges) else edges
+    if len(edges):
+        where = describe_point([space.names[j] for j in edges], params[edges])
+        problem.notes.add(
+            BoundaryWarning,
+            f"The estimate lies on a bound, at {where}, where standard errors and "
+            "tests do not hold. Widen `bounds`, or fix the value with `restrictions`.",
+        )
+
+
+def _note_scales(problem: Problem, path: Path) -> None:
+    model, basis = problem.model, problem.model.basis
+    lasting = problem.settings.weighting in ("one-step", "two-step")
+    if path.exact or not lasting or path.steps[0].weight.kind != "identity":
+        return
+    scales = root_diagonal(sandwich(basis.to_raw, model.pilot(path.params)))
+    scales[scales == 0] = np.nan
+    if not np.isnan(scales).all() and np.nanmax(scales) > WILD_SCALES * np.nanmin(
+        scales
+    ):
+        large, small = (
+            basis.names[np.nanargmax(scales)],
+            basis.names[np.nanargmin(scales)],
+        )
+        problem.notes.add(
+            WeightWarning,
+            f"The identity weight depends on units, and the scale of the moment "
+            f"{large!r} is {np.nanmax(scales) / np.nanmin(scales):.1e} times that of "
+            f"{small!r}. Rescale the moments, or use another `initial_weight` or "
+            'weighting="iterated".',
+        )
+
+
+def diagnose(problem: Problem, path: Path, line: Linearisation) -> None:
+    model, notes = problem.model, problem.notes
+    before = len(notes)
+    model.check(path.params, notes)
+    if any(isinstance(note, ConvergenceWarning) for note in notes[before:]):
+        path.converged = False
+    _note_identification(problem, line)
+    _note_bounds(problem, line)
+    _note_scales(problem, path)
+    if too_few_clusters(problem):
+        notes.add(
+            SingularCovarianceWarning,
+            f"There are too few clusters ({min(model.rows.cluster_counts)}) for the "
+            f"moments ({model.width}), so their covariance is singular and there is "
+            'no J test. Use fewer instruments, finer clusters, or weighting="one-step".',
+        )
+    rivals = [optimum.solution for optimum in path.optima if optimum.competes]
+    if rivals:
+        best = path.optima[0].solution
+        notes.add(
+            MultipleOptimaWarning,
+            f"Other local optima ({len(rivals)}) fit about as well as the estimate, "
+            f"whose objective is {best.value:.6g}: the next is {rivals[0].value:.6g}, "
+            f"at {describe_point(problem.space.names, rivals[0].params)}. Standard "
+            "errors describe one optimum only. See `optima_`; add moments or `bounds`.",
+        )

@@ -1,0 +1,152 @@
+"""One fit: weight, solve, and work out the estimate's variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skgmm._core.corrections import Corrections
+from skgmm._core.diagnosis import diagnose, unidentified
+from skgmm._core.linearisation import Linearisation, linearise
+from skgmm._core.overidentification import weighted_j
+from skgmm._core.problem import Problem
+from skgmm._core.space import Chart
+from skgmm._core.weighting import Path, WeightingLoop
+from skgmm._core.weights import Weight, estimated_weight, invert_spread
+from skgmm._linalg import Array, Whitener, left_inverse, root_diagonal, sandwich
+from skgmm.covariance._base import Spread
+from skgmm.exceptions import CovarianceWarning, WeightWarning
+
+
+@dataclass
+class Estimate:
+    """`efficient` says that the weight estimates the inverse of `spread`.
+
+    `df` is that of t and F, or None for normal inference, and `factor` the
+    small-sample factor in `covariance`. `degrees` is the covariance rule's (a, b).
+    """
+
+    problem: Problem
+    path: Path
+    line: Linearisation
+    weight: Weight
+    spread: Spread
+    whitener: Whitener
+    efficient: bool
+    degrees: tuple[float, float]
+    covariance: Array
+    df: float | None = None
+    factor: float = 1.0
+
+    @property
+    def params(self) -> Array:
+        return self.path.params
+
+
+def estimate(problem: Problem) -> Estimate:
+    model, settings, notes = problem.model, problem.settings, problem.notes
+    path = WeightingLoop(problem).run()
+    params, weight = path.params, path.weight
+    line = path.steps[-1].solution.line
+    if line is None:
+        D = np.nan_to_num(model.jacobian(params))
+        D[:, model.noise_columns(params)] = 0
+        line = linearise(model, Chart(problem.space, params), params, weight.C, D)
+
+    one_rule = settings.weight_rule is settings.rule
+    current = weight.kind == "updated" or model.constant_covariance
+    if one_rule and current and weight.spread is not None:
+        spread = weight.spread
+    else:
+        spread = model.spread(params, settings.rule)
+    whitener = invert_spread(model, spread, notes)
+    if path.exact and settings.weighting != "one-step":
+        # Any weight gives this estimate, so report the one that was asked for.
+        weight = Weight(whitener.matrix, "estimated", spread, params)
+        if not one_rule:
+            weight = estimated_weight(model, settings.weight_rule, params, notes)
+    efficient = one_rule and weight.spread is not None
+    degrees = settings.rule.degrees(model.rows, spread)
+    result = Estimate(
+        problem, path, line, weight, spread, whitener, efficient, degrees, line.H
+    )
+    result.covariance = _variance(result)
+    _adjust_for_sample_size(result)
+    lost = unidentified(problem, line)
+    lost += np.flatnonzero(~(result.covariance.diagonal() >= 0)).tolist()
+    if lost:
+        result.covariance[lost] = result.covariance[:, lost] = np.nan
+    diagnose(problem, path, line)
+    return result
+
+
+def _variance(result: Estimate) -> Array:
+    problem, path, line = result.problem, result.path, result.line
+    settings, n = problem.settings, problem.model.rows.n
+    H, S, form = line.H, result.spread.S, settings.variance
+    plain = sandwich(H, S) / n
+    if not line.rank:
+        return plain
+    if form == "misspecification-robust":
+        return Corrections(problem, path, line).misspecification_robust(result.spread)
+    weight = result.weight
+    if form == "efficient" and not path.exact and result.whitener.rank >= line.rank:
+        C = result.whitener.matrix
+        H = line.tangent @ (left_inverse(C @ (line.D @ line.tangent)) @ C)
+    elif form == "last-weight" and weight.spread is not None:
+        S = weight.spread.S
+    elif form == "last-weight":
+        H = line.tangent @ left_inverse(weight.C @ (line.D @ line.tangent))
+        S = np.eye(len(weight.C))
+    if (
+        settings.inference == "finite-sample"
+        and weight.spread is not None
+        and not path.exact
+    ):
+        H = Corrections(problem, path, line).windmeijer(H)
+    elif form == "sandwich":
+        return plain
+    covariance = sandwich(H, S) / n
+    if form != "sandwich" and not result.efficient:
+        errors, right = root_diagonal(covariance), root_diagonal(plain)
+        if not np.allclose(errors, right, rtol=0.01, atol=0):
+            problem.notes.add(
+                WeightWarning,
+                f"variance={form!r} is right only if the weight is the inverse of the "
+                "moments' covariance, and this one is not. Use variance='sandwich', "
+                "or efficient weighting.",
+            )
+    return covariance
+
+
+def _adjust_for_sample_size(result: Estimate) -> None:
+    problem, rank = result.problem, result.line.rank
+    settings, model, rows = problem.settings, problem.model, problem.model.rows
+    if settings.inference == "asymptotic":
+        return
+    n, (a, b) = rows.n, result.degrees
+    if settings.inference == "dof":
+        residual = n - rank / problem.n_equations
+        df, factor = residual, n / max(residual, 1)
+        if rows.clusters:
+            df, factor = b, (n - 1) / max(residual, 1) * a / b
+        elif settings.rule.serial and rows.periods is not None:
+            df = rows.n_periods - 1
+        df = df if residual >= 1 else 0
+    else:
+        statistic, extra = 0.0, 0
+        if result.efficient and not result.path.exact:
+            statistic, extra = weighted_j(
+                model.mean(result.params), result.weight.C, n, rank
+            )
+        df = b - extra
+        factor = (a + statistic) / df if df > 0 else np.nan
+    if df <= 0:
+        df = factor = np.nan
+        problem.notes.add(
+            CovarianceWarning,
+            f"inference={settings.inference!r} leaves no degrees of freedom with "
+            f"{model.width} moments, {rank} parameters and {a:.3g} effective "
+            "observations, so there are no standard errors. Use fewer moments, or "
+            'weighting="one-step".',
+        )
+    result.covariance, result.df, result.factor = result.covariance * factor, df, factor

@@ -1,0 +1,1 @@
+"""The estimators: they read input, build a moment model and call the engine."""

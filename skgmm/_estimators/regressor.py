@@ -1,0 +1,187 @@
+"""Linear instrumental-variable regression by GMM."""
+
+from typing import Any
+
+from sklearn.base import RegressorMixin
+
+from skgmm._estimators.linear import LinearEstimator, Roles, read_roles
+from skgmm._input.sample import Sample
+
+
+class GMMRegressor(RegressorMixin, LinearEstimator):
+    """Linear regression with instruments: OLS, 2SLS, LIML and efficient GMM.
+
+    Instruments and labels are columns of X, given by name or index, so that
+    pipelines and splitters keep them aligned. With no roles this is OLS. A y of
+    several columns is a system of equations with common regressors. With no
+    other options the results equal Stata's ``gmm`` and linearmodels' ``IVGMM``.
+
+    Parameters
+    ----------
+    endogenous : column or list of columns, default=None
+        Regressors that may be correlated with the error.
+    instruments : column or list of columns, default=None
+        Excluded instruments. Exogenous regressors instrument themselves.
+    exogenous : column or list of columns, default=None
+        Exogenous regressors. None takes every column that has no other role.
+    fit_intercept : bool, default=True
+        Whether to add a constant, named "const", as regressor and instrument.
+    weighting : {"two-step", "one-step", "iterated", "cue"}, default="two-step"
+        "one-step" keeps `initial_weight`, which gives 2SLS. "cue" updates the
+        weight continuously; with a homoskedastic covariance that is LIML.
+    initial_weight : {"auto", "identity"} or array-like, default="auto"
+        The first weight. "auto" is (Z'Z/n)^-1 where there are instruments, and
+        otherwise the identity. An array must be positive semi-definite, in the
+        order of ``moment_names_``.
+    kernel : str or callable, default=None
+        Setting this or `bandwidth` selects
+        :class:`~skgmm.covariance.HACCovariance`, with its default for the other.
+    bandwidth : float, "andrews" or "newey-west", default=None
+        The number of lags, or a rule for it.
+    covariance : "homoskedastic", "robust" or covariance object, default=None
+        Estimates the moments' covariance S. None is robust, or clustered if
+        `clusters` is set. An object is cloned, and tuned as
+        ``covariance__bandwidth``.
+    weight_covariance : the same types, default=None
+        Another estimator of S, used for the weight alone.
+    clusters : one or two columns, default=None
+        Cluster labels of any type.
+    time : column, default=None
+        Orders the rows. Where it repeats, an estimator of serial correlation
+        sums the moments by period (Driscoll-Kraay).
+    weight_type : {"frequency", "sampling"}, default="frequency"
+        Whether `sample_weight` counts repeated rows, or scales each row by
+        sqrt(w / mean w).
+    moments : names or indices, default=None
+        The moments to fit. The others are still computed and shown.
+    scored_moments : names or indices, default=None
+        The moments that :func:`~skgmm.metrics.moment_scorer` judges. None takes
+        all, fitted or not.
+    restrictions : dict or tuple, default=None
+        ``{name: value}``, or ``(R, r)`` for ``R @ params = r``. The nonlinear
+        estimators also take a function of the parameters that must be zero.
+    variance : str, default="sandwich"
+        "sandwich" uses the last weight and S at the estimate. "efficient" is
+        (D'S^-1 D)^-1 / n, and "last-weight" (D'WD)^-1 / n.
+        "misspecification-robust" holds even if the moments are false.
+    inference : {"asymptotic", "dof", "finite-sample"}, default="asymptotic"
+        "dof" applies n/(n-k), or the cluster factor, with t and F.
+        "finite-sample" allows for the noise in the weight and in S.
+    max_iter : int, default=1000
+        Limit on weighting steps, and on the optimiser's iterations in each.
+    tol : float, default=1e-10
+        Iteration ends once the estimate moves by less, in standard errors.
+
+    Attributes
+    ----------
+    params_, std_errors_ : ndarray of shape (n_params,)
+        Estimates and standard errors: intercept, exogenous, then endogenous. A
+        parameter that is not identified has NaN as its standard error.
+    cov_params_ : ndarray of shape (n_params, n_params)
+        The estimates' covariance.
+    param_names_, moment_names_ : list of str
+        Moments are ordered intercept, exogenous, then excluded instruments.
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        One entry per column of X, zero where the column is no regressor.
+    intercept_ : float or ndarray of shape (n_targets,)
+        The constant.
+    exogenous_, endogenous_, instruments_ : list of str
+        The columns that took each role; in a system, a dict of such lists.
+    moment_means_, moment_std_errors_ : ndarray of shape (n_moments,)
+        The mean of every moment at the estimate, and its standard error.
+    fitted_moments_ : ndarray of bool of shape (n_moments,)
+        Which moments were fitted.
+    jacobian_ : ndarray of shape (n_moments, n_params)
+        D, the derivative of the mean moments.
+    weight_matrix_, moment_covariance_ : ndarray of shape (n_moments, n_moments)
+        The last weight W, zero for unfitted moments, and S at the estimate.
+    covariance_estimator_ : object or None
+        The covariance estimator, fitted to the fitted moments.
+    bandwidth_ : float or None
+        The bandwidth of S.
+    objective_ : float
+        g'Wg, without the factor n.
+    n_samples_, n_iter_ : int
+        Numbers of observations and of weighting steps.
+    converged_ : bool
+        Whether the first-order conditions hold at the estimate.
+    history_ : list of dict
+        Each step's "params", "objective", and the "bandwidth" of its weight.
+    warnings_ : list of Warning
+        What the fit warned of.
+
+    Examples
+    --------
+    >>> from skgmm import GMMRegressor
+    >>> from skgmm.datasets import load_mroz
+    >>> X, y = load_mroz(return_X_y=True, as_frame=True)
+    >>> model = GMMRegressor(
+    ...     endogenous="educ",
+    ...     instruments=["motheduc", "fatheduc"],
+    ...     exogenous=["exper", "expersq"],
+    ... ).fit(X, y)
+    >>> print(model.params_[-1].round(4), model.std_errors_[-1].round(4))
+    0.0611 0.0332
+    """
+
+    def __init__(
+        self,
+        *,
+        endogenous: Any = None,
+        instruments: Any = None,
+        exogenous: Any = None,
+        fit_intercept: bool = True,
+        weighting: str = "two-step",
+        initial_weight: Any = "auto",
+        kernel: Any = None,
+        bandwidth: float | str | None = None,
+        covariance: Any = None,
+        weight_covariance: Any = None,
+        clusters: Any = None,
+        time: Any = None,
+        weight_type: str = "frequency",
+        moments: Any = None,
+        scored_moments: Any = None,
+        restrictions: Any = None,
+        variance: str = "sandwich",
+        inference: str = "asymptotic",
+        max_iter: int = 1000,
+        tol: float = 1e-10,
+    ) -> None:
+        self.endogenous = endogenous
+        self.instruments = instruments
+        self.exogenous = exogenous
+        self.fit_intercept = fit_intercept
+        self.weighting = weighting
+        self.initial_weight = initial_weight
+        self.kernel = kernel
+        self.bandwidth = bandwidth
+        self.covariance = covariance
+        self.weight_covariance = weight_covariance
+        self.clusters = clusters
+        self.time = time
+        self.weight_type = weight_type
+        self.moments = moments
+        self.scored_moments = scored_moments
+        self.restrictions = restrictions
+        self.variance = variance
+        self.inference = inference
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        # Instrumental variables give up fit for consistency.
+        tags.regressor_tags.poor_score = self.instruments is not None
+        return tags
+
+    def _system(self, sample: Sample) -> list[Roles]:
+        y = self._require_y(sample)
+        names = y.names if y.width > 1 else [""]
+        return [
+            read_roles(
+                sample, name, sample.X.width + a, vars(self), rest_is_exogenous=True
+            )
+            for a, name in enumerate(names)
+        ]

@@ -1,0 +1,313 @@
+"""The simulated method of moments."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from skgmm._core.problem import Problem
+from skgmm._core.shocks import PREDICT
+from skgmm._estimators.base import Built, Job
+from skgmm._estimators.functional import FunctionEstimator
+from skgmm._estimators.smm_model import SimulationPlan
+from skgmm._estimators.smm_prediction import simulated_mean
+from skgmm._input.sample import Sample
+from skgmm._linalg import Array
+from skgmm._options import check_count, seed_from
+
+
+class SMMEstimator(FunctionEstimator):
+    """Match moments of the data to those of a simulated model.
+
+    Shocks are drawn once and held fixed. Standard errors and J include the
+    simulation noise. Neither function sees the `time` or `clusters` columns.
+    With no functions the model is linear with Gaussian errors.
+
+    Parameters
+    ----------
+    simulator : callable, default=None
+        ``simulator(params, shocks, X)`` returns one simulated sample. In an
+        unconditional model that is a sample like X, where a vector counts as one
+        column. In a conditional one it is y for the given X.
+    moment_func : callable or builder, default=None
+        ``moment_func(X, y)`` returns n by q contributions, or q statistics. It
+        gets the data, and each simulated sample in their place. A builder from
+        :mod:`skgmm.moments` is cloned and learns from the training data alone.
+        None matches means and variances, given X if the model is conditional.
+    expected_moment_func : callable, default=None
+        ``expected_moment_func(params, shocks, X)`` returns an unbiased estimate
+        of the model's contributions, in place of `simulator`.
+    conditional : bool or "auto", default="auto"
+        Whether y is simulated given X. "auto" means: if y is passed.
+    instruments, instrument_constant
+        Multiply conditional contributions, as in :class:`NonlinearGMM`.
+    shocks : str, callable or array-like, default="normal"
+        "normal" or "uniform", one per row; ``shocks(rng, n_rows)``; an array
+        with one entry per simulation along its first axis; or "rng", for a
+        generator that is reseeded alike at every call.
+    n_simulations : int, default=None
+        Simulated samples. None takes 20, or the length of an array of shocks.
+    simulation_length : int, default=None
+        Rows of each sample in an unconditional model. None takes those of X.
+    burn_in : int, default=0
+        Further rows that are simulated first and then dropped.
+    vectorized : bool, default=False
+        Whether `simulator` takes the shocks of many simulations at once, along
+        the first axis, and returns their samples likewise.
+    variance_reduction : {None, "antithetic", "sobol"}, default=None
+        Steers the generator's ``random``, ``uniform``, ``standard_normal`` and
+        ``normal``. The smaller noise is measured and enters the standard errors.
+    covariance_source : {"data", "simulation"}, default="data"
+        "data" takes S from the contributions, or for statistics without rows
+        from a bootstrap that follows `clusters`, `time` and the kernel.
+        "simulation" takes it from a second set of draws at the estimate.
+    n_covariance_draws : int, default=None
+        Bootstrap resamples (1000 by default) or further draws (200 by default).
+    checkpoint : path, default=None
+        A file that records each simulation, so that a killed fit resumes
+        without repeating them. One from another problem is refused.
+    start, bounds, jacobian, optimizer, n_starts, verbose
+        As in :class:`NonlinearGMM`. The moments are data minus simulation.
+    n_jobs : int, default=None
+        Processes for the starts, or else for the draws once a set of them takes
+        0.1 seconds. Results do not depend on it.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the shocks and everything else that is random.
+    weighting, initial_weight, weight_covariance
+        As in :class:`GMMRegressor`. `initial_weight` may also be "percent", for
+        errors relative to the data moments, or "diagonal", for their inverse
+        variances, which is what "auto" means without instruments.
+    kernel, bandwidth, covariance, clusters, time, weight_type
+        How their covariance is estimated, as in :class:`GMMRegressor`.
+    moments, scored_moments, restrictions, variance, inference
+        As in :class:`GMMRegressor`, which also lists the shared attributes.
+    max_iter : int, default=500
+        Limit on weighting steps, and on the optimiser's iterations in each.
+    tol : float, default=1e-5
+        Iteration ends once the estimate moves by less, in standard errors.
+
+    Attributes
+    ----------
+    data_moments_, simulated_moments_ : ndarray of shape (n_moments,)
+        The two sides of ``moment_means_``.
+    moment_func_ : builder or None
+        The fitted moment builder, if there is one.
+    conditional_ : bool
+        Whether the model is conditional.
+    optima_ : dict of ndarray
+        As in :class:`NonlinearGMM`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skgmm import SMMEstimator
+    >>> X = np.random.default_rng(0).normal(1.0, 2.0, size=(5000, 1))
+    >>> model = SMMEstimator(
+    ...     lambda params, shocks, X: params[0] + params[1] * shocks,
+    ...     lambda X, y: np.column_stack([X, X**2, X**3]),
+    ...     start={"mu": 0, "sigma": 1},
+    ...     random_state=0,
+    ... )
+    >>> model.fit(X).params_.round(1)
+    array([1., 2.])
+    """
+
+    _always_centre = True
+    conditional_: bool
+    _seed_: int
+
+    def __init__(
+        self,
+        simulator: Callable[..., Any] | None = None,
+        moment_func: Any = None,
+        *,
+        expected_moment_func: Callable[..., Any] | None = None,
+        conditional: bool | str = "auto",
+        instruments: Any = None,
+        instrument_constant: bool = True,
+        shocks: Any = "normal",
+        n_simulations: int | None = None,
+        simulation_length: int | None = None,
+        burn_in: int = 0,
+        vectorized: bool = False,
+        variance_reduction: str | None = None,
+        covariance_source: str = "data",
+        n_covariance_draws: int | None = None,
+        checkpoint: Any = None,
+        start: Any = None,
+        bounds: Any = None,
+        jacobian: Any = None,
+        optimizer: str | Callable[..., Any] = "auto",
+        n_starts: int = 1,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+        weighting: str = "two-step",
+        initial_weight: Any = "auto",
+        kernel: Any = None,
+        bandwidth: float | str | None = None,
+        covariance: Any = None,
+        weight_covariance: Any = None,
+        clusters: Any = None,
+        time: Any = None,
+        weight_type: str = "frequency",
+        moments: Any = None,
+        scored_moments: Any = None,
+        restrictions: Any = None,
+        variance: str = "sandwich",
+        inference: str = "asymptotic",
+        max_iter: int = 500,
+        tol: float = 1e-5,
+    ) -> None:
+        self.simulator = simulator
+        self.moment_func = moment_func
+        self.expected_moment_func = expected_moment_func
+        self.conditional = conditional
+        self.instruments = instruments
+        self.instrument_constant = instrument_constant
+        self.shocks = shocks
+        self.n_simulations = n_simulations
+        self.simulation_length = simulation_length
+        self.burn_in = burn_in
+        self.vectorized = vectorized
+        self.variance_reduction = variance_reduction
+        self.covariance_source = covariance_source
+        self.n_covariance_draws = n_covariance_draws
+        self.checkpoint = checkpoint
+        self.start = start
+        self.bounds = bounds
+        self.jacobian = jacobian
+        self.optimizer = optimizer
+        self.n_starts = n_starts
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+        self.weighting = weighting
+        self.initial_weight = initial_weight
+        self.kernel = kernel
+        self.bandwidth = bandwidth
+        self.covariance = covariance
+        self.weight_covariance = weight_covariance
+        self.clusters = clusters
+        self.time = time
+        self.weight_type = weight_type
+        self.moments = moments
+        self.scored_moments = scored_moments
+        self.restrictions = restrictions
+        self.variance = variance
+        self.inference = inference
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = self._is_default() or self.conditional is True
+        return tags
+
+    def _is_default(self) -> bool:
+        return self.simulator is None and self.expected_moment_func is None
+
+    def _can_predict(self) -> bool:
+        if not getattr(self, "conditional_", self.conditional):
+            raise AttributeError("`predict` needs a conditional model. Use `simulate`.")
+        if self.simulator is None and not self._is_default():
+            raise AttributeError("`predict` needs `simulator`.")
+        return True
+
+    def _build(self, sample: Sample, job: Job) -> Built:
+        return SimulationPlan(self, job).for_sample(sample)
+
+    def _attributes(self, problem: Problem) -> dict[str, Any]:
+        if self.checkpoint is not None:
+            # Starts would otherwise write to the file from several processes.
+            problem = problem.solved_in_turn()
+        return super()._attributes(problem)
+
+    def fit_moments(self, values: Any, cov: Any, n_samples: int) -> Self:
+        """Fit an unconditional model to published moments, without data.
+
+        The simulator gets None as X, and `moment_func` gets arrays.
+
+        Parameters
+        ----------
+        values : array-like of shape (n_moments,) or dict
+            The moments, in the order or with the names of `moment_func`.
+        cov : array-like of shape (n_moments, n_moments)
+            The covariance of `values` themselves, whose diagonal holds their
+            squared standard errors. That is S / n, not S.
+        n_samples : int
+            The size of the sample behind them.
+
+        Returns
+        -------
+        self
+        """
+        job = self._job()
+        built = SimulationPlan(self, job).for_published(values, cov, n_samples)
+        return self._fit(self._assemble(built, job))
+
+    @available_if(_can_predict)
+    def predict(self, X: Any) -> Array:
+        """Return the simulated mean of y given X.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            With the columns of the fit.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+            A mean over at least 200 draws. Every row gets the same ones, unless
+            the simulator carries shocks from row to row.
+        """
+        sample = self._prediction_sample(X)
+        plan = SimulationPlan(
+            self, self._job(self._seed_, learnt=self, at=self.params_)
+        )
+        return self._in_given_order(simulated_mean(plan, sample), sample)
+
+    def simulate(
+        self, X: Any = None, *, n_samples: int | None = None, random_state: Any = None
+    ) -> Any:
+        """Draw one sample from the fitted model.
+
+        Parameters
+        ----------
+        X : array-like or data frame, default=None
+            Passed to the simulator. A conditional model needs it.
+        n_samples : int, default=None
+            Rows of an unconditional sample. None takes those of X or of the fit.
+        random_state : int, Generator or RandomState, default=None
+            Seeds fresh shocks, or picks one entry from an array of shocks.
+
+        Returns
+        -------
+        ndarray or data frame
+            y in a conditional model, and otherwise a sample like X.
+        """
+        check_is_fitted(self)
+        if self.conditional_ and (X is None or n_samples is not None):
+            raise ValueError(
+                "A conditional model simulates y for given rows: pass X alone."
+            )
+        if self.simulator is None and not self._is_default():
+            raise ValueError("`simulate` needs `simulator`.")
+        sample = None if X is None else self._prediction_sample(X)
+        length = self.n_samples_ if sample is None else sample.X.length
+        length = length if n_samples is None else check_count("n_samples", n_samples)
+        plan = SimulationPlan(
+            self, self._job(seed_from(random_state), learnt=self, at=self.params_)
+        )
+        draws = plan.draws(length, PREDICT, plain=True)
+        first = plan.job.seed % len(draws) if draws.shocks is None else 0
+        result = next(
+            plan.fitted_simulator(sample).samples(
+                self.params_, draws[first : first + 1]
+            )
+        )
+        if sample is None or not self.conditional_:
+            return result
+        return self._in_given_order(np.asarray(result), sample)

@@ -1,0 +1,163 @@
+"""Systems of linear equations, each with its own columns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sklearn.metrics import r2_score
+
+from skgmm._estimators.linear import LinearEstimator, Roles, read_roles
+from skgmm._input.sample import Sample
+from skgmm._options import listing, suggest
+
+KEYS = ["y", "exogenous", "endogenous", "instruments", "fit_intercept"]
+
+
+class SystemGMM(LinearEstimator):
+    """Several linear equations at once: SUR, 3SLS and efficient system GMM.
+
+    ``covariance="homoskedastic"`` gives 3SLS. For SUR, also list under each
+    equation's "instruments" the regressors that only the others have; without
+    them the equations are just identified, and the result is OLS.
+
+    Parameters
+    ----------
+    equations : dict, default=None
+        Each equation's name and a dict of its columns of X: "y", and any of
+        "exogenous", "endogenous" and "instruments" (the excluded ones). It may
+        override "fit_intercept". None regresses each column of y on all of X.
+    fit_intercept : bool, default=True
+        Whether each equation has a constant.
+    weighting, initial_weight, weight_covariance
+        How the moments are weighted, as in :class:`GMMRegressor`.
+    kernel, bandwidth, covariance, clusters, time, weight_type
+        How their covariance is estimated, as in :class:`GMMRegressor`.
+    moments, scored_moments, restrictions, variance, inference
+        As in :class:`GMMRegressor`, which also lists the shared attributes.
+    max_iter : int, default=1000
+        Limit on weighting steps, and on the optimiser's iterations in each.
+    tol : float, default=1e-10
+        Iteration ends once the estimate moves by less, in standard errors.
+
+    Attributes
+    ----------
+    param_names_ : list of str
+        Names such as "demand:price", which `restrictions` can tie together.
+    coef_ : ndarray of shape (n_equations, n_features)
+        One entry per column of X, zero where the column is no regressor.
+
+    Examples
+    --------
+    >>> from skgmm import SystemGMM
+    >>> from skgmm.datasets import load_mroz
+    >>> frame = load_mroz(as_frame=True).frame
+    >>> equations = {
+    ...     "hours": {"y": "hours", "endogenous": "lwage", "instruments": "exper"},
+    ...     "wage": {"y": "lwage", "exogenous": ["educ", "exper"]},
+    ... }
+    >>> SystemGMM(equations).fit(frame).param_names_
+    ['hours:const', 'hours:lwage', 'wage:const', 'wage:educ', 'wage:exper']
+    """
+
+    def __init__(
+        self,
+        equations: Mapping[str, Mapping[str, Any]] | None = None,
+        *,
+        fit_intercept: bool = True,
+        weighting: str = "two-step",
+        initial_weight: Any = "auto",
+        kernel: Any = None,
+        bandwidth: float | str | None = None,
+        covariance: Any = None,
+        weight_covariance: Any = None,
+        clusters: Any = None,
+        time: Any = None,
+        weight_type: str = "frequency",
+        moments: Any = None,
+        scored_moments: Any = None,
+        restrictions: Any = None,
+        variance: str = "sandwich",
+        inference: str = "asymptotic",
+        max_iter: int = 1000,
+        tol: float = 1e-10,
+    ) -> None:
+        self.equations = equations
+        self.fit_intercept = fit_intercept
+        self.weighting = weighting
+        self.initial_weight = initial_weight
+        self.kernel = kernel
+        self.bandwidth = bandwidth
+        self.covariance = covariance
+        self.weight_covariance = weight_covariance
+        self.clusters = clusters
+        self.time = time
+        self.weight_type = weight_type
+        self.moments = moments
+        self.scored_moments = scored_moments
+        self.restrictions = restrictions
+        self.variance = variance
+        self.inference = inference
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = self.equations is None
+        return tags
+
+    def _system(self, sample: Sample) -> list[Roles]:
+        X = sample.X
+        shared = {
+            "fit_intercept": self.fit_intercept,
+            "restrictions": self.restrictions,
+        }
+        if self.equations is None:
+            y = self._require_y(sample, "Or give `equations`.")
+            names = y.names if y.width > 1 else [""]
+            return [
+                read_roles(sample, name, X.width + a, shared, True)
+                for a, name in enumerate(names)
+            ]
+        if not isinstance(self.equations, Mapping) or not self.equations:
+            raise ValueError(
+                "`equations` must be a dict such as {'demand': {'y': 'quantity', "
+                f"'endogenous': ['price'], 'instruments': ['cost']}}}}; got {self.equations!r}."
+            )
+        system = []
+        for name, options in self.equations.items():
+            for key in options if isinstance(options, Mapping) else ():
+                if key not in KEYS:
+                    raise ValueError(
+                        f"The equation {name!r} has the key {key!r}; the keys are "
+                        f"{listing(KEYS)}.{suggest(key, KEYS)}"
+                    )
+            target = (
+                X.locate("y", options.get("y")) if isinstance(options, Mapping) else []
+            )
+            if len(target) != 1 or not str(name):
+                raise ValueError(
+                    f"The equation {name!r} needs a name and a dict whose 'y' is one column of X."
+                )
+            system.append(
+                read_roles(sample, str(name), target[0], shared | dict(options), False)
+            )
+        return system
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return R², averaged over the equations.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            With the columns of the fit, each equation's y among them.
+        y : array-like, default=None
+            Used only without `equations`.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Weights of the rows.
+
+        Returns
+        -------
+        float
+        """
+        table, targets = self._table_like_fit(X), self._columns_["targets"]
+        observed = table.matrix(targets) if max(targets) < table.width else y
+        return float(r2_score(observed, self.predict(X), sample_weight=sample_weight))

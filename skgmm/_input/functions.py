@@ -1,0 +1,233 @@
+"""Calling a user's function safely, and reading what it returns."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from skgmm._core.shocks import read_only
+from skgmm._input.table import as_frame
+from skgmm._linalg import Array
+from skgmm._memory import require_memory
+from skgmm._options import describe_point, listing
+
+
+def protected(data: Any) -> Any:
+    """Return a view or copy through which `data` cannot be changed."""
+    if isinstance(data, np.ndarray):
+        return read_only(data)
+    if hasattr(data, "clone"):
+        return data.clone()
+    if hasattr(data, "iloc"):
+        import pandas
+
+        # From pandas 3 on, a shallow copy copies a column when it is written to.
+        return data.copy(deep=int(pandas.__version__.split(".")[0]) < 3)
+    return data
+
+
+def check_callable(option: str, func: Any, signature: str) -> None:
+    if func is not None and not callable(func):
+        raise TypeError(f"`{option}` must be a function {signature}; got {func!r}.")
+
+
+@contextmanager
+def calling(
+    option: str, names: Sequence[str] = (), params: Array | None = None
+) -> Iterator[None]:
+    """Let a user's exception pass with its traceback, and say where it arose."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Exception as error:
+        where = "" if params is None else f" at {describe_point(names, params.real)}"
+        error.add_note(f"Raised while skgmm called `{option}`{where}.")
+        if "read-only" in str(error):
+            error.add_note("The data and the shocks are read-only: work on a copy.")
+        raise
+
+
+def as_numbers(value: Any, option: str) -> Array:
+    """Copy a result, since a function may reuse its buffer."""
+    try:
+        array = np.array(value)
+        if value is None or array.dtype.kind in "US":
+            raise TypeError(f"got {value!r:.60}")
+        return array if array.dtype.kind == "c" else array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{option}` must return numbers: an array, a data frame, or a dict of "
+            f"columns ({error})."
+        ) from error
+
+
+def read_output(value: Any, option: str) -> tuple[Array, list[str] | None]:
+    """Return a function's result as an array, with its columns' names if any."""
+    if isinstance(value, np.ndarray):
+        return as_numbers(value, option), None
+    frame = as_frame(value)
+    if frame is not None:
+        return as_numbers(frame.to_numpy(), option), [str(key) for key in frame.columns]
+    if not isinstance(value, Mapping):
+        index = getattr(value, "index", ())
+        named = hasattr(index, "equals") and len(index) and isinstance(index[0], str)
+        return as_numbers(value, option), [str(key) for key in index] if named else None
+    columns = [np.squeeze(as_numbers(column, option)) for column in value.values()]
+    names = [str(key) for key in value]
+    if {column.ndim for column in columns} == {0}:
+        return np.array(columns), names
+    if {column.ndim for column in columns} != {1}:
+        shapes = {
+            name: column.shape for name, column in zip(names, columns, strict=True)
+        }
+        raise ValueError(
+            f"The dict from `{option}` must hold one column per moment, or one number "
+            f"per moment; got shapes {shapes}."
+        )
+    # Columns with more lags are shorter, and all end at the last row.
+    length = min(map(len, columns))
+    return np.array([column[len(column) - length :] for column in columns]).T, names
+
+
+def check_rows(shape: tuple[int, ...], n: int, option: str) -> None:
+    """Refuse a result that is not one row per observation."""
+    wanted = (
+        f"`{option}` must return one row per observation: {n} rows, or fewer with lags"
+    )
+    if (
+        len(shape) == 2
+        and shape[0] != n
+        and shape[0] < shape[1]
+        and n / 2 < shape[1] <= n
+    ):
+        raise ValueError(
+            f"{wanted}. Shape {shape} looks transposed: use np.column_stack."
+        )
+    means = not shape or shape[0] == 1 < n or (len(shape) == 1 and shape[0] <= n / 2)
+    if means:
+        raise ValueError(
+            f"{wanted}. Shape {shape} looks like means: do not average, since the "
+            "covariance needs the rows."
+        )
+    if len(shape) > 2 or shape[0] > n or not all(shape):
+        raise ValueError(f"{wanted}, with one column per moment; got shape {shape}.")
+    if len(shape) == 2 and shape[1] == n > 30:
+        raise ValueError(
+            f"{wanted}, with one column per moment; shape {shape} suggests that a "
+            "column was broadcast against a vector. Flatten it, as with X[:, 0]."
+        )
+    require_memory(
+        8.0 * np.prod(shape), f"Working on moments of shape {shape}", "Use fewer."
+    )
+
+
+def check_finite_moments(
+    values: Array, names: Sequence[str], option: str, where: str
+) -> None:
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise ValueError(
+            f"`{option}` returned non-finite values (NaN or infinity) {where}, in "
+            f"{listing(names[j] for j in np.flatnonzero(bad.any(axis=0)))} "
+            f"({np.count_nonzero(bad.any(axis=1))} rows). Choose a `start` where the "
+            "model is defined, and leave out the rows that lags make incomplete."
+        )
+
+
+def check_repeatable(first: Array, second: Array, option: str, remedy: str) -> None:
+    size = np.abs(first).max(initial=0.0, where=np.isfinite(first))
+    if first.shape != second.shape or not np.allclose(
+        first, second, 1e-12, 1e-14 * size, True
+    ):
+        raise ValueError(
+            f"`{option}` gave two different results for the same arguments, so it "
+            f"draws its own random numbers, and no optimiser can work on that. {remedy}"
+        )
+
+
+class Shape:
+    """What a function returned first, which every later result must match."""
+
+    def __init__(self, option: str, values: Array, names: list[str] | None) -> None:
+        self.option, self.shape, self.names = option, values.shape, names
+
+    def conform(self, values: Array, names: list[str] | None) -> Array:
+        if values.shape != self.shape or names != self.names:
+            raise ValueError(
+                f"`{self.option}` changed the shape or names of its result, from "
+                f"{self.shape} to {values.shape}. It must return the same rows and "
+                "moments at all parameters: return NaN where the model is undefined."
+            )
+        return values.reshape(len(values), -1)
+
+
+class RowFunction:
+    """`func(params, X, y)` on fixed data, as a function that returns a matrix."""
+
+    def __init__(
+        self, option: str, func: Callable[..., Any], X: Any, y: Any, names: list[str]
+    ) -> None:
+        self.option, self.func, self.X, self.y, self.param_names = (
+            option,
+            func,
+            X,
+            y,
+            names,
+        )
+        self.index: Array | None = None
+
+    def _call(self, params: Array) -> tuple[Array, list[str] | None]:
+        with calling(self.option, self.param_names, params):
+            value = self.func(params.copy(), protected(self.X), protected(self.y))
+        values, names = read_output(value, self.option)
+        if (values.dtype.kind == "c") != (params.dtype.kind == "c"):
+            raise ValueError(
+                f"`{self.option}` returned complex numbers. Return NaN where the model is undefined."
+                if values.dtype.kind == "c"
+                else f'jacobian="complex-step" needs `{self.option}` to carry complex '
+                "parameters through to its result. Use jacobian=None."
+            )
+        return values, names
+
+    def begin(
+        self, params: Array, prefix: str, fitting: bool
+    ) -> tuple[Array, list[str]]:
+        """Check the first result, and return it with its columns' names."""
+        values, given = self._call(params)
+        check_rows(values.shape, len(self.X), self.option)
+        self.shape = Shape(self.option, values, given)
+        matrix = self.shape.conform(values, given)
+        names = given if values.ndim == 2 else None
+        names = names or [f"{prefix}{j}" for j in range(matrix.shape[1])]
+        if fitting:
+            where = f"at the start, {describe_point(self.param_names, params)}"
+            check_finite_moments(matrix, names, self.option, where)
+            remedy = "Draw them once outside it, or use SMMEstimator."
+            check_repeatable(values, self._call(params)[0], self.option, remedy)
+        return matrix, names
+
+    def __call__(self, params: Array) -> Array:
+        matrix = self.shape.conform(*self._call(params))
+        return matrix if self.index is None else matrix[self.index]
+
+
+def mean_derivative(
+    func: Callable[..., Any], X: Any, y: Any, shape: tuple[int, int]
+) -> Any:
+    """Bind a user's `jacobian(params, X, y)` to its data."""
+
+    def derivative(params: Array) -> Array:
+        with calling("jacobian"):
+            value = func(params.copy(), protected(X), protected(y))
+        D = as_numbers(value, "jacobian")
+        if D.shape != shape and not (
+            1 in shape and D.ndim < 2 and D.size == np.prod(shape)
+        ):
+            raise ValueError(
+                f"`jacobian` must return the mean derivative with shape {shape}, one row "
+                f"per moment and one column per parameter; got {D.shape}."
+            )
+        return D.reshape(shape)
+
+    return derivative

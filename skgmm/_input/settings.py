@@ -1,0 +1,118 @@
+"""The options that all estimators share, checked and resolved."""
+
+from typing import Any
+
+from sklearn.base import clone
+
+from skgmm._core.problem import Settings
+from skgmm._core.solver import SolverOptions
+from skgmm._core.spread import CovarianceRule, accepts, is_builtin
+from skgmm._options import Notes, as_list, check_auto_flag, choose
+from skgmm.covariance import ClusterCovariance, HACCovariance, RobustCovariance
+from skgmm.exceptions import DataWarning
+
+WEIGHTINGS = ["two-step", "one-step", "iterated", "cue"]
+VARIANCES = ["sandwich", "efficient", "last-weight", "misspecification-robust"]
+INFERENCES = ["asymptotic", "dof", "finite-sample"]
+
+
+def _rule(option: str, covariance: Any, centre: bool) -> CovarianceRule:
+    if isinstance(covariance, str):
+        named = choose(
+            option, covariance, ["homoskedastic", "robust"], "a covariance object"
+        )
+        if named == "homoskedastic":
+            return CovarianceRule(None, False)
+        return CovarianceRule(RobustCovariance(), centre)
+    if isinstance(covariance, type) or not hasattr(covariance, "fit"):
+        raise TypeError(
+            f"`{option}` must be None, 'homoskedastic' or a covariance object such as "
+            f"HACCovariance(), with its parentheses; got {covariance!r}."
+        )
+    if is_builtin(covariance):
+        centre = check_auto_flag("center", covariance.center, centre)
+    return CovarianceRule(clone(covariance, safe=False), centre)
+
+
+def _inference_rule(estimator: Any, centre: bool, notes: Notes) -> CovarianceRule:
+    clustered = bool(as_list(estimator.clusters))
+    kernel = {"kernel": estimator.kernel, "bandwidth": estimator.bandwidth}
+    kernel = {name: value for name, value in kernel.items() if value is not None}
+    if estimator.covariance is not None:
+        if kernel:
+            raise ValueError(
+                "Give `covariance`, or `kernel` and `bandwidth`, but not both. To tune "
+                "a covariance object, use covariance__bandwidth."
+            )
+        rule = _rule("covariance", estimator.covariance, centre)
+    elif kernel:
+        rule = CovarianceRule(HACCovariance(**kernel), centre)
+    else:
+        rule = CovarianceRule(
+            ClusterCovariance() if clustered else RobustCovariance(), centre
+        )
+    uses_clusters = not rule.homoskedastic and accepts(rule.estimator, "clusters")
+    if clustered and not uses_clusters:
+        name = (
+            "'homoskedastic'" if rule.homoskedastic else type(rule.estimator).__name__
+        )
+        raise ValueError(
+            f"`clusters` is set, but the covariance {name} cannot use it. Leave "
+            "`covariance`, `kernel` and `bandwidth` unset to cluster, or use `time` "
+            "with a kernel for a panel."
+        )
+    if not clustered and isinstance(rule.estimator, ClusterCovariance):
+        notes.add(
+            DataWarning,
+            "ClusterCovariance has no `clusters`, so each row is its own cluster. "
+            "Name the column of labels in `clusters`.",
+        )
+    return rule
+
+
+def _same(first: CovarianceRule, second: CovarianceRule) -> bool:
+    if first.homoskedastic or second.homoskedastic:
+        return first.homoskedastic and second.homoskedastic
+    if type(first.estimator) is not type(second.estimator) or not is_builtin(
+        first.estimator
+    ):
+        return False
+    a, b = (
+        repr({**vars(rule.estimator), "center": rule.center})
+        for rule in (first, second)
+    )
+    return a == b
+
+
+def read_settings(
+    estimator: Any, solver: SolverOptions, always_centre: bool, notes: Notes
+) -> Settings:
+    weighting = choose("weighting", estimator.weighting, WEIGHTINGS)
+    variance = choose("variance", estimator.variance, VARIANCES)
+    inference = choose("inference", estimator.inference, INFERENCES)
+    centre = always_centre or inference == "finite-sample"
+    rule = weight_rule = _inference_rule(estimator, centre, notes)
+    if estimator.weight_covariance is not None:
+        if weighting == "one-step":
+            raise ValueError(
+                'weighting="one-step" uses `initial_weight` alone, so '
+                "`weight_covariance` would do nothing. Remove one of them."
+            )
+        if estimator.weight_covariance is not estimator.covariance:
+            other = _rule("weight_covariance", estimator.weight_covariance, centre)
+            weight_rule = rule if _same(rule, other) else other
+    uncentred = [r for r in (rule, weight_rule) if not (r.center or r.homoskedastic)]
+    if inference == "finite-sample" and uncentred:
+        raise ValueError(
+            'inference="finite-sample" needs centred moments. Remove center=False '
+            "from the covariance."
+        )
+    return Settings(
+        weighting,
+        estimator.initial_weight,
+        rule,
+        weight_rule,
+        variance,
+        inference,
+        solver,
+    )

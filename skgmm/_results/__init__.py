@@ -1,0 +1,1 @@
+"""What fits and tests return: tables, summaries and test results."""

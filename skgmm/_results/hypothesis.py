@@ -1,0 +1,146 @@
+"""Test results, and estimates with their standard errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from skgmm._linalg import Array
+from skgmm._options import check_level
+from skgmm._results.table import Table
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """The result of any test.
+
+    Attributes
+    ----------
+    statistic : float
+        The value that is compared with `distribution`.
+    df : int
+        Degrees of freedom; those of the numerator for an F distribution.
+    pvalue : float
+        NaN if there is nothing to test, as for J in a just-identified model.
+    name : str
+        Which test this is.
+    distribution : str
+        "chi2", "F", or "conditional" for the CLR test.
+    df_denominator : float or None
+        Second degrees of freedom of an F distribution.
+    note : str
+        The form of the statistic, or why there is none.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    name: str = ""
+    distribution: str = "chi2"
+    df_denominator: float | None = None
+    note: str = ""
+
+    def __repr__(self) -> str:
+        if np.isnan(self.pvalue):
+            return f"{self.name}: none ({self.note})"
+        second = "" if self.df_denominator is None else f", {self.df_denominator:.5g}"
+        text = (
+            f"{self.name}: {self.distribution}({self.df}{second}) = "
+            f"{self.statistic:.6g}, p = {self.pvalue:.4g}"
+        )
+        return f"{text} ({self.note})" if self.note else text
+
+
+def chi2_test(name: str, statistic: float, df: int, note: str = "") -> HypothesisTest:
+    pvalue = float(special.chdtrc(df, statistic)) if df else np.nan
+    return HypothesisTest(float(statistic), df, pvalue, name, note=note)
+
+
+def f_test(
+    name: str, statistic: float, df: int, second: float, note: str = ""
+) -> HypothesisTest:
+    if not second > 0:
+        return HypothesisTest(
+            np.nan, df, np.nan, name, note="too few effective observations"
+        )
+    pvalue = float(special.fdtrc(df, second, statistic))
+    return HypothesisTest(float(statistic), df, pvalue, name, "F", float(second), note)
+
+
+def hotelling_test(
+    name: str, statistic: float, df: int, degrees: tuple[float, float], note: str = ""
+) -> HypothesisTest:
+    """Refer a quadratic form in the inverse of S, where a S is Wishart on b."""
+    a, b = degrees
+    return f_test(name, statistic * (b - df + 1) / (a * df), df, b - df + 1, note)
+
+
+def restriction_test(
+    name: str,
+    statistic: float,
+    df: int,
+    inference: str,
+    second: float | None,
+    note: str = "",
+) -> HypothesisTest:
+    """Refer a Wald-type statistic, scaled like the variance, to its distribution."""
+    if second is None:
+        return chi2_test(name, statistic, df, note)
+    if inference == "dof":
+        return f_test(name, statistic / df, df, second, note)
+    return hotelling_test(name, statistic, df, (second, second), note)
+
+
+def critical_value(level: float, df: float | None) -> float:
+    upper = (1 + check_level(level)) / 2
+    return float(special.ndtri(upper) if df is None else special.stdtrit(df, upper))
+
+
+class Estimates(Table):
+    """Estimates with standard errors, as ``delta_method`` returns them.
+
+    Parameters
+    ----------
+    names : list of str
+        What each estimate is of.
+    estimate : ndarray of shape (m,)
+        The estimates.
+    cov : ndarray of shape (m, m)
+        Their covariance.
+    df : float or None
+        Degrees of freedom of the t distribution; None for the normal.
+    level : float, default=0.95
+        Level of the intervals in the table.
+
+    Attributes
+    ----------
+    std_errors : ndarray of shape (m,)
+        Roots of the diagonal of `cov`.
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        estimate: Array,
+        cov: Array,
+        df: float | None,
+        level: float = 0.95,
+    ) -> None:
+        self.estimate, self.cov, self.df = estimate, cov, df
+        self.std_errors = np.sqrt(np.maximum(cov.diagonal(), 0))
+        ratio = estimate / np.where(self.std_errors > 0, self.std_errors, np.nan)
+        tail = (
+            special.ndtr(-np.abs(ratio))
+            if df is None
+            else special.stdtr(df, -np.abs(ratio))
+        )
+        lower, upper = self.conf_int(level).T
+        columns: dict[str, Any] = {"estimate": estimate, "std_error": self.std_errors}
+        columns |= {"z" if df is None else "t": ratio, "pvalue": 2 * tail}
+        super().__init__(names, columns | {"lower": lower, "upper": upper})
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Return lower and upper confidence limits, one row per estimate."""
+        half = critical_value(level, self.df) * self.std_errors
+        return np.column_stack([self.estimate - half, self.estimate + half])

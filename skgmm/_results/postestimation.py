@@ -1,0 +1,123 @@
+"""Tests and transformations that need a fit's stored arrays but no data."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from skgmm._core.derivatives import differentiate
+from skgmm._core.overidentification import general_j, weighted_j
+from skgmm._core.space import independent_rows
+from skgmm._input.parameters import read_restrictions, vector_function
+from skgmm._linalg import Array, positive, regress, sandwich, whiten
+from skgmm._options import choose, listing
+from skgmm._results.hypothesis import (
+    Estimates,
+    HypothesisTest,
+    chi2_test,
+    hotelling_test,
+    restriction_test,
+)
+
+J_FORMS = {
+    "general": "from the covariance of the fitted moments",
+    "last-weight": "n g'Wg with the last weight",
+    "final": "with S at the estimate",
+}
+
+
+def j_statistic(state: dict[str, Any], n: int, form: str) -> tuple[float, int, str]:
+    form = choose("form", form, ["auto", *J_FORMS])
+    if form == "auto":
+        form = "last-weight" if state["efficient"] else "general"
+    if form == "general":
+        return *general_j(state["mean"], state["D"], state["S"], n), form
+    C = state["C"] if form == "last-weight" else whiten(state["S"]).matrix
+    return *weighted_j(state["mean"], C, n, state["D"].shape[1]), form
+
+
+def j_test(estimator: Any, form: str) -> HypothesisTest:
+    state = estimator._state_
+    statistic, df, form = j_statistic(state, estimator.n_samples_, form)
+    if state["few_clusters"] and len(state["mean"]) > state["D"].shape[1]:
+        return HypothesisTest(
+            np.nan, df, np.nan, "J test", note="too few clusters for the moments"
+        )
+    if not df:
+        return HypothesisTest(
+            0.0, 0, np.nan, "J test", note="no overidentifying restrictions"
+        )
+    if state["inference"] == "finite-sample":
+        return hotelling_test("J test", statistic, df, state["degrees"], J_FORMS[form])
+    return chi2_test("J test", statistic, df, J_FORMS[form])
+
+
+def _scale(estimator: Any) -> Array:
+    errors = np.nan_to_num(estimator.std_errors_)
+    return np.where(errors > 0, errors, positive(np.abs(estimator.params_)))
+
+
+def _propagate(estimator: Any, R: Array) -> tuple[Array, Array]:
+    """Return R V R', and which rows of R involve a parameter without a variance."""
+    unknown = np.isnan(estimator.std_errors_)
+    return sandwich(R, np.nan_to_num(estimator.cov_params_)), R[:, unknown].any(axis=1)
+
+
+def wald_test(estimator: Any, restrictions: Any) -> HypothesisTest:
+    names, params, state = estimator.param_names_, estimator.params_, estimator._state_
+    restriction = read_restrictions(restrictions, names)
+    if restriction is None:
+        raise ValueError("`restrictions` is empty. Give some, such as {'educ': 0}.")
+    gap, R = restriction(params), restriction.jacobian(params, _scale(estimator))
+    if not (np.isfinite(gap).all() and np.isfinite(R).all()):
+        raise ValueError(
+            "`restrictions` must be finite and differentiable at the estimate."
+        )
+    V, unknown = _propagate(estimator, R)
+    if unknown.any():
+        lost = np.isnan(estimator.std_errors_) & R.any(axis=0)
+        raise ValueError(
+            f"`restrictions` involve {listing(np.array(names)[lost])}, with no standard "
+            "error; see `warnings_`. Test identified parameters only."
+        )
+    # Restrictions that repeat others, or that the fit imposed, test nothing.
+    moving = R @ state["tangent"]
+    moving[np.abs(moving) <= 1e-9 * np.abs(R) @ np.abs(state["tangent"])] = 0
+    rows = independent_rows(moving)
+    implied = regress(moving[rows].T, moving.T).T @ gap[rows] if rows else 0.0
+    slack = 1e-7 * (np.abs(R) @ np.abs(params) + np.abs(gap))
+    linear = restriction.func is None
+    if not rows or (linear and (np.abs(gap - implied) > slack).any()):
+        raise ValueError(
+            "`restrictions` cannot be tested: they contradict each other, or concern "
+            "what the fit's own `restrictions` fixed. Test them on an unrestricted fit."
+        )
+    C = whiten(V[np.ix_(rows, rows)]).matrix
+    if len(C) < len(rows):
+        raise ValueError(
+            f"The covariance of these {len(rows)} `restrictions` has rank {len(C)}, as "
+            "happens with few clusters. Test fewer at once."
+        )
+    statistic = float(np.sum(np.square(C @ gap[rows])))
+    return restriction_test(
+        "Wald test", statistic, len(C), state["inference"], state["df"]
+    )
+
+
+def delta_method(estimator: Any, func: Callable[[Array], Any]) -> Estimates:
+    if not callable(func):
+        raise TypeError(
+            f"`func` must be a function of the parameter array; got {func!r}."
+        )
+    params, call = estimator.params_, vector_function("func", func)
+    values, given = call(params), func(params.copy())
+    R = differentiate(call, params, _scale(estimator))
+    if not (np.isfinite(values).all() and np.isfinite(R).all()):
+        raise ValueError("`func` must be finite and differentiable at the estimate.")
+    V, unknown = _propagate(estimator, R)
+    V[unknown] = V[:, unknown] = np.nan
+    named = isinstance(given, Mapping) and len(given) == len(values)
+    names = (
+        [str(key) for key in given] if named else [f"f{i}" for i in range(len(values))]
+    )
+    return Estimates(names, values, V, estimator._state_["df"])

@@ -1,0 +1,74 @@
+"""The printed account of a fit."""
+
+from typing import Any
+
+import numpy as np
+
+from skgmm._results.hypothesis import Estimates
+from skgmm._results.table import Table
+
+# Textbook intervals run short below this many effective observations per moment.
+FEW_PER_MOMENT, FEW_IN_ALL = 20, 50
+
+
+class Summary(Table):
+    """A fit's conventions, estimates, moments, J test and warnings.
+
+    As a :class:`Table` it holds the estimates, which ``to_frame`` returns.
+
+    Attributes
+    ----------
+    conventions : dict
+        Every choice that the numbers depend on, in words.
+    moments : Table
+        Each moment's mean, its standard error given the fit, and their ratio.
+    """
+
+    def __init__(self, estimator: Any, level: float) -> None:
+        state = estimator._state_
+        estimates = Estimates(
+            estimator.param_names_,
+            estimator.params_,
+            estimator.cov_params_,
+            state["df"],
+            level,
+        )
+        self.conventions = dict(state["conventions"])
+        self.conventions["Inference"] += f"; {100 * level:g}% intervals"
+        self.moments = moment_table(estimator)
+        notes = [repr(estimator.j_test())]
+        effective, width = state["degrees"][0], len(state["mean"])
+        few = effective < max(FEW_PER_MOMENT * width, FEW_IN_ALL)
+        if few and state["inference"] != "finite-sample":
+            notes.append(
+                f"Note: {effective:.0f} effective observations or clusters are few for "
+                f"{width} moments, so these intervals may be too short. Consider "
+                'inference="finite-sample".'
+            )
+        notes += [f"{type(note).__name__}: {note}" for note in estimator.warnings_]
+        super().__init__(
+            estimates.index, estimates.columns, type(estimator).__name__, notes
+        )
+
+    def _header(self) -> list[str]:
+        return [
+            self.title,
+            *(f"{key}: {value}" for key, value in self.conventions.items()),
+        ]
+
+    def _parts(self) -> list[Table]:
+        return [self, self.moments] if np.isfinite(self.moments["t"]).any() else [self]
+
+
+def moment_table(estimator: Any) -> Table:
+    errors, means = estimator.moment_std_errors_, estimator.moment_means_
+    columns: dict[str, Any] = {}
+    if hasattr(estimator, "data_moments_"):
+        columns = {
+            "data": estimator.data_moments_,
+            "model": estimator.simulated_moments_,
+        }
+    ratio = means / np.where(errors > 0, errors, np.nan)
+    columns |= {"moment": means, "std_error": errors, "t": ratio}
+    columns["fitted"] = estimator.fitted_moments_
+    return Table(estimator.moment_names_, columns)

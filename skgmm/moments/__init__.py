@@ -1,0 +1,26 @@
+"""Builders of moments for SMMEstimator, and estimated optimal instruments."""
+
+from skgmm._options import publish as _publish
+from skgmm.moments._base import Instrumented, MomentBuilder, MomentUnion
+from skgmm.moments._descriptive import Autocovariances, BinShares, Powers, Quantiles
+from skgmm.moments._indirect import IndirectInference, RegressionMoments
+from skgmm.moments._optimal import OptimalInstruments
+from skgmm.moments._scores import DensityScores, GARCHScores, VARScores
+
+__all__ = [
+    "Autocovariances",
+    "BinShares",
+    "DensityScores",
+    "GARCHScores",
+    "IndirectInference",
+    "Instrumented",
+    "MomentBuilder",
+    "MomentUnion",
+    "OptimalInstruments",
+    "Powers",
+    "Quantiles",
+    "RegressionMoments",
+    "VARScores",
+]
+
+_publish(globals())

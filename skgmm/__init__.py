@@ -1,0 +1,33 @@
+"""The generalized and simulated method of moments as scikit-learn estimators."""
+
+from skgmm import (
+    covariance,
+    datasets,
+    exceptions,
+    inference,
+    metrics,
+    moments,
+    resampling,
+)
+from skgmm._estimators.nonlinear import NonlinearGMM
+from skgmm._estimators.regressor import GMMRegressor
+from skgmm._estimators.smm import SMMEstimator
+from skgmm._estimators.system import SystemGMM
+from skgmm._options import publish as _publish
+
+__version__ = "0.1.0"
+__all__ = [
+    "GMMRegressor",
+    "NonlinearGMM",
+    "SMMEstimator",
+    "SystemGMM",
+    "covariance",
+    "datasets",
+    "exceptions",
+    "inference",
+    "metrics",
+    "moments",
+    "resampling",
+]
+
+_publish(globals())

@@ -1,0 +1,37 @@
+"""Tests and diagnostics that take an estimator, or a pipeline that ends in one."""
+
+from skgmm._options import publish as _publish
+from skgmm._results.hypothesis import Estimates, HypothesisTest
+from skgmm._results.summary import Summary
+from skgmm._results.table import Table
+from skgmm.inference._compare import compare
+from skgmm.inference._confidence_set import ConfidenceSet, robust_confidence_set
+from skgmm.inference._first_stage import FirstStage, first_stage
+from skgmm.inference._nested import c_test, distance_test, lm_test
+from skgmm.inference._selection import MomentSelection, select_moments
+from skgmm.inference._sensitivity import sensitivity, std_error_growth
+from skgmm.inference._weak import anderson_rubin_test, clr_test, kleibergen_test
+
+__all__ = [
+    "ConfidenceSet",
+    "Estimates",
+    "FirstStage",
+    "HypothesisTest",
+    "MomentSelection",
+    "Summary",
+    "Table",
+    "anderson_rubin_test",
+    "c_test",
+    "clr_test",
+    "compare",
+    "distance_test",
+    "first_stage",
+    "kleibergen_test",
+    "lm_test",
+    "robust_confidence_set",
+    "select_moments",
+    "sensitivity",
+    "std_error_growth",
+]
+
+_publish(globals())

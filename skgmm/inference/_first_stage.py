@@ -1,0 +1,172 @@
+"""How strongly the instruments move the endogenous regressors."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from skgmm._core.linear import LinearModel
+from skgmm._estimators.pipelines import problem_of
+from skgmm._linalg import Array, sandwich, whiten
+from skgmm._options import locate
+from skgmm._results.hypothesis import chi2_test
+from skgmm._results.table import Table
+from skgmm.inference._reduced_form import ReducedForm
+
+# The effective F's critical value is for a bias of this share of its worst case.
+TOLERATED_BIAS = 0.1
+
+
+class FirstStage(Table):
+    """Instrument strength, as :func:`first_stage` returns it.
+
+    As a :class:`Table` it has a row for each endogenous regressor.
+
+    Attributes
+    ----------
+    partial_r2, shea_r2 : ndarray
+        Each regressor's R² on the excluded instruments, and Shea's version, which
+        discounts what the other endogenous regressors take up.
+    wald, f, pvalue : ndarray
+        Each regressor's Wald statistic for the excluded instruments, its F form
+        with a small-sample factor, and the p-value of that F.
+    cragg_donald_f : float
+        The smallest-eigenvalue F, which assumes homoskedastic errors.
+    kleibergen_paap_f : float
+        Its version under `covariance`.
+    kleibergen_paap_lm : HypothesisTest
+        Tests the null that the equation is underidentified.
+    effective_f, effective_f_critical : float
+        Montiel Olea and Pflueger's F, and their simplified 5% critical value for
+        a bias of 10%. NaN with several endogenous regressors.
+    covariance : str
+        The covariance behind all but the R² and Cragg-Donald.
+    """
+
+    def __init__(self, form: ReducedForm) -> None:
+        self._measure(form)
+        notes = [
+            f"Cragg-Donald F = {self.cragg_donald_f:.6g} (homoskedastic)",
+            f"Kleibergen-Paap F = {self.kleibergen_paap_f:.6g} ({self.covariance})",
+            repr(self.kleibergen_paap_lm),
+        ]
+        if len(form.names) == 1:
+            notes.append(
+                f"Effective F = {self.effective_f:.6g}, against {self.effective_f_critical:.4g} "
+                f"for a 10% bias at the 5% level ({self.covariance})"
+            )
+        columns = {
+            name: getattr(self, name)
+            for name in ("partial_r2", "shea_r2", "f", "pvalue")
+        }
+        super().__init__(
+            form.names, columns, f"First stage; F is {self.covariance}", notes
+        )
+
+    def _measure(self, form: ReducedForm) -> None:
+        n, rows, z = form.n, form.rows, form.z
+        x, v, count = form.Y[:, 1:], form.E[:, 1:], z.shape[1]
+        residual_df, second = n - form.n_instruments, float(n - form.n_instruments)
+        factor = residual_df / n
+        if rows.clusters:
+            clusters = min(rows.cluster_counts)
+            factor, second = (
+                residual_df / (n - 1) * (clusters - 1) / clusters,
+                clusters - 1,
+            )
+        self.covariance = form.rule.describe(rows, form.tuned)
+
+        def statistic(z: Array, a: Array, e: Array) -> float:
+            whitener = whiten(form.covariance(z, e[:, None]))
+            value = n * np.sum(np.square(whitener.matrix @ form.cross(z, a)))
+            return np.nan if whitener.singular else float(value)
+
+        xx, explained = form.cross(x, x), form.z_whitener @ form.M[:, 1:]
+        fitted = explained.T @ explained
+        self.partial_r2 = fitted.diagonal() / xx.diagonal()
+        self.shea_r2 = np.linalg.inv(xx).diagonal() / np.linalg.inv(fitted).diagonal()
+        self.wald = np.array(
+            [statistic(z, a, e) for a, e in zip(x.T, v.T, strict=True)]
+        )
+        self.f = self.wald * factor / count
+        self.pvalue = special.fdtrc(count, second, self.f)
+
+        x_whitener = whiten(xx).matrix
+        left, correlations, right = np.linalg.svd(explained @ x_whitener.T)
+        weakest, d = correlations[-1] ** 2, x_whitener.T @ right[-1]
+        rest = z @ (form.z_whitener.T @ left[:, x.shape[1] - 1 :])
+        self.cragg_donald_f = float(weakest / (1 - weakest) * residual_df / count)
+        self.kleibergen_paap_f = statistic(rest, x @ d, v @ d) * factor / count
+        lm = statistic(rest, x @ d, x @ d)
+        self.kleibergen_paap_lm = chi2_test(
+            "Kleibergen-Paap LM", lm, rest.shape[1], self.covariance
+        )
+
+        self.effective_f = self.effective_f_critical = np.nan
+        if x.shape[1] == 1:
+            values = np.linalg.eigvalsh(
+                sandwich(form.z_whitener, form.covariance(z, v))
+            )
+            total, shift = values.sum(), 1 / TOLERATED_BIAS
+            self.effective_f = float(n * fitted[0, 0] / total * factor)
+            df = (
+                total**2
+                * (1 + 2 * shift)
+                / (values @ values + 2 * shift * total * values[-1])
+            )
+            self.effective_f_critical = float(stats.ncx2.ppf(0.95, df, shift * df) / df)
+
+
+def first_stage(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    equation: Any = None,
+    sample_weight: Any = None,
+) -> FirstStage:
+    """Measure the strength of a linear model's instruments.
+
+    Parameters
+    ----------
+    estimator : GMMRegressor, SystemGMM or pipeline
+        The model, fitted or not, whose covariance is used. It is not changed.
+    X, y : array-like
+        The data, as in ``fit``.
+    equation : name or index, default=None
+        Which equation of a system.
+    sample_weight : array-like, default=None
+        As in ``fit``.
+
+    Returns
+    -------
+    FirstStage
+
+    Examples
+    --------
+    >>> from skgmm import GMMRegressor
+    >>> from skgmm.datasets import make_iv
+    >>> from skgmm.inference import first_stage
+    >>> model = GMMRegressor(endogenous=[0], instruments=[1, 2, 3, 4])
+    >>> first_stage(model, *make_iv(random_state=0)).effective_f > 50
+    True
+    """
+    problem = problem_of(estimator, X, y, sample_weight)
+    if not isinstance(problem.model, LinearModel):
+        raise TypeError("first_stage needs a linear model: GMMRegressor or SystemGMM.")
+    roles = problem.attributes["endogenous_"]
+    names = list(roles) if isinstance(roles, dict) else [""]
+    if equation is None and len(names) > 1:
+        raise ValueError(f"Choose an `equation` of the system: one of {names}.")
+    form = ReducedForm(
+        problem,
+        0 if equation is None else locate("equation", [equation], names, "equation")[0],
+    )
+    independent = not whiten(form.cross(form.Y[:, 1:], form.Y[:, 1:])).singular
+    if not form.names or form.z.shape[1] < len(form.names) or not independent:
+        raise ValueError(
+            "first_stage needs `endogenous` regressors that are not collinear, and at least "
+            f"as many `instruments`; got {len(form.names)} and {form.z.shape[1]}."
+        )
+    problem.notes.emit()
+    return FirstStage(form)

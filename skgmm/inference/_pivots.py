@@ -1,0 +1,249 @@
+"""Statistics whose null distribution does not depend on identification."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import integrate, optimize, special
+from scipy.linalg import eigh
+
+from skgmm._core.engine import estimate
+from skgmm._core.functions import FunctionModel
+from skgmm._core.joint import decorrelate, decorrelated_jacobian
+from skgmm._core.problem import Problem
+from skgmm._core.space import Chart, Restriction
+from skgmm._linalg import Array, regress, whiten
+from skgmm._options import Notes
+from skgmm._results.hypothesis import (
+    HypothesisTest,
+    chi2_test,
+    hotelling_test,
+    restriction_test,
+)
+from skgmm.exceptions import ConvergenceWarning
+from skgmm.inference._reduced_form import ReducedForm
+
+
+def clr_pvalue(statistic: float, rank: float, tested: int, moments: int) -> float:
+    """Return the CLR test's p-value, given the rank statistic that it conditions on."""
+    if statistic <= 0 or tested == moments:
+        return float(special.chdtrc(tested, max(statistic, 0)))
+
+    # The tested directions' share of a chi-squared vector is sin(angle)^2, a beta.
+    def integrand(angle: float) -> float:
+        sine, cosine = np.sin(angle), np.cos(angle)
+        threshold = statistic * (statistic + rank) / (statistic + rank * sine**2)
+        density = sine ** (tested - 1) * cosine ** (moments - tested - 1)
+        return special.chdtrc(moments, threshold) * density
+
+    knee = np.arcsin(np.sqrt(min(statistic / (moments + statistic), 0.5)))
+    area = integrate.quad(
+        integrand, 0, np.pi / 2, epsabs=1e-13, epsrel=1e-10, points=[knee], limit=200
+    )
+    return min(2 * area[0] / special.beta(tested / 2, (moments - tested) / 2), 1.0)
+
+
+@dataclass
+class Pivots:
+    """`s` is the whole criterion, on `df`, and `k` its part along the Jacobian."""
+
+    s: float
+    df: int
+    k: float
+    tested: int
+    degrees: tuple[float, float] | None
+    note: str
+
+    def anderson_rubin(self) -> HypothesisTest:
+        if self.degrees is None:
+            return chi2_test("Anderson-Rubin test", self.s, self.df, self.note)
+        return hotelling_test(
+            "Anderson-Rubin test", self.s, self.df, self.degrees, self.note
+        )
+
+    def kleibergen(self) -> HypothesisTest:
+        if self.degrees is None:
+            return chi2_test("Kleibergen test", self.k, self.tested, self.note)
+        a, second = self.degrees[0], self.degrees[1] - (self.df - self.tested)
+        statistic = self.k * second / (a + self.s - self.k)
+        return restriction_test(
+            "Kleibergen test",
+            statistic,
+            self.tested,
+            "finite-sample",
+            second,
+            self.note,
+        )
+
+
+def _projection(D: Array, residual: Array) -> float:
+    return float(np.sum(np.square(D @ regress(D, residual))))
+
+
+def _whitener(S: Array) -> Array:
+    whitener = whiten(S)
+    if whitener.singular:
+        raise ValueError(
+            "This test inverts the covariance of the instruments' moments, which is "
+            "singular or indefinite here. Use fewer instruments, finer clusters or "
+            "the Bartlett kernel."
+        )
+    return whitener.matrix
+
+
+class LinearPivots:
+    """Tests of all the endogenous coefficients of one linear equation.
+
+    A hypothesis is the direction a = (1, -beta), so that beta may be infinite.
+    S comes from the reduced form's residuals, or with `score` from the null's.
+    """
+
+    def __init__(
+        self, form: ReducedForm, finite_sample: bool, score: bool = False
+    ) -> None:
+        self.form, self.width = form, form.z.shape[1]
+        self.E = form.Y if score else form.E
+        self.factor = 1.0
+        if form.rule.homoskedastic and not score:
+            self.factor = form.n / (form.n - form.n_instruments)
+        self.degrees = form.degrees if finite_sample else None
+        self.note = form.rule.describe(form.rows, form.tuned)
+        if self.factor != 1:
+            self.note = "homoskedastic, divisor n less the instruments"
+
+    @cached_property
+    def _joint(self) -> Array:
+        count = self.E.shape[1]
+        return self.form.covariance(self.form.z, self.E).reshape(
+            count, self.width, count, self.width
+        )
+
+    def _covariance(self, A: Array) -> Array:
+        """Return the S of z times each combination of residuals in A's columns."""
+        rule = self.form.rule
+        if not (rule.homoskedastic or rule.quadratic):
+            return self.form.covariance(self.form.z, self.E @ A)
+        S = np.einsum("ia,ipjq,jb->apbq", A, self._joint, A)
+        return self.factor * S.reshape(A.shape[1] * self.width, -1)
+
+    def _others(self, a: Array) -> Array:
+        """Return directions that, with a, span y and the endogenous regressors."""
+        size = np.abs(a) * np.sqrt(self.form.cross(self.E, self.E).diagonal())
+        return np.delete(np.eye(len(a)), np.argmax(size), axis=1)
+
+    def _decorrelated(self, a: Array, b: Array) -> tuple[Array, Array]:
+        M = self.form.M
+        return decorrelate(M @ b, M @ a, self._covariance(np.column_stack([a, b])))
+
+    def at(self, a: Array, with_k: bool = True) -> Pivots:
+        form, C = self.form, _whitener(self._covariance(a[:, None]))
+        residual, k = np.sqrt(form.n) * C @ (form.M @ a), np.nan
+        if with_k:
+            D = np.column_stack(
+                [self._decorrelated(a, b)[0] for b in self._others(a).T]
+            )
+            k = _projection(C @ D, residual)
+        return Pivots(
+            float(residual @ residual),
+            self.width,
+            k,
+            len(a) - 1,
+            self.degrees,
+            self.note,
+        )
+
+    def _roots(self, A: Array) -> tuple[Array, Array]:
+        """Return the homoskedastic criterion's stationary values on A's span."""
+        form = self.form
+        explained = form.z_whitener @ form.M @ A
+        noise = self.factor * A.T @ form.cross(self.E, self.E) @ A
+        return eigh(form.n * explained.T @ explained, noise)
+
+    def _rank(self, a: Array) -> float:
+        """Return the least evidence that any direction of the Jacobian is not zero."""
+        B, Sigma = self._others(a), self.form.cross(self.E, self.E)
+
+        def strength(weights: Array) -> float:
+            column, S = self._decorrelated(a, B @ weights)
+            return self.form.n * float(np.sum(np.square(_whitener(S) @ column)))
+
+        if B.shape[1] == 1:
+            return strength(np.ones(1))
+        vectors = self._roots(B - np.outer(a, a @ Sigma @ B) / (a @ Sigma @ a))[1]
+        if self.form.rule.homoskedastic:
+            return strength(vectors[:, 0])
+        turn = optimize.minimize(
+            lambda t: strength(vectors @ np.append(1, t)), np.zeros(len(vectors) - 1)
+        )
+        return float(turn.fun)
+
+    def clr(self, a: Array) -> HypothesisTest:
+        pivots, rank = self.at(a), self._rank(a)
+        s, k = pivots.s, pivots.k
+        if self.form.rule.homoskedastic:
+            statistic = s - self._roots(np.eye(len(a)))[0][0]
+        else:
+            if self.degrees is not None:
+                # Put the two independent parts on the chi-squared scale first.
+                extra, rest = pivots.df - pivots.tested, 0.0
+                k = special.chdtri(pivots.tested, pivots.kleibergen().pvalue)
+                if extra:
+                    rest = special.chdtri(
+                        extra,
+                        hotelling_test("", s - pivots.k, extra, self.degrees).pvalue,
+                    )
+                s = k + rest
+            statistic = (s - rank + np.sqrt((s - rank) ** 2 + 4 * k * rank)) / 2
+        statistic = max(float(statistic), 0.0)
+        pvalue = clr_pvalue(statistic, rank, pivots.tested, self.width)
+        return HypothesisTest(
+            statistic, pivots.tested, pvalue, "CLR test", "conditional", note=self.note
+        )
+
+
+def general_pivots(
+    problem: Problem, restriction: Restriction, start: Array, with_k: bool, notes: Notes
+) -> tuple[Pivots, Array]:
+    """Return Stock and Wright's S and Kleibergen's K, and where they were taken.
+
+    Parameters that the hypothesis leaves free are fitted by CUE.
+    """
+    settings, model = problem.settings, problem.model
+    quiet = replace(settings.solver, n_starts=1, verbose=False)
+    cue = replace(settings, weighting="cue", weight_rule=settings.rule, solver=quiet)
+    null = problem.restricted(restriction)
+    null = replace(
+        null,
+        start=start,
+        settings=replace(cue, variance="sandwich", inference="asymptotic"),
+    )
+    origin = Chart(null.space, start).origin
+    if not (problem.space.contains(origin) and np.isfinite(model.mean(origin)).all()):
+        raise FloatingPointError(
+            "The moments are not finite, or `bounds` are broken, at `params`."
+        )
+    result = estimate(null)
+    for note in null.notes:
+        if isinstance(note, ConvergenceWarning):
+            notes.add(ConvergenceWarning, f"In a fit under the null hypothesis: {note}")
+    params, C, n = result.params, result.whitener.matrix, model.rows.n
+    if model.rows.clusters:
+        C = _whitener(result.spread.S)
+    residual, k = np.sqrt(n) * C @ model.mean(params), np.nan
+    chart = Chart(problem.space, params)
+    tested = len(chart.free) - len(result.line.chart.free)
+    if tested < 1:
+        raise ValueError("`params` must fix parameters that the estimator leaves free.")
+    if with_k:
+        if isinstance(model, FunctionModel):
+            model.inspect(params, thorough=True)
+        moves = chart.tangent(params) * model.steps(params)[chart.free]
+        D = decorrelated_jacobian(
+            model, settings.rule.frozen(result.spread), params, moves
+        )
+        k = _projection(C @ D, residual)
+    a, b = result.degrees
+    degrees = (a, b) if settings.inference == "finite-sample" else None
+    note = settings.rule.describe(model.rows, result.spread)
+    df = len(C) - result.line.rank
+    return Pivots(float(residual @ residual), df, k, tested, degrees, note), params

@@ -1,0 +1,165 @@
+"""Andrews's criteria for choosing among sets of moments."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skgmm._core.engine import estimate
+from skgmm._core.linear import LinearModel
+from skgmm._core.overidentification import weighted_j
+from skgmm._core.problem import Problem
+from skgmm._estimators.pipelines import problem_of
+from skgmm._options import choose, locate
+from skgmm._parallel import check_n_jobs, parallel_map
+from skgmm._results.hypothesis import chi2_test
+from skgmm._results.table import Table
+
+# The Hannan-Quinn criterion is consistent for any constant above two.
+HQ_CONSTANT = 2.01
+
+
+class MomentSelection(Table):
+    """Candidate sets of moments, best first, as :func:`select_moments` returns them.
+
+    The columns are "n_moments", "J", "df", "pvalue", "bic", "hq" and "problem",
+    which says why a candidate has no criterion.
+
+    Attributes
+    ----------
+    best : list of str
+        The chosen moments, ready to pass as `moments`.
+    candidates : list of list of str
+        Each row's moments.
+    """
+
+    best: list[str]
+    candidates: list[list[str]]
+
+
+def _judge(problem: Problem, positions: list[int]) -> tuple[float, int, str]:
+    problem = problem.fitting(np.array(positions))
+    problem.model = problem.model.afresh()
+    try:
+        result = estimate(problem)
+    except ValueError as error:
+        return np.nan, 0, str(error).split(". ")[0]
+    if not result.path.converged or result.line.relations:
+        return np.nan, 0, "not identified" if result.line.relations else "not converged"
+    if not result.efficient or (
+        result.whitener.singular and problem.model.rows.clusters
+    ):
+        return np.nan, 0, "singular covariance"
+    model = problem.model
+    return *weighted_j(
+        model.mean(result.params), result.weight.C, model.rows.n, result.line.rank
+    ), ""
+
+
+def _default_candidates(problem: Problem) -> list[list[int]]:
+    model = problem.model
+    fitted, names = model.basis.positions.tolist(), model.basis.names
+    fixed = model.param_names if isinstance(model, LinearModel) else []
+    doubtful = [i for i, name in zip(fitted, names, strict=True) if name not in fixed]
+    return [fitted] + [
+        [i for i in fitted if i != out] for out in doubtful if len(fitted) > 1
+    ]
+
+
+def select_moments(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    candidates: Any = None,
+    *,
+    criterion: str = "bic",
+    n_jobs: int | None = None,
+    sample_weight: Any = None,
+) -> MomentSelection:
+    """Find the largest set of moments that the data do not contradict.
+
+    Each candidate is fitted efficiently, with a centred S. Its "bic" is
+    J - df log n and its "hq" is J - 2.01 df log log n, where n counts clusters
+    if there are any. Lower is better.
+
+    Parameters
+    ----------
+    estimator : estimator or pipeline
+        The model, fitted or not. It is not changed.
+    X, y : array-like
+        The data, as in ``fit``.
+    candidates : list of lists, default=None
+        Sets of moments, by name or index. In a linear model each gains the
+        exogenous regressors' own moments. None takes the fitted moments, and
+        those less each one in turn.
+    criterion : {"bic", "hq"}, default="bic"
+        Which one orders the table.
+    n_jobs : int, default=None
+        Processes for the candidates.
+    sample_weight : array-like, default=None
+        As in ``fit``.
+
+    Returns
+    -------
+    MomentSelection
+    """
+    criterion = choose("criterion", criterion, ["bic", "hq"])
+    problem = problem_of(estimator, X, y, sample_weight)
+    full, settings, names = problem.full, problem.settings, problem.full.basis.names
+    rule = replace(settings.rule, center=not settings.rule.homoskedastic)
+    weighting = "two-step" if settings.weighting == "one-step" else settings.weighting
+    problem.settings = replace(
+        settings,
+        rule=rule,
+        weight_rule=rule,
+        weighting=weighting,
+        variance="sandwich",
+        inference="asymptotic",
+    )
+    if candidates is None:
+        sets = _default_candidates(problem)
+    else:
+        own = [
+            i
+            for i, name in enumerate(names)
+            if isinstance(full, LinearModel) and name in full.param_names
+        ]
+        sets = [
+            sorted({*own, *locate("candidates", c, names, "moment")})
+            for c in candidates
+        ]
+    if not sets or not all(sets):
+        raise ValueError("`candidates` must be a list of non-empty lists of moments.")
+    tasks = [(problem, positions) for positions in sets]
+    J, df, reasons = map(
+        np.array, zip(*parallel_map(_judge, tasks, check_n_jobs(n_jobs)), strict=True)
+    )
+    if np.isnan(J).all():
+        raise ValueError(f"None of the `candidates` could be fitted: {reasons[0]}.")
+    log_n = np.log(
+        min(
+            full.rows.cluster_counts,
+            default=full.rows.n_periods if rule.serial else full.rows.n,
+        )
+    )
+    columns = {
+        "n_moments": np.array([len(positions) for positions in sets]),
+        "J": J,
+        "df": df,
+        "pvalue": np.array(
+            [chi2_test("", j, d).pvalue for j, d in zip(J, df, strict=True)]
+        ),
+        "bic": J - df * log_n,
+        "hq": J - HQ_CONSTANT * df * np.log(log_n),
+        "problem": reasons,
+    }
+    order = np.argsort(columns[criterion], kind="stable")
+    chosen = [[names[i] for i in sets[place]] for place in order]
+    table = MomentSelection(
+        [", ".join(moments) for moments in chosen],
+        {name: values[order] for name, values in columns.items()},
+        f"Moment selection by {criterion.upper()}, best first",
+    )
+    table.best, table.candidates = chosen[0], chosen
+    problem.notes.emit()
+    return table

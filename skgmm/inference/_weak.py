@@ -1,0 +1,208 @@
+"""Tests of parameter values that stay valid under weak identification."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from skgmm._core.linear import LinearModel
+from skgmm._core.problem import Problem
+from skgmm._core.space import Restriction
+from skgmm._core.weighting import WeightingLoop
+from skgmm._estimators.pipelines import problem_of
+from skgmm._input.parameters import read_params, read_restrictions
+from skgmm._linalg import Array
+from skgmm._options import Notes, choose, locate
+from skgmm._results.hypothesis import HypothesisTest
+from skgmm.inference._pivots import LinearPivots, general_pivots
+from skgmm.inference._reduced_form import ReducedForm
+
+TESTS = ["anderson-rubin", "kleibergen", "clr"]
+
+
+def endogenous_columns(problem: Problem) -> list[int]:
+    """Return the endogenous parameters of one unrestricted linear equation."""
+    model = problem.model
+    if (
+        not isinstance(model, LinearModel)
+        or model.n_residuals > 1
+        or problem.space.restriction
+    ):
+        return []
+    return [
+        j
+        for j, column in enumerate(model.columns)
+        if column not in model.instruments.lists[0]
+    ]
+
+
+class WeakTester:
+    """One test of the parameters `columns`, ready for any values of them."""
+
+    def __init__(
+        self, problem: Problem, columns: list[int], test: str, form: str = "auto"
+    ) -> None:
+        self.problem, self.columns, self.test = problem, columns, test
+        form = choose("form", form, ["auto", "wald", "score"])
+        self.linear: LinearPivots | None = None
+        if sorted(columns) == endogenous_columns(problem):
+            finite = problem.settings.inference == "finite-sample"
+            self.linear = LinearPivots(ReducedForm(problem), finite, form == "score")
+        elif test == "clr" or form == "wald":
+            raise ValueError(
+                f"{'clr_test' if test == 'clr' else 'The Wald form'} needs one unrestricted "
+                "linear equation, and values for all its endogenous coefficients and no "
+                "others. Otherwise use kleibergen_test or anderson_rubin_test."
+            )
+        self.start, self.notes = problem.start, problem.notes
+        free = len(columns) < len(problem.start)
+        if self.linear is None and free and not problem.model.linear:
+            self.start = (
+                WeightingLoop(problem.fitting(problem.model.basis.positions))
+                .run()
+                .params
+            )
+
+    def along(self, a: Array) -> HypothesisTest:
+        assert self.linear is not None
+        if self.test == "clr":
+            return self.linear.clr(a)
+        pivots = self.linear.at(a, self.test == "kleibergen")
+        return (
+            pivots.kleibergen()
+            if self.test == "kleibergen"
+            else pivots.anderson_rubin()
+        )
+
+    def __call__(self, values: Array, notes: Notes | None = None) -> HypothesisTest:
+        if self.linear is not None:
+            return self.along(np.append(1, -values[np.argsort(self.columns)]))
+        restriction = Restriction(np.eye(len(self.start))[self.columns], values)
+        with_k = self.test == "kleibergen"
+        notes = self.notes if notes is None else notes
+        pivots = general_pivots(self.problem, restriction, self.start, with_k, notes)[0]
+        return pivots.kleibergen() if with_k else pivots.anderson_rubin()
+
+
+def _hypothesis(problem: Problem, params: Any) -> tuple[list[int], Array]:
+    names, endogenous = problem.space.names, endogenous_columns(problem)
+    if isinstance(params, Mapping) and params:
+        restriction = read_restrictions(params, names, "params")
+        assert restriction is not None and restriction.target is not None  # noqa: PT018
+        return locate("params", list(params), names, "parameter"), restriction.target
+    if params is None and not endogenous:
+        raise ValueError(
+            f"Give the values to test in `params`, such as {{{names[-1]!r}: 0}}."
+        )
+    if params is None:
+        return endogenous, np.zeros(len(endogenous))
+    columns = (
+        endogenous if np.size(params) == len(endogenous) else list(range(len(names)))
+    )
+    return columns, read_params("params", params, [names[j] for j in columns])
+
+
+def _run(
+    test: str, problem: Problem, params: Any, form: str = "auto"
+) -> HypothesisTest:
+    columns, values = _hypothesis(problem, params)
+    try:
+        result = WeakTester(problem, columns, test, form)(values)
+    except FloatingPointError as error:
+        raise ValueError(
+            f"{error} Test values at which the model is defined."
+        ) from None
+    problem.notes.emit()
+    return result
+
+
+def anderson_rubin_test(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    params: Any = None,
+    *,
+    form: str = "auto",
+    sample_weight: Any = None,
+) -> HypothesisTest:
+    """Test parameter values by whether the moments hold at them.
+
+    In a nonlinear model this is Stock and Wright's S test. Parameters that
+    `params` leaves out are fitted by CUE, and must be strongly identified. The
+    test also rejects if the overidentifying restrictions are false.
+
+    Parameters
+    ----------
+    estimator : estimator or pipeline
+        The model, fitted or not, whose covariance is used. It is not changed.
+    X, y : array-like
+        The data, as in ``fit``.
+    params : dict or array-like, default=None
+        The null hypothesis: values by name, for all parameters, or for a linear
+        equation's endogenous coefficients. None tests that those are zero.
+    form : {"auto", "wald", "score"}, default="auto"
+        "wald" takes S from the reduced form's residuals, and "score" from the
+        moments under the null. "auto" is "wald" for all the endogenous
+        coefficients of a linear equation, and otherwise "score".
+    sample_weight : array-like, default=None
+        As in ``fit``.
+
+    Returns
+    -------
+    HypothesisTest
+        Chi-squared, or F under finite-sample inference.
+    """
+    return _run(
+        "anderson-rubin", problem_of(estimator, X, y, sample_weight), params, form
+    )
+
+
+def kleibergen_test(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    params: Any = None,
+    *,
+    sample_weight: Any = None,
+) -> HypothesisTest:
+    """Test parameter values by Kleibergen's K, the CUE's score.
+
+    It has one degree of freedom per tested parameter, but no power at other
+    stationary points of the criterion.
+
+    Parameters
+    ----------
+    estimator, X, y, params, sample_weight
+        As in :func:`anderson_rubin_test`.
+
+    Returns
+    -------
+    HypothesisTest
+    """
+    return _run("kleibergen", problem_of(estimator, X, y, sample_weight), params)
+
+
+def clr_test(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    params: Any = None,
+    *,
+    sample_weight: Any = None,
+) -> HypothesisTest:
+    """Test a linear equation's endogenous coefficients by Moreira's CLR.
+
+    Under any covariance but the homoskedastic, this is Kleibergen's version,
+    built from the S, K and rank statistics. With several endogenous regressors
+    the p-value is an upper bound.
+
+    Parameters
+    ----------
+    estimator, X, y, params, sample_weight
+        As in :func:`anderson_rubin_test`.
+
+    Returns
+    -------
+    HypothesisTest
+    """
+    return _run("clr", problem_of(estimator, X, y, sample_weight), params)

@@ -184,7 +184,7 @@ class MomentRows:
         for part, block in self.minus(origin).blocks():
             counts = np.ones(len(block)) if rows.counts is None else rows.counts[part]
             total += counts @ block
-        return self.minus(origin + total / rows.n)
+        return self.minus(origin).minus(total / rows.n)
 
     def second_moments(self, rows: Rows) -> Array:
         S = np.zeros((self.width, self.width))

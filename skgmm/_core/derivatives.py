@@ -38,6 +38,8 @@ class Differences:
         # How far each parameter can move before the function bends much.
         self.reach = np.full(len(lower), np.inf)
         self.unresolved = np.zeros(len(lower), dtype=bool)
+        # Parameters that change nothing, however far they move.
+        self.idle = np.zeros(len(lower), dtype=bool)
         self._floor: Array | float = 0.0
 
     def size(self, params: Array) -> Array:
@@ -158,8 +160,9 @@ class Differences:
             grew = h > last_h and last_change > target / 10
             if grew and change / h < 0.7 * last_change / last_h:
                 break  # the parameter's effect levels off before the target
-            moves = np.max(np.abs(stencil.slope) * h / size) > 1e-12
+            moves = np.max(np.abs(stencil.slope) * h / size) > 1e-10
             slope, self.wide_steps[j] = stencil.slope * moves, h
+            self.idle[j] = change < 1e-10
             if target / 1.5 < change < target * 1.5 or (change < target and h >= limit):
                 break
             last_change, last_h = change, h
@@ -198,10 +201,14 @@ class Differences:
             2.4 * np.arange(len(length))
         )
 
+    def needs_wide_steps(self, params: Array, n_points: float) -> bool:
+        """Tell whether small steps fail for a parameter that does matter."""
+        columns = np.flatnonzero(self.unresolved)
+        self.wide(params, columns, n_points)
+        return not self.idle[columns].all()
+
     def has_jumps(self, params: Array, D: Array, n: int) -> bool:
         """Tell whether small steps miss part of the function's slope."""
-        if self.unresolved.any():
-            return True
         tiny = np.clip(params + self.direction(params, D, 1e-9), self.lower, self.upper)
         expected = np.abs(D @ (tiny - params)) > 1e-11 * self.size(params)
         if (expected & (self.func(tiny) == self.func(params))).any():

@@ -52,6 +52,7 @@ class FunctionModel(MomentModel):
             Remembered(self._pilot, 0),
         )
         self._jacobians = Remembered(self._precise, 0)
+        self._wide_jacobians = Remembered(self._wide, 0)
         self.differences = Differences(self._means, self.size, space.lower, space.upper)
         if derivative is not None:
             self.jacobian_error = 1e-12
@@ -95,9 +96,12 @@ class FunctionModel(MomentModel):
             D[:, j] = self._evaluate(point).imag / 1e-100
         return D
 
+    def _wide(self, params: Array) -> Array:
+        return self.differences.wide(params, self.space.movable, self.n_points)
+
     def jacobian(self, params: Array, accuracy: Accuracy = "precise") -> Array:
         if self.rough:
-            return self.differences.wide(params, self.space.movable, self.n_points)
+            return self._wide_jacobians(params)
         if accuracy == "fast" and self.derivative is None:
             return self.differences.forward(params, self.space.movable)
         return self._jacobians(params)
@@ -121,17 +125,17 @@ class FunctionModel(MomentModel):
             return
         differences = self.differences
         D = self._jacobians(params)
-        if thorough:
+        if (np.abs(self.mean(params)) < 1e-13 * (np.abs(D) @ np.abs(params))).all():
+            self.rough = False  # all that is left of the moments is rounding
+        elif differences.needs_wide_steps(params, self.n_points):
+            self.rough = True
+        elif thorough:
             self.rough = differences.has_jumps(params, D, self.rows.n)
-        else:
-            self.rough = self.rough or bool(differences.unresolved.any())
 
     def steps(self, params: Array) -> Array:
         differences, movable = self.differences, self.space.movable
-        if self.rough:
-            differences.wide(params, movable, self.n_points)
-        elif self.derivative is None:
-            self._jacobians(params)
+        if self.derivative is None:
+            self.jacobian(params)
         else:
             differences.precise(params, movable)
         return np.nan_to_num(

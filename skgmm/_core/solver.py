@@ -196,7 +196,7 @@ class LocalSearch:
         """Search a step function's fine structure, in standard errors."""
         assert isinstance(self.model, FunctionModel)
         line, wide = now.line, self.model.differences.wide_steps
-        loose = list(line.relations)
+        loose = [j for j in line.relations if not self.model.differences.idle[j]]
         unit = np.eye(len(line.params))
         directions = np.hstack(
             [

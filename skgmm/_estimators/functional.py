@@ -43,7 +43,8 @@ def least_squares_start(sample: Sample) -> tuple[list[str], Array]:
     kept = independent_columns(R[:, :-1], design.tolerance).kept
     values = np.zeros(len(columns) + 1)
     values[kept] = left_inverse(R[:, kept]) @ R[:, -1]
-    return [constant_name(X), *(X.names[j] for j in columns)], values
+    names = [X.names[j] for j in columns]
+    return [constant_name(names), *names], values
 
 
 class FunctionEstimator(MomentEstimator):

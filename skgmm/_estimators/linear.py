@@ -81,7 +81,7 @@ def _design(sample: Sample, used: list[int], shifted: bool) -> Design:
 
 
 def linear_model(sample: Sample, system: list[Roles]) -> LinearModel:
-    X, const = sample.X, constant_name(sample.X)
+    X = sample.X
     groups = ("exogenous", "instruments", "endogenous")
     used = [j for group in groups for roles in system for j in getattr(roles, group)]
     used = list(dict.fromkeys(used + [roles.y for roles in system]))
@@ -90,7 +90,8 @@ def linear_model(sample: Sample, system: list[Roles]) -> LinearModel:
     )
     design = _design(sample, used, all(roles.intercept for roles in system))
     place = {j: i for i, j in enumerate(used, 1)}
-    labels = [const, *(X.names[j] if j < X.width else "" for j in used)]
+    labels = [X.names[j] if j < X.width else "" for j in used]
+    labels.insert(0, constant_name(labels))
     equations, params, moments = [], [], []
     for roles in system:
         exogenous, excluded, endogenous = (

@@ -1,7 +1,6 @@
 """Calling a user's function safely, and reading what it returns."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,20 +31,33 @@ def check_callable(option: str, func: Any, signature: str) -> None:
         raise TypeError(f"`{option}` must be a function {signature}; got {func!r}.")
 
 
-@contextmanager
-def calling(
-    option: str, names: Sequence[str] = (), params: Array | None = None
-) -> Iterator[None]:
-    """Let a user's exception pass with its traceback, and say where it arose."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except Exception as error:
-        where = "" if params is None else f" at {describe_point(names, params.real)}"
-        error.add_note(f"Raised while skgmm called `{option}`{where}.")
+class calling:
+    """Lets a user's exception pass with its traceback, and says where it arose."""
+
+    def __init__(
+        self, option: str, names: Sequence[str] = (), params: Array | None = None
+    ) -> None:
+        self.option, self.names, self.params = option, names, params
+        # A search visits points where the model overflows, and backs off.
+        self.quiet = np.errstate(all="ignore")
+
+    def __enter__(self) -> None:
+        self.quiet.__enter__()
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, traceback: object
+    ) -> None:
+        self.quiet.__exit__(None, None, None)
+        if not isinstance(error, Exception):
+            return
+        where = (
+            ""
+            if self.params is None
+            else f" at {describe_point(self.names, self.params.real)}"
+        )
+        error.add_note(f"Raised while skgmm called `{self.option}`{where}.")
         if "read-only" in str(error):
             error.add_note("The data and the shocks are read-only: work on a copy.")
-        raise
 
 
 def as_numbers(value: Any, option: str) -> Array:

@@ -8,15 +8,14 @@ from skgmm._core.instruments import ColumnInstruments, Instruments, MatrixInstru
 from skgmm._core.model import Basis
 from skgmm._input.functions import calling, check_finite_moments, protected, read_output
 from skgmm._input.sample import Sample, assign_roles
-from skgmm._input.table import Table
 from skgmm._linalg import Array
 from skgmm._options import locate
 from skgmm._rows import Rows
 
 
-def constant_name(X: Table) -> str:
+def constant_name(others: list[str]) -> str:
     name = "const"
-    while name in X.names:
+    while name in others:
         name = "intercept" if name == "const" else name + "_"
     return name
 
@@ -85,7 +84,8 @@ def read_instruments(
     values = _aligned(table.matrix(used), length, index)
     design = Design(list(values.T), rows, shifted=constant)
     design.hold()
-    labels = [constant_name(table), *(table.names[j] for j in used)]
+    labels = [table.names[j] for j in used]
+    labels.insert(0, constant_name(labels))
     lists = [[0] * constant + [1 + used.index(j) for j in columns] for columns in lists]
     if not used and (len(residuals) > 1 or residuals[0] != "u0"):
         return ColumnInstruments(design, lists, residuals)

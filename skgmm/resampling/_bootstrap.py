@@ -19,6 +19,7 @@ from skgmm._options import Notes, check_count, check_number, choose, seed_from
 from skgmm._results.postestimation import j_statistic
 from skgmm._rows import group_sums
 from skgmm.exceptions import DataWarning
+from skgmm.moments import OptimalInstruments
 from skgmm.resampling._batched import UNIT, BatchedPairs, can_batch
 from skgmm.resampling._bootstrap_result import BootstrapResult
 from skgmm.resampling._fits import fit_quietly, for_replications
@@ -70,6 +71,7 @@ class Plan:
         fit_quietly(fitted, self.problem)
         self.model, self.rows = self.problem.full, self.problem.full.rows
         self.statistics = getattr(self.model, "statistics", None)
+        self.cross_fitted = isinstance(getattr(fitted, "instruments_", None), OptimalInstruments)
         self.influence = np.zeros((self.rows.length, len(fitted.params_)))
         if self.statistics is None:
             self.influence = (
@@ -130,7 +132,7 @@ class Plan:
         model, fitted, length = self.model, self.fitted, self.sample.rows.length
         if isinstance(model, LinearModel) or self.statistics is not None:
             return False
-        if self.rows.length < length or hasattr(fitted, "instruments_"):
+        if self.rows.length < length or self.cross_fitted:
             return self.rows.length < length
         order = np.random.default_rng(0).permutation(length)
         shuffled = self._evaluated(
@@ -147,7 +149,7 @@ class Plan:
     def _offset(self, resampler: Resampler, fresh_shocks: bool, seed: int) -> Array:
         """Return the moments' mean at the estimate, in the resampled population."""
         fitted, model = self.fitted, self.model
-        if not (fresh_shocks or hasattr(fitted, "instruments_")):
+        if not (fresh_shocks or self.cross_fitted):
             return fitted.moment_means_ * (
                 len(fitted._state_["mean"]) > fitted._state_["D"].shape[1]
             )

@@ -1,0 +1,223 @@
+"""Corrected variances against literal formulas, the jackknife and simulation."""
+
+import numpy as np
+import pytest
+from models import (
+    euler_gmm,
+    iv,
+    normal_sample,
+    normal_smm,
+    with_labels,
+    within_monte_carlo_error,
+)
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from skgmm import GMMRegressor
+from skgmm.covariance import CosineCovariance, RobustCovariance
+from skgmm.datasets import make_euler, make_iv, make_time_series_iv
+from skgmm.exceptions import CovarianceWarning
+from skgmm.resampling import monte_carlo
+
+X, y = make_iv(120, heteroskedastic=True, random_state=0)
+R, Z = (
+    np.column_stack([np.ones(120), X[:, 0]]),
+    np.column_stack([np.ones(120), X[:, 1:]]),
+)
+
+
+def test_a_mean_gets_students_interval():
+    fit = GMMRegressor(exogenous=[], inference="finite-sample").fit(X, y)
+    assert_allclose(fit.conf_int()[0], stats.ttest_1samp(y, 0).confidence_interval())
+    no_lags = GMMRegressor(exogenous=[], inference="finite-sample", bandwidth=0).fit(
+        X, y
+    )
+    assert_allclose(no_lags.conf_int(), fit.conf_int())
+
+
+def test_two_means_get_hotellings_test():
+    fit = GMMRegressor(exogenous=[], inference="finite-sample").fit(X, X[:, 1:3])
+    mean = X[:, 1:3].mean(axis=0)
+    t2 = 120 * mean @ np.linalg.solve(np.cov(X[:, 1:3].T), mean)
+    assert fit.wald_test((np.eye(2), 0)).pvalue == pytest.approx(
+        stats.f.sf(t2 * 118 / (2 * 119), 2, 118)
+    )
+
+
+def test_two_step_equals_windmeijers_formula_times_the_factor():
+    n, D = 120, -Z.T @ R / 120
+
+    def step(W):
+        bread = np.linalg.solve(D.T @ W @ D, D.T @ W)
+        return -bread @ Z.T @ y / n, bread
+
+    first, bread = step(np.linalg.inv(Z.T @ Z))
+    G = Z * (y - R @ first)[:, None]
+    S = np.cov(G.T, bias=True)
+    second, H = step(W := np.linalg.inv(S))
+    mean = Z.T @ (y - R @ second) / n
+    cross = [np.cov((-Z * x[:, None]).T, G.T, bias=True)[:5, 5:] for x in R.T]
+    F = np.column_stack([H @ (c + c.T) @ W @ mean for c in cross])
+    V1, V2 = bread @ S @ bread.T / n, np.linalg.inv(D.T @ W @ D) / n
+    corrected, J = V2 + F @ V2 + V2 @ F.T + F @ V1 @ F.T, n * mean @ W @ mean
+    fit = iv(inference="finite-sample", variance="last-weight").fit(X, y)
+    assert_allclose(fit.cov_params_, corrected * (1 + J / n) * n / (n - 4), rtol=1e-7)
+    assert_allclose(
+        np.diff(fit.conf_int())[:, 0] / 2, fit.std_errors_ * stats.t.ppf(0.975, n - 4)
+    )
+    assert fit.j_test().pvalue == pytest.approx(
+        stats.f.sf(J * (n - 3) / (3 * n), 3, n - 3)
+    )
+
+
+def test_iterated_matches_the_response_to_shifted_moments():
+    """Under centring, shifting every row's moments is a change in their mean."""
+    from skgmm import NonlinearGMM
+
+    def fit(shift, **options):
+        model = NonlinearGMM(
+            lambda p, X, y: Z * (y - R @ p)[:, None] + shift,
+            start=[0, 1],
+            weighting="iterated",
+            tol=1e-11,
+            **options,
+        )
+        return model.fit(X, y)
+
+    centred = {"covariance": RobustCovariance(center=True)}
+    response = np.column_stack(
+        [
+            (fit(h, **centred).params_ - fit(-h, **centred).params_) / 2e-4
+            for h in 1e-4 * np.eye(5)
+        ]
+    )
+    ours = fit(0, inference="finite-sample")
+    factor = (120 + 120 * ours.objective_) / 116
+    assert_allclose(
+        ours.cov_params_,
+        factor * response @ ours.moment_covariance_ @ response.T / 120,
+        rtol=1e-4,
+    )
+
+
+@pytest.mark.parametrize("weighting", ["one-step", "two-step", "iterated", "cue"])
+@pytest.mark.parametrize(
+    "case", ["linear", "centred", "clusters", "homoskedastic weight", "nonlinear"]
+)
+def test_misspecification_robust_equals_the_infinitesimal_jackknife(weighting, case):
+    if case == "nonlinear":
+        data, make = (make_euler(60, random_state=0), None), euler_gmm
+        data[0][:, 1] *= data[0][:, 3] ** 0.2
+    else:
+        data, make = (X[:60], y[:60] + 0.3 * X[:60, 1]), iv
+    options = {"weighting": weighting}
+    if case == "centred":
+        options["covariance"] = RobustCovariance(center=True)
+    if case == "homoskedastic weight" and weighting != "one-step":
+        options["weight_covariance"] = "homoskedastic"
+    size = 3 if case == "clusters" else 1
+    units = np.arange(60) // size
+
+    def refit(unit, change):
+        # Many copies of each unit let one more or less stand for a derivative.
+        counts = 200 + change * (np.arange(60 // size) == unit)
+        if size == 1:
+            return make(**options).fit(*data, counts).params_
+        rows = np.arange(60).reshape(-1, size).repeat(counts, axis=0).ravel()
+        return (
+            make(clusters=5, **options)
+            .fit(with_labels(data[0][rows], size), data[1][rows])
+            .params_
+        )
+
+    influence = np.array(
+        [100 * (refit(unit, 1) - refit(unit, -1)) for unit in np.unique(units)]
+    )
+    labelled = (with_labels(data[0], size), data[1]) if size > 1 else data
+    fit = make(
+        variance="misspecification-robust", clusters=5 if size > 1 else None, **options
+    ).fit(*labelled)
+    assert_allclose(fit.std_errors_, np.sqrt(np.sum(influence**2, axis=0)), rtol=1e-3)
+
+
+def test_misspecification_robust_errors_match_the_spread_under_false_moments():
+    def dgp(rng):
+        X, y = make_iv(1000, strength=0.2, random_state=rng)
+        return X, y + 0.5 * (X[:, 1] - X[:, 2])
+
+    models = {v: iv(variance=v) for v in ("sandwich", "misspecification-robust")}
+    ratios = monte_carlo(models, dgp, {"x0": 1}, n_replications=500, random_state=0)[
+        "std_error_ratio"
+    ]
+    assert ratios[0] < 0.7
+    assert ratios[1] == pytest.approx(1, abs=3.3 / np.sqrt(1000))
+
+
+def test_misspecification_robust_smm_agrees_when_the_model_is_right():
+    sample = normal_sample(20_000)
+    for weighting in ("one-step", "two-step"):
+        errors = [
+            normal_smm(n_simulations=2, variance=v, weighting=weighting)
+            .fit(sample)
+            .std_errors_
+            for v in ("sandwich", "misspecification-robust")
+        ]
+        assert_allclose(*errors, rtol=0.03)
+
+
+def clustered(rng):
+    (X, y), (shared, common) = (
+        make_iv(n, strength=0.6, random_state=rng) for n in (500, 20)
+    )
+    return with_labels((X + shared.repeat(25, axis=0)) / np.sqrt(2), 25), (
+        y + common.repeat(25)
+    ) / np.sqrt(2)
+
+
+DESIGNS = {
+    "persistent": (
+        lambda rng: make_time_series_iv(250, strength=0.6, random_state=rng),
+        {"covariance": CosineCovariance()},
+    ),
+    "heteroskedastic": (
+        lambda rng: make_iv(
+            150,
+            n_instruments=10,
+            endogeneity=0.3,
+            heteroskedastic=True,
+            random_state=rng,
+        ),
+        {"instruments": range(1, 11)},
+    ),
+    "clustered": (clustered, {"clusters": 5}),
+}
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_intervals_cover_where_textbook_ones_do_not(design):
+    dgp, options = DESIGNS[design]
+    models = {i: iv(inference=i, **options) for i in ("asymptotic", "finite-sample")}
+    result = monte_carlo(models, dgp, {"x0": 1}, n_replications=1000, random_state=0)
+    draws = result.replications["finite-sample"]
+    assert result["coverage"][0] < 0.92
+    assert within_monte_carlo_error(
+        (draws["lower"][:, 1] < 1) & (draws["upper"][:, 1] > 1), 0.95
+    )
+    assert within_monte_carlo_error(draws["j_pvalue"] < 0.05, 0.05)
+    assert result["width"][1] < 1.6 * result["width"][0]
+
+
+def test_summary_points_to_finite_sample_inference_only_when_it_matters():
+    hint = 'inference="finite-sample"'
+    assert hint in str(iv(clusters=5).fit(with_labels(X), y).summary())
+    assert hint not in str(
+        iv(clusters=5, inference="finite-sample").fit(with_labels(X), y).summary()
+    )
+    assert hint not in str(iv().fit(*make_iv(random_state=0)).summary())
+
+
+def test_no_degrees_of_freedom_means_no_standard_errors():
+    with pytest.warns(CovarianceWarning) as caught:
+        fit = iv(inference="finite-sample", bandwidth=119).fit(X, y)
+    assert any("no degrees of freedom" in str(w.message) for w in caught)
+    assert np.isnan(fit.std_errors_).all()

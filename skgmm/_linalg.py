@@ -18,8 +18,13 @@ def positive(scale: Array) -> Array:
     return np.where(scale > 0, scale, 1.0)
 
 
+def finite(A: Array) -> Array:
+    """Set to zero what could not be computed."""
+    return np.where(np.isfinite(A), A, 0.0)
+
+
 def column_norms(A: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->j", A, A))
+    return np.sqrt(np.vecdot(A.T, A.T))
 
 
 def root_diagonal(S: Array) -> Array:
@@ -59,7 +64,7 @@ def cholesky_if_sound(S: Array, limit: float) -> tuple[Array, Array] | None:
     if failed:
         return None
     inverse = invert_upper(R)
-    inflation = np.einsum("ij,ij,i->", inverse, inverse, S.diagonal())
+    inflation = (S.diagonal() @ (inverse * inverse)).sum()
     return (R, inverse) if inflation <= limit else None
 
 
@@ -144,10 +149,13 @@ def independent_columns(
 
 
 def left_inverse(A: Array) -> Array:
-    """Return (A'A)^-1 A' for A of full column rank, without forming A'A."""
+    """Return (A'A)^-1 A' for A of full column rank, by QR if it is ill-conditioned."""
     n, p = A.shape
     if p == 0:
         return np.zeros((0, n))
+    sound = cholesky_if_sound(A.T @ A, 1e3)
+    if sound is not None:
+        return sound[1] @ (A @ sound[1]).T
     scale = positive(column_norms(A))
     A = A / scale
     # Sorted rows and pivoted columns keep QR accurate when rows differ in size.
@@ -155,7 +163,8 @@ def left_inverse(A: Array) -> Array:
     factored, pivots, tau = lapack.dgeqp3(A[order])[:3]
     Q = lapack.dorgqr(factored, tau)[0]
     inverse = np.empty((p, n))
-    inverse[(pivots - 1)[:, None], order] = lapack.dtrtrs(factored[:p], Q.T)[0]
+    # LAPACK's triangular solve wakes a thread pool, which costs far more than this.
+    inverse[(pivots - 1)[:, None], order] = invert_upper(np.triu(factored[:p])) @ Q.T
     return inverse / scale[:, None]
 
 

@@ -65,7 +65,7 @@ def choose(option: str, value: Any, valid: Iterable[str], other: str = "") -> st
 
 
 def is_integer(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 def check_count(option: str, value: Any, minimum: int = 1) -> int:

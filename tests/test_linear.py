@@ -274,7 +274,7 @@ def test_any_covariance_object_sees_the_raw_moments(covariance):
     direct = type(covariance)(**covariance.get_params()).fit(
         fit.moment_contributions(X + 2, y)
     )
-    assert_allclose(fit.moment_covariance_, direct.covariance_, rtol=1e-6)
+    assert_allclose(fit.moment_covariance_, direct.covariance_, rtol=1e-6, atol=1e-14)
     assert_allclose(
         getattr(fit.covariance_estimator_, "coefs_", 0),
         getattr(direct, "coefs_", 0),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skgmm._linalg import Array
+from skgmm._linalg import Array, finite
 
 # A step aims to move some moment by this share of its spread across rows.
 TARGET_CHANGE = 3e-5
@@ -122,7 +122,7 @@ class Differences:
             size = self.size(params)
             for j in columns:
                 D[:, j] = self._calibrate(params, j, here, size)
-            self._floor = 1e-4 * (np.abs(np.nan_to_num(D)) @ np.abs(params))
+            self._floor = 1e-4 * (np.abs(finite(D)) @ np.abs(params))
             columns = columns[self.unresolved[columns]]
             if not (len(columns) and (self._floor > 10 * size).any()):
                 break

@@ -19,6 +19,8 @@ class NonFiniteError(ValueError):
 class Design:
     """The matrix [1, columns], less a shift near the columns' means.
 
+    Each entry of `columns` is one column or several side by side.
+
     `factor` is R with R'R the weighted mean cross-product of the shifted
     matrix. It comes from Cholesky if the matrix is `sound`, and otherwise from
     QR. `raw_factor` is the same for the unshifted matrix.
@@ -26,13 +28,13 @@ class Design:
 
     def __init__(self, columns: Sequence[Array], rows: Rows, shifted: bool) -> None:
         self.columns, self.rows, self.shifted = columns, rows, shifted
-        self.width = len(columns) + 1
+        self.width = 1 + sum(column.size // rows.length for column in columns)
         self.shift = np.zeros(self.width)
         self._whole: Array | None = None
         with np.errstate(invalid="ignore", over="ignore"):
             if rows.length * self.width <= SMALL:
                 self.hold()
-            if shifted:
+            if shifted and columns:
                 self._choose_shift()
             self._factorise()
         self.raw_factor = self.factor + np.outer(self.factor[:, 0], self.shift)
@@ -49,31 +51,42 @@ class Design:
 
     def _fill(self, out: Array, part: slice) -> Array:
         out[0] = 1
-        for row, column in zip(out[1:], self.columns, strict=True):
-            row[:] = column[part]
-        if self.shift.any():
-            out -= self.shift[:, None]
+        start = 1
+        for columns in self.columns:
+            stop = start + columns.size // self.rows.length
+            out[start:stop] = columns[part].T
+            start = stop
+        for j in np.flatnonzero(self.shift):
+            out[j] -= self.shift[j]
         return out
 
+    @property
+    def held(self) -> bool:
+        return self._whole is not None
+
     def block(self, part: slice) -> Array:
-        """Return some rows, transposed. The caller must not write to them."""
+        """Return some rows, transposed: a view if `held`, and otherwise a copy."""
         if self._whole is not None:
             return self._whole[:, part]
         return self._fill(np.empty((self.width, part.stop - part.start)), part)
 
     def _choose_shift(self) -> None:
-        length, weights = self.rows.length, self.rows.weights
+        weights = self.rows.weights
         if self._whole is not None:
-            means = (
-                self._whole.mean(axis=1) if weights is None else self._whole @ weights
+            means = self._whole @ (
+                np.ones(self.rows.length) if weights is None else weights
             )
             self.shift[1:] = means[1:] / means[0]
             self._whole -= self.shift[:, None]
             return
-        used = np.arange(length) if weights is not None else None
-        step = max(1, length // 1024)
-        sample = slice(None, None, step) if used is None else used[weights != 0][::step]
-        self.shift[1:] = [column[sample].mean(dtype=float) for column in self.columns]
+        used = range(self.rows.length) if weights is None else np.flatnonzero(weights)
+        some = np.asarray(used[:: max(1, len(used) // 1024)])
+        values = np.column_stack([columns[some] for columns in self.columns]).astype(
+            float
+        )
+        means = values.mean(axis=0)
+        # A mean within the column's own spread costs no digits.
+        self.shift[1:] = means * (np.abs(means) > values.std(axis=0))
 
     def _weighted_block(self, part: slice) -> Array:
         weights = self.rows.weights

@@ -12,7 +12,7 @@ from skgmm._core.problem import Problem
 from skgmm._core.space import Chart
 from skgmm._core.weighting import Path, WeightingLoop
 from skgmm._core.weights import Weight, estimated_weight, invert_spread
-from skgmm._linalg import Array, Whitener, left_inverse, root_diagonal, sandwich
+from skgmm._linalg import Array, Whitener, finite, left_inverse, root_diagonal, sandwich
 from skgmm.covariance._base import Spread
 from skgmm.exceptions import CovarianceWarning, WeightWarning
 
@@ -48,7 +48,7 @@ def estimate(problem: Problem) -> Estimate:
     params, weight = path.params, path.weight
     line = path.steps[-1].solution.line
     if line is None:
-        D = np.nan_to_num(model.jacobian(params))
+        D = finite(model.jacobian(params))
         D[:, model.noise_columns(params)] = 0
         line = linearise(model, Chart(problem.space, params), params, weight.C, D)
 

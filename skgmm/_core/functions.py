@@ -11,7 +11,7 @@ from skgmm._core.instruments import Instruments
 from skgmm._core.model import Accuracy, Basis, MomentModel
 from skgmm._core.residuals import InstrumentedModel
 from skgmm._core.space import ParameterSpace
-from skgmm._linalg import Array
+from skgmm._linalg import Array, finite
 from skgmm._options import Notes
 from skgmm._rows import MomentRows, Rows
 from skgmm.exceptions import ConvergenceWarning
@@ -138,9 +138,7 @@ class FunctionModel(MomentModel):
             self.jacobian(params)
         else:
             differences.precise(params, movable)
-        return np.nan_to_num(
-            differences.wide_steps if self.rough else differences.steps
-        )
+        return finite(differences.wide_steps if self.rough else differences.steps)
 
     def slopes(self, func: Callable[[Array], Array], params: Array) -> list[Array]:
         """Differentiate `func`, which varies as the moments do, in each movable parameter."""

@@ -131,9 +131,14 @@ class ColumnInstruments(Instruments):
     def _whole(self) -> list[Array]:
         return self._values(self.design.block(slice(0, self.rows.length)))
 
-    def _multiply(self, values: list[Array], U: Array, part: slice) -> Array:
+    def _multiply(
+        self, values: list[Array], U: Array, part: slice, spare: bool = False
+    ) -> Array:
+        """With `spare`, the instruments' values may be overwritten."""
         if self.rows.scale is not None:
             U = U * self.rows.scale[part, None]
+        if spare and len(values) == 1:
+            return np.multiply(values[0], U[:, 0], out=values[0]).T
         G, start = np.empty((len(self.owner), len(U))), 0
         for Z, u in zip(values, U.T, strict=True):
             np.multiply(Z, u, out=G[start : start + len(Z)])
@@ -146,7 +151,8 @@ class ColumnInstruments(Instruments):
     def linear_moments(self, coefficients: Array, part: slice) -> Array:
         """Return moments whose residuals combine the design's own columns."""
         block = self.design.block(part)
-        return self._multiply(self._values(block), (coefficients.T @ block).T, part)
+        U = (coefficients.T @ block).T
+        return self._multiply(self._values(block), U, part, spare=not self.design.held)
 
     def mean(self, U: Array) -> Array:
         if self.rows.weights is not None:

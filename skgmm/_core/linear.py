@@ -8,7 +8,7 @@ import numpy as np
 from skgmm._core.instruments import ColumnInstruments
 from skgmm._core.model import Accuracy
 from skgmm._core.residuals import InstrumentedModel
-from skgmm._linalg import Array, column_norms, positive
+from skgmm._linalg import Array, cholesky_if_sound, column_norms, positive
 from skgmm._options import Notes
 from skgmm._rows import MomentRows
 
@@ -53,8 +53,17 @@ class LinearModel(InstrumentedModel):
         self.owner = np.repeat(np.arange(len(equations)), sizes)
         cross = instruments.factor.T @ self.design.raw_factor
         self.level = cross[np.arange(self.width), self.targets[instruments.owner]]
-        self.D = -cross[:, self.columns] * (instruments.owner[:, None] == self.owner)
+        own = instruments.owner[:, None] == self.owner
+        self.D = -cross[:, self.columns] * own
         self._instrument_sizes = positive(column_norms(instruments.factor))
+        if self.design.sound:
+            # Judged on the shifted columns, and far from the rank tolerance.
+            A = (instruments.factor.T @ self.design.factor)[:, self.columns] * own
+            A /= self._instrument_sizes[:, None]
+            strong = column_norms(A) > 1e-4 * self.design.norms[self.columns]
+            self.surely_identified = (
+                strong.all() and cholesky_if_sound(A.T @ A, 1e8) is not None
+            )
 
     def select(self, positions: Array) -> "LinearModel":
         chosen = self.instruments.select(positions)

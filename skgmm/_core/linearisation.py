@@ -11,6 +11,7 @@ from skgmm._core.space import Chart
 from skgmm._linalg import (
     Array,
     column_norms,
+    finite,
     independent_columns,
     invert_upper,
     left_inverse,
@@ -46,6 +47,8 @@ def identify(
     model: MomentModel, params: Array, D: Array, N: Array, C: Array
 ) -> tuple[list[int], dict[int, list[int]]]:
     """Find the columns of D N that are independent, given what C weighs."""
+    if len(C) == model.width and model.surely_identified:
+        return list(range(N.shape[1])), {}
     size = model.size(params)
     if len(C) == model.width:
         A = D @ N / size[:, None]
@@ -60,10 +63,10 @@ def identify(
 def linearise(
     model: MomentModel, chart: Chart, params: Array, C: Array, D: Array | None = None
 ) -> Linearisation:
-    D = np.nan_to_num(model.jacobian(params)) if D is None else D
+    D = finite(model.jacobian(params)) if D is None else D
     N = chart.tangent(params)
     kept, relations = identify(model, params, D, N, C)
-    N, free = N[:, kept], chart.free.tolist()
+    N, free = N[:, kept] if relations else N, chart.free.tolist()
     H = N @ (left_inverse(C @ (D @ N)) @ C)
     named = {free[j]: [free[i] for i in partners] for j, partners in relations.items()}
     return Linearisation(chart, params, D, H, N, chart.free[kept], named)

@@ -52,6 +52,8 @@ class MomentModel:
     # Whether small-step derivatives mislead, as for a step function.
     rough = False
     linear = False
+    # Whether the Jacobian is known to have full rank everywhere.
+    surely_identified = False
     constant_covariance = False
     # Whether the derivative differs from row to row.
     rows_vary = True

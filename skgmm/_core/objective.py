@@ -15,6 +15,7 @@ from skgmm._linalg import (
     Array,
     cholesky_if_sound,
     column_norms,
+    finite,
     invert_upper,
     sandwich,
     triangular_factor,
@@ -55,7 +56,7 @@ class Objective:
         self, chart: Chart, params: Array, accuracy: Accuracy = "precise"
     ) -> Array:
         """Return D such that D' W mean is half the gradient."""
-        return np.nan_to_num(self.model.jacobian(params, accuracy))
+        return finite(self.model.jacobian(params, accuracy))
 
 
 class UpdatingObjective(Objective):

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from skgmm._core.linearisation import Linearisation, linearise
+from skgmm._core.model import Accuracy
 from skgmm._core.objective import Objective
 from skgmm._core.space import Chart
 from skgmm._linalg import (
@@ -38,10 +39,12 @@ class Assessment:
         return self.line.columns[~(self.remaining <= slack)].tolist()
 
 
-def assess(objective: Objective, chart: Chart, params: Array) -> Assessment:
+def assess(
+    objective: Objective, chart: Chart, params: Array, accuracy: Accuracy = "precise"
+) -> Assessment:
     model, space = objective.model, chart.space
     residual, C = objective.residual(params), objective.whitener(params)
-    line = linearise(model, chart, params, C, objective.slope(chart, params))
+    line = linearise(model, chart, params, C, objective.slope(chart, params, accuracy))
     columns, J = line.columns, C @ (line.D @ line.tangent)
     step = -(line.H @ model.mean(params))[columns]
     low, high = (space.lower - params)[columns], (space.upper - params)[columns]
@@ -64,20 +67,17 @@ def assess(objective: Objective, chart: Chart, params: Array) -> Assessment:
     return Assessment(line, J, residual, step, active, covariance, remaining)
 
 
-def refine(objective: Objective, chart: Chart, params: Array, tol: float) -> Assessment:
-    """Solve the first-order conditions by quasi-Newton steps.
-
-    Comparing values of the criterion locates a minimum to only half the digits;
-    its gradient locates it to nearly all.
-    """
-    space, now = chart.space, assess(objective, chart, params)
+def _descend(
+    objective: Objective, now: Assessment, tol: float, accuracy: Accuracy
+) -> tuple[Assessment, Accuracy]:
+    """Take quasi-Newton steps, with cheap Jacobians until the end is in sight."""
+    chart, space = now.line.chart, now.line.chart.space
     frame: tuple[Array, Array] | None = None
     for _ in range(30):
-        columns, params = now.line.columns, now.line.params
+        columns, free = now.line.columns, ~now.active
         snapped = not now.step[now.active].any()
         if (snapped and not now.lagging(tol)) or now.lagging(1.0):
             break
-        free = ~now.active
         if frame is None or not np.array_equal(frame[0], columns[free]):
             # In these coordinates the Gauss-Newton Hessian is the identity.
             frame = columns[free], invert_upper(triangular_factor(now.J[:, free]))
@@ -86,25 +86,43 @@ def refine(objective: Objective, chart: Chart, params: Array, tol: float) -> Ass
         move, step = -np.linalg.solve(hessian, gradient), now.step.copy()
         if snapped:
             step[free] = frame[1] @ move
-        trial = params.copy()
+        trial = now.line.params.copy()
         trial[columns] += step
         trial = chart.project(np.clip(trial, space.lower, space.upper))
-        value = now.residual @ now.residual
         if not (space.contains(trial) and objective.value(trial) < np.inf):
             break
-        after = assess(objective, chart, trial)
+        wanted: Accuracy = accuracy if now.lagging(max(100 * tol, 1e-3)) else "precise"
+        after = assess(objective, chart, trial, wanted)
         if not np.array_equal(after.line.columns, columns):
             break
         new_gradient = (after.J[:, free] @ frame[1]).T @ after.residual
-        change, better = new_gradient - gradient, False
+        change, overshot = new_gradient - gradient, False
         if snapped and change @ move > 0:
             pushed = hessian @ move
             hessian += np.outer(change, change) / (change @ move)
             hessian -= np.outer(pushed, pushed) / (pushed @ move)
-            better = change @ move > 1.5 * (pushed @ move)  # overshot: try shorter
-        lower = after.residual @ after.residual <= value * (1 + 1e-9)
+            overshot = change @ move > 1.5 * (pushed @ move)
+        lower = after.residual @ after.residual <= now.residual @ now.residual * (
+            1 + 1e-9
+        )
         if lower and (not snapped or new_gradient @ new_gradient < gradient @ gradient):
-            now = after
-        elif not (better and now.lagging(1e-6)):
+            now, accuracy = after, wanted
+        elif not (overshot and now.lagging(1e-6)):
             break
+    return now, accuracy
+
+
+def refine(objective: Objective, chart: Chart, params: Array, tol: float) -> Assessment:
+    """Solve the first-order conditions, from a point near the minimum.
+
+    Comparing values of the criterion locates a minimum to only half the digits;
+    its gradient locates it to nearly all.
+    """
+    now, accuracy = _descend(
+        objective, assess(objective, chart, params, "fast"), tol, "fast"
+    )
+    if accuracy == "fast":
+        now = _descend(
+            objective, assess(objective, chart, now.line.params), tol, "precise"
+        )[0]
     return now

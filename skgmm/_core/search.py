@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from skgmm._core.objective import Objective
 from skgmm._core.solver import LocalSearch, Solution, SolverOptions, solve
 from skgmm._core.space import Chart, ParameterSpace
-from skgmm._linalg import Array, column_norms, whiten
+from skgmm._linalg import Array, column_norms, finite, whiten
 from skgmm._parallel import parallel_map
 
 
@@ -124,11 +124,7 @@ class Search:
             best = solutions[0]
         model.rough = best.rough
         pilot, n = model.pilot(best.params), model.rows.n
-        ruler = (
-            whiten(pilot).matrix
-            @ np.nan_to_num(model.jacobian(best.params))
-            * np.sqrt(n)
-        )
+        ruler = whiten(pilot).matrix @ finite(model.jacobian(best.params)) * np.sqrt(n)
         C = objective.whitener(best.params)
         noise = np.trace(C @ pilot @ C.T) / len(C) / n
         margin = noise * stats.chi2.ppf(0.95, len(best.params))

@@ -13,7 +13,7 @@ from skgmm._core.model import Accuracy
 from skgmm._core.objective import Objective
 from skgmm._core.optimality import ROUGH_SLACK, SMOOTH_SLACK, Assessment, assess, refine
 from skgmm._core.space import Chart, ParameterSpace
-from skgmm._linalg import Array, column_norms, matrix_root, positive
+from skgmm._linalg import Array, column_norms, finite, matrix_root, positive
 
 LEAST_SQUARES = ["trf", "dogbox", "lm"]
 WITH_GRADIENT = ["l-bfgs-b", "bfgs", "cg", "newton-cg", "tnc", "slsqp", "trust-constr"]
@@ -72,7 +72,7 @@ class LocalSearch:
     def start_at(self, params: Array) -> None:
         model, free = self.model, self.chart.free
         self.chart.origin, self.origin = params, params[free]
-        D = np.nan_to_num(model.jacobian(params)) @ self.chart.tangent(params)
+        D = finite(model.jacobian(params)) @ self.chart.tangent(params)
         size = positive(np.sqrt(model.pilot(params).diagonal()))
         effect = column_norms(D / size[:, None])
         self.scale = np.where(
@@ -115,7 +115,8 @@ class LocalSearch:
 
     def least_squares(self, method: str, accuracy: Accuracy) -> Array:
         rough, max_iter = self.model.rough, self.options.max_iter
-        enough = 1e-2 if rough else max(self.options.tol, 1e-6)
+        # Near the minimum `refine` converges faster; if it failed, go all the way.
+        enough = 0.02 if rough or accuracy == "fast" else max(self.options.tol, 1e-6)
         calls = 0
 
         def jacobian(x: Array) -> Array:
@@ -125,7 +126,7 @@ class LocalSearch:
             residual, calls = self.residual(x), calls + 1
             Q = np.linalg.qr(J[:, J.any(axis=0)])[0]
             gain = np.linalg.norm(Q.T @ residual)
-            exact = np.linalg.norm(residual) <= 1e-3 * enough
+            exact = np.linalg.norm(residual) <= max(1e-3 * self.options.tol, 1e-9)
             finished = exact or gain <= enough * np.linalg.norm(residual)
             if finished or calls > max_iter:
                 self.capped = not finished
@@ -204,7 +205,7 @@ class LocalSearch:
                 (unit * wide)[:, loose],
             ]
         )
-        directions = np.nan_to_num(directions)
+        directions = finite(directions)
         count, space = directions.shape[1], self.space
         if not count:
             return line.params
@@ -234,20 +235,19 @@ class LocalSearch:
             self.model.inspect(params, thorough)
 
     def automatic(self, params: Array, method: str) -> Assessment:
-        model, chart = self.model, self.chart
+        objective, chart, tol = self.objective, self.chart, self.options.tol
         for attempt in range(4):
-            rough = model.rough
+            rough = self.model.rough
             self.start_at(params)
             params = self.least_squares(method, "precise" if attempt else "fast")
             if not rough and not self.capped:
-                params = refine(
-                    self.objective, chart, params, self.options.tol
-                ).line.params
+                params = refine(objective, chart, params, tol).line.params
             elif not self.capped:
-                params = self.simplex(assess(self.objective, chart, params))
+                params = self.simplex(assess(objective, chart, params))
             self.inspect(params, thorough=True)
-            now = assess(self.objective, chart, params)
-            if self.capped or (model.rough == rough and not now.lagging(self.slack)):
+            now = assess(objective, chart, params)
+            slack = self.slack if attempt or rough else max(tol, 1e-6)
+            if self.capped or (self.model.rough == rough and not now.lagging(slack)):
                 break
         return now
 
@@ -283,7 +283,8 @@ def solve(
     if model.linear and closed_form and not objective.updating:
         line = linearise(model, chart, start, objective.C)
         line.params = chart.project(start - line.H @ model.mean(start))
-        return Solution(line.params, objective.value(line.params), line=line)
+        residual = objective.C @ model.mean(line.params)
+        return Solution(line.params, float(residual @ residual), line=line)
     if not (space.contains(start) and objective.value(start) < np.inf):
         return Solution(start, np.inf, chart.free.tolist())
     search = LocalSearch(objective, chart, options)

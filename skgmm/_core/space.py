@@ -167,8 +167,10 @@ class Chart:
 
     def tangent(self, params: Array) -> Array:
         """Return the derivative of all parameters with respect to the free ones."""
+        if self.restriction is None:
+            return np.eye(len(params))
         N = np.eye(len(params))[:, self.free]
-        if self.restriction is not None and len(self._solved) and len(self.free):
+        if len(self._solved) and len(self.free):
             R = self.restriction.jacobian(params)[self._rows]
             N[self._solved] = -np.linalg.solve(R[:, self._solved], R[:, self.free])
         return N

@@ -13,7 +13,7 @@ from skgmm._core.search import Optimum, Search
 from skgmm._core.solver import Solution, solve
 from skgmm._core.space import Chart
 from skgmm._core.weights import Weight, estimated_weight, initial_weight
-from skgmm._linalg import Array, root_diagonal, sandwich
+from skgmm._linalg import Array, finite, root_diagonal, sandwich
 from skgmm._options import describe_point, listing
 from skgmm.exceptions import ConvergenceWarning, SingularCovarianceWarning
 
@@ -137,9 +137,7 @@ class WeightingLoop:
         if solution.lagging or model.rough:
             return False
         noise = root_diagonal(model.pilot(params)) / np.sqrt(model.rows.n)
-        rounding = (
-            1e-13 * np.abs(np.nan_to_num(model.jacobian(params))) @ np.abs(params)
-        )
+        rounding = 1e-13 * np.abs(finite(model.jacobian(params))) @ np.abs(params)
         slack = max(self.settings.solver.tol, 1e-7) * 10
         return bool((np.abs(model.mean(params)) <= slack * noise + rounding).all())
 
@@ -179,7 +177,7 @@ class WeightingLoop:
         path, options = self.path, self.settings.solver
         if isinstance(self.model, LinearModel):
             self.model.design.hold()
-        D = np.nan_to_num(self.model.jacobian(path.params))
+        D = finite(self.model.jacobian(path.params))
         tol, last, period = 0.1 if self.model.rough else options.tol, np.inf, 0
         while True:
             earlier = [step.solution.params for step in path.steps[-2:-14:-1]]
@@ -231,7 +229,7 @@ class WeightingLoop:
                 "the Bartlett kernel."
             )
             return
-        ruler = np.nan_to_num(model.jacobian(two_step.params))
+        ruler = finite(model.jacobian(two_step.params))
         self._minimise(objective, before, start)
         params = path.params
         spread = model.spread(params, rule)

@@ -66,10 +66,8 @@ def _design(sample: Sample, used: list[int], shifted: bool) -> Design:
         [j for j in used if j < X.width],
         [j - X.width for j in used if j >= X.width],
     )
-    columns = [
-        X.numeric(j) if j < X.width or y is None else y.numeric(j - X.width)
-        for j in used
-    ]
+    # The columns of y come last in `used`.
+    columns = X.views(in_X) + ([] if y is None else y.views(in_y))
     try:
         return Design(columns, sample.rows, shifted)
     except NonFiniteError:

@@ -1,6 +1,7 @@
 """X or y as the user passed it, read column by column."""
 
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -149,6 +150,14 @@ class Table:
                 "or `time` if it holds labels."
             )
         return values if values.dtype.kind in "fiub" else self._convert(values, j, True)
+
+    def views(self, columns: Sequence[int]) -> list[Array]:
+        """Return columns uncopied, with neighbours in an array kept together."""
+        if self.frame is not None or self.native.dtype.kind not in "fiub":
+            return [self.numeric(j) for j in columns]
+        runs = groupby(enumerate(columns), key=lambda pair: pair[1] - pair[0])
+        spans = ([j for _, j in run] for _, run in runs)
+        return [self.native[:, span[0] : span[-1] + 1] for span in spans]
 
     def check_finite(self, columns: Iterable[int]) -> None:
         faults = []

@@ -11,7 +11,7 @@ from skgmm._core.engine import Estimate
 from skgmm._core.functions import FunctionModel
 from skgmm._core.simulated import SimulatedModel
 from skgmm._core.spread import is_builtin
-from skgmm._linalg import Array, root_diagonal, sandwich, whiten
+from skgmm._linalg import Array, finite, root_diagonal, sandwich, whiten
 from skgmm._results.conventions import conventions
 from skgmm.covariance._score import distinct_moments
 
@@ -81,7 +81,7 @@ def _yardstick(result: Estimate, S_all: Array) -> dict[str, Array]:
 
 def _moment_errors(D: Array, S: Array, H: Array, to_raw: Array, n: int) -> Array:
     """Return the standard error of each mean moment, given that they were fitted."""
-    remainder = to_raw - (to_raw @ np.nan_to_num(D)) @ H
+    remainder = to_raw - (to_raw @ finite(D)) @ H
     after = np.einsum("ij,ij->i", remainder @ S, remainder)
     # A moment that the fit sets to zero has no variance left but rounding.
     before = np.einsum("ij,ij->i", to_raw @ S, to_raw)

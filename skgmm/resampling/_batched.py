@@ -10,11 +10,11 @@ import numpy as np
 
 from skgmm._core.linear import LinearModel
 from skgmm._core.problem import Problem
-from skgmm._linalg import Array, invert_upper
+from skgmm._linalg import Array
 from skgmm.covariance import RobustCovariance
 from skgmm.resampling._schemes import Resampled, Scheme
 
-UNIT = 50
+UNIT = 250
 MOST_PRODUCTS = 2e7
 
 
@@ -40,9 +40,16 @@ def can_batch(problem: Problem) -> bool:
 def _inverse_roots(S: Array) -> Array:
     """Return C with C'C the inverse of each matrix; raise if one is near singular."""
     lower = np.linalg.cholesky(S)
-    if (np.einsum("bii->bi", lower) ** 2 < 1e-5 * np.einsum("bii->bi", S)).any():
+    pivots = np.einsum("bii->bi", lower)
+    if (pivots**2 < 1e-5 * np.einsum("bii->bi", S)).any():
         raise np.linalg.LinAlgError
-    return np.array([invert_upper(factor.T).T for factor in lower])
+    # Forward substitution, a row at a time for the whole batch.
+    inverse = np.zeros_like(lower)
+    for i in range(S.shape[1]):
+        inverse[:, i, :i] = -(lower[:, i : i + 1, :i] @ inverse[:, :i, :i])[:, 0]
+        inverse[:, i, i] = 1
+        inverse[:, i] /= pivots[:, i, None]
+    return inverse
 
 
 class BatchedPairs(Scheme):
@@ -127,14 +134,12 @@ class BatchedPairs(Scheme):
         return np.hstack([self.params + change @ self.unshift.T, np.sqrt(variances), j])
 
     def __call__(self, generators: list[np.random.Generator]) -> list[Any]:
-        n, states = self.n, [rng.bit_generator.state for rng in generators]
-        counts = np.empty((len(generators), n))
+        n, counts = self.n, np.empty((len(generators), self.n))
         for row, rng in zip(counts, generators, strict=True):
             row[:] = np.bincount(rng.integers(n, size=n), minlength=n)
         try:
             return self._fit(counts).tolist()
         except np.linalg.LinAlgError:
             # Some resample lost a column, which only the general fit can name.
-            for rng, state in zip(generators, states, strict=True):
-                rng.bit_generator.state = state
-            return self.plain(generators)
+            seeds = (rng.bit_generator.seed_seq for rng in generators)
+            return self.plain([np.random.default_rng(seed) for seed in seeds])  # type: ignore[arg-type]

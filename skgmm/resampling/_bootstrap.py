@@ -71,7 +71,9 @@ class Plan:
         fit_quietly(fitted, self.problem)
         self.model, self.rows = self.problem.full, self.problem.full.rows
         self.statistics = getattr(self.model, "statistics", None)
-        self.cross_fitted = isinstance(getattr(fitted, "instruments_", None), OptimalInstruments)
+        self.cross_fitted = isinstance(
+            getattr(fitted, "instruments_", None), OptimalInstruments
+        )
         self.influence = np.zeros((self.rows.length, len(fitted.params_)))
         if self.statistics is None:
             self.influence = (

@@ -13,7 +13,7 @@ from models import (
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skgmm import GMMRegressor
+from skgmm import GMMRegressor, NonlinearGMM
 from skgmm.covariance import CosineCovariance, RobustCovariance
 from skgmm.datasets import make_euler, make_iv, make_time_series_iv
 from skgmm.exceptions import CovarianceWarning
@@ -70,9 +70,48 @@ def test_two_step_equals_windmeijers_formula_times_the_factor():
     )
 
 
+def test_clustered_two_step_equals_the_literal_correction():
+    A = Z.reshape(20, 6, 5).mT @ R.reshape(20, 6, 2)
+    b = (Z * y[:, None]).reshape(20, 6, 5).sum(axis=1)
+    D, spread = A.mean(axis=0), A - A.mean(axis=0)
+
+    def step(W):
+        H = np.linalg.solve(D.T @ W @ D, D.T @ W)
+        sums = b - A @ H @ b.mean(axis=0)
+        return H, sums - sums.mean(axis=0), sums.mean(axis=0)
+
+    H1, h1, _ = step(np.linalg.inv(Z.T @ Z))
+    H2, h2, mean = step(W := np.linalg.inv(h1.T @ h1 / 20))
+    F = np.column_stack(
+        [H2 @ (d.T @ h1 + h1.T @ d) @ W @ mean / 20 for d in spread.T.mT]
+    )
+    H = H2 + F @ H1
+    deleted = h2 + np.einsum("cqk,ck->cq", spread, h2 @ H.T) / 20
+    expected = H @ np.cov(deleted.T, bias=True) @ H.T * (1 + mean @ W @ mean) / 16
+    fit = iv(clusters=5, inference="finite-sample").fit(with_labels(X, 6), y)
+    assert_allclose(fit.cov_params_, expected, rtol=1e-7)
+
+
+def test_the_leverage_correction_is_near_the_jackknife():
+    model = GMMRegressor(exogenous=[0], inference="finite-sample")
+    deleted = [
+        model.fit(np.delete(X, i, 0), np.delete(y, i)).params_[1] for i in range(120)
+    ]
+    jackknife = np.sqrt(119 * np.var(deleted))
+    assert model.fit(X, y).std_errors_[1] == pytest.approx(jackknife, rel=0.01)
+    assert model.set_params(inference="dof").fit(X, y).std_errors_[1] < 0.98 * jackknife
+
+
+def test_homoskedastic_least_squares_gets_its_exact_intervals():
+    fits = [
+        GMMRegressor(covariance="homoskedastic", inference=i).fit(X, y)
+        for i in ("dof", "finite-sample")
+    ]
+    assert_allclose(fits[0].conf_int(), fits[1].conf_int())
+
+
 def test_iterated_matches_the_response_to_shifted_moments():
     """Under centring, shifting every row's moments is a change in their mean."""
-    from skgmm import NonlinearGMM
 
     def fit(shift, **options):
         model = NonlinearGMM(
@@ -91,7 +130,7 @@ def test_iterated_matches_the_response_to_shifted_moments():
             for h in 1e-4 * np.eye(5)
         ]
     )
-    ours = fit(0, inference="finite-sample")
+    ours = fit(0, inference="finite-sample", variance="last-weight")
     factor = (120 + 120 * ours.objective_) / 116
     assert_allclose(
         ours.cov_params_,

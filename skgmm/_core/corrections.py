@@ -77,6 +77,26 @@ class Corrections:
         )
         return H + F @ near.coordinates(line.H)
 
+    def with_leverage(self, spread: Spread, H: Array) -> Array:
+        """Return S from moments that have their own pull on the estimate undone.
+
+        To first order this is the jackknife that deletes one row, cluster or
+        kernel window. Centring already allows for the average pull.
+        """
+        model, near = self.model, self.near
+        rule = self.problem.settings.rule.frozen(spread)
+        if not (rule.quadratic and model.rows_vary and model.noise_factor == 1):
+            return spread.S
+        G = np.array(model.moments(self.params).array())
+        influence = G @ near.coordinates(H).T / model.rows.n
+        pulls = rule.prepare(influence, model.rows)[1]
+        for t, pull in zip(near.step * np.eye(self.line.rank), pulls.T, strict=True):
+            slope = (
+                model.moments(near.at(t)).array() - model.moments(near.at(-t)).array()
+            )
+            G += (slope - model.rows.mean(slope)) * (pull / (2 * near.step))[:, None]
+        return rule.apply(MomentRows.of(G), model.rows).S
+
     def _weight_rows(
         self, weight: Weight, at: Array | None, v: Array, B: Array
     ) -> Array | float:

@@ -66,6 +66,8 @@ def estimate(problem: Problem) -> Estimate:
             weight = estimated_weight(model, settings.weight_rule, params, notes)
     efficient = one_rule and weight.spread is not None
     degrees = settings.rule.degrees(model.rows, spread)
+    if settings.rule.homoskedastic:
+        degrees = model.rows.n, model.rows.n - max(line.rank / problem.n_equations, 1)
     result = Estimate(
         problem, path, line, weight, spread, whitener, efficient, degrees, line.H
     )
@@ -97,12 +99,12 @@ def _variance(result: Estimate) -> Array:
     elif form == "last-weight":
         H = line.tangent @ left_inverse(weight.C @ (line.D @ line.tangent))
         S = np.eye(len(weight.C))
-    if (
-        settings.inference == "finite-sample"
-        and weight.spread is not None
-        and not path.exact
-    ):
-        H = Corrections(problem, path, line).windmeijer(H)
+    if settings.inference == "finite-sample":
+        corrections = Corrections(problem, path, line)
+        if weight.spread is not None and not path.exact:
+            H = corrections.windmeijer(H)
+        if form != "last-weight":
+            S = corrections.with_leverage(result.spread, H)
     elif form == "sandwich":
         return plain
     covariance = sandwich(H, S) / n

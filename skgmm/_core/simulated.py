@@ -31,6 +31,8 @@ class SimulatedModel(FunctionModel):
     simulated_covariance: bool
     n_covariance_draws: int | None
     exact_expectation = False
+    # Whether an earlier fit showed that no derivative is mere noise.
+    cleared_of_noise = False
     _shockless = False
 
     @property
@@ -99,7 +101,7 @@ class SimulatedModel(FunctionModel):
 
     def noise_columns(self, params: Array) -> list[int]:
         """Compare each derivative with its spread across independent draws."""
-        suspects = self.space.movable.tolist()
+        suspects = [] if self.cleared_of_noise else self.space.movable.tolist()
         # A few draws clear most parameters; more of them decide on the rest.
         for count in (8, max(40, len(self.simulations.draws))):
             draws = self.simulations.further(NOISE, count, plain=True)

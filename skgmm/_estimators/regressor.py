@@ -36,8 +36,9 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
     kernel : str or callable, default=None
         Setting this or `bandwidth` selects
         :class:`~skgmm.covariance.HACCovariance`, with its default for the other.
-    bandwidth : float, "andrews" or "newey-west", default=None
-        The number of lags, or a rule for it.
+    bandwidth : float or str, default=None
+        The number of lags, or a rule for it. With `kernel` alone the rule is
+        "andrews", or "testing" under finite-sample inference.
     covariance : "homoskedastic", "robust" or covariance object, default=None
         Estimates the moments' covariance S. None is robust, or clustered if
         `clusters` is set. An object is cloned, and tuned as

@@ -85,7 +85,7 @@ class SMMEstimator(FunctionEstimator):
         As in :class:`GMMRegressor`, which also lists the shared attributes.
     max_iter : int, default=500
         Limit on weighting steps, and on the optimiser's iterations in each.
-    tol : float, default=1e-5
+    tol : float, default=1e-4
         Iteration ends once the estimate moves by less, in standard errors.
 
     Attributes
@@ -159,7 +159,7 @@ class SMMEstimator(FunctionEstimator):
         variance: str = "sandwich",
         inference: str = "asymptotic",
         max_iter: int = 500,
-        tol: float = 1e-5,
+        tol: float = 1e-4,
     ) -> None:
         self.simulator = simulator
         self.moment_func = moment_func

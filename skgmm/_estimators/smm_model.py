@@ -228,6 +228,11 @@ class SimulationPlan:
 
     def _configure(self, model: SimulatedModel) -> None:
         model.simulated_covariance = self.simulated_covariance
+        model.noise_factor = None if self.simulated_covariance else 1.0
+        learnt = self.job.learnt
+        model.cleared_of_noise = (
+            learnt is not None and np.isfinite(learnt.std_errors_).all()
+        )
         model.n_covariance_draws = self.n_covariance_draws
         model.exact_expectation = self.estimator.expected_moment_func is not None
 

@@ -34,7 +34,9 @@ def _rule(option: str, covariance: Any, centre: bool) -> CovarianceRule:
     return CovarianceRule(clone(covariance, safe=False), centre)
 
 
-def _inference_rule(estimator: Any, centre: bool, notes: Notes) -> CovarianceRule:
+def _inference_rule(
+    estimator: Any, centre: bool, finite: bool, notes: Notes
+) -> CovarianceRule:
     clustered = bool(as_list(estimator.clusters))
     kernel = {"kernel": estimator.kernel, "bandwidth": estimator.bandwidth}
     kernel = {name: value for name, value in kernel.items() if value is not None}
@@ -46,6 +48,8 @@ def _inference_rule(estimator: Any, centre: bool, notes: Notes) -> CovarianceRul
             )
         rule = _rule("covariance", estimator.covariance, centre)
     elif kernel:
+        if finite:
+            kernel.setdefault("bandwidth", "testing")
         rule = CovarianceRule(HACCovariance(**kernel), centre)
     else:
         rule = CovarianceRule(
@@ -91,7 +95,9 @@ def read_settings(
     variance = choose("variance", estimator.variance, VARIANCES)
     inference = choose("inference", estimator.inference, INFERENCES)
     centre = always_centre or inference == "finite-sample"
-    rule = weight_rule = _inference_rule(estimator, centre, notes)
+    rule = weight_rule = _inference_rule(
+        estimator, centre, inference == "finite-sample", notes
+    )
     if estimator.weight_covariance is not None:
         if weighting == "one-step":
             raise ValueError(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skgmm._linalg import Array, positive
-from skgmm.covariance._kernels import Kernel
+from skgmm.covariance._kernels import Kernel, kernel_area
 
 
 def andrews(E: Array, weights: Array, kernel: Kernel) -> float:
@@ -35,3 +35,15 @@ def newey_west(E: Array, weights: Array, kernel: Kernel, n: int) -> float:
         return 0.0
     ratio = 2 * (lags**kernel.order @ autocovariances) / level
     return kernel.constant * (n * ratio**2) ** (1 / (2 * kernel.order + 1))
+
+
+def testing(n: int, n_moments: int, kernel: Kernel) -> float:
+    """Return the wide bandwidth that suits fixed-smoothing t and F tests.
+
+    This is Lazarus, Lewis, Stock and Watson's 1.3 sqrt(n) for the Bartlett
+    kernel, and for smoother ones the equivalent of their 0.4 n^(2/3) cosine
+    terms. It leaves at least two degrees of freedom per moment.
+    """
+    area = kernel_area(kernel.function)
+    width = 1.3 * np.sqrt(n) if kernel.order == 1 else n ** (1 / 3) / (0.4 * area)
+    return float(min(width, n / (2 * n_moments * area)))

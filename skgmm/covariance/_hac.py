@@ -14,7 +14,7 @@ from skgmm.covariance._autoregression import (
     note_persistence,
     recolour,
 )
-from skgmm.covariance._bandwidth import andrews, newey_west
+from skgmm.covariance._bandwidth import andrews, newey_west, testing
 from skgmm.covariance._base import BaseCovariance, Spread, by_period
 from skgmm.covariance._kernels import (
     kernel_degrees,
@@ -34,11 +34,13 @@ class HACCovariance(BaseCovariance):
         "bartlett" (Newey-West), "parzen", "quadratic-spectral",
         "tukey-hanning", "truncated" (Hansen-Hodrick), or a function k(x) of
         x >= 0 with k(0) = 1.
-    bandwidth : float, "andrews" or "newey-west", default="andrews"
+    bandwidth : float, "andrews", "newey-west" or "testing", default="andrews"
         A number of lags, which may be fractional. Lag j weighs
         k(j / (bandwidth + 1)); the truncated kernel keeps lags up to
         `bandwidth`; the quadratic spectral uses k(j / bandwidth). Zero means
-        no lags.
+        no lags. The first two rules minimise the error of S. "testing" is wider,
+        and at least "andrews": it trades noise in S, which finite-sample
+        inference allows for, against bias, which nothing does.
     prewhiten : bool, default=False
         Whether to apply the kernel to the residuals of a VAR(1) and recolour.
     bandwidth_weights : array-like of shape (n_moments,), default=None
@@ -82,7 +84,10 @@ class HACCovariance(BaseCovariance):
 
     def _rule(self) -> str:
         return choose(
-            "bandwidth", self.bandwidth, ["andrews", "newey-west"], "a number"
+            "bandwidth",
+            self.bandwidth,
+            ["andrews", "newey-west", "testing"],
+            "a number",
         )
 
     def _column_weights(self, basis: Any, width: int) -> Array:
@@ -130,10 +135,12 @@ class HACCovariance(BaseCovariance):
         else:
             weights = self._column_weights(basis, G.width)
             E = E if basis is None else E @ basis.to_raw.T
-        if rule == "andrews":
-            width = andrews(E, weights, kernel)
-        else:
+        if rule == "newey-west":
             width = newey_west(E, weights, kernel, n)
+        else:
+            width = andrews(E, weights, kernel)
+        if rule == "testing":
+            width = max(width, testing(n, G.width, kernel))
         return {"bandwidth_": float(np.clip(width - kernel.offset, 0, n - 1))}
 
     def _estimate(self, G: MomentRows, rows: Rows, tuning: dict[str, Any]) -> Spread:

@@ -73,6 +73,11 @@ KERNELS = {
 }
 
 
+def kernel_area(function: Callable[[Array], Array]) -> float:
+    """Integrate the kernel's square over the whole line."""
+    return 2e-2 * float(np.square(function(np.arange(5e-3, 10, 1e-2))).sum())
+
+
 def _user_kernel(kernel: Callable[[Any], Any]) -> Kernel:
     """Wrap a user's kernel and measure the constants that the rules need."""
 
@@ -92,7 +97,7 @@ def _user_kernel(kernel: Callable[[Any], Any]) -> Kernel:
     if abs(at_zero - 1) > 1e-9:
         raise ValueError(f"`kernel` must give weight 1 at x = 0; got {at_zero:g}.")
     order = 1 if 1 - further < 3 * (1 - near) else 2
-    area = 2e-3 * np.square(function(np.arange(5e-4, 10, 1e-3))).sum()
+    area = kernel_area(function)
     slope = (1 - near) / 1e-4**order
     constant = (order * slope**2 / area) ** (1 / (2 * order + 1))
     return Kernel(

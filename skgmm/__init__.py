@@ -7,6 +7,7 @@ from skgmm import (
     inference,
     metrics,
     moments,
+    plot,
     resampling,
 )
 from skgmm._estimators.nonlinear import NonlinearGMM
@@ -27,6 +28,7 @@ __all__ = [
     "inference",
     "metrics",
     "moments",
+    "plot",
     "resampling",
 ]
 

@@ -60,7 +60,8 @@ class Checkpoint:
         self.path = Path(path).expanduser().absolute()
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise CheckpointError(
-                f"`checkpoint` must name a file in a folder that exists; got {str(path)!r}."
+                "`checkpoint` must name a file in a folder that exists; got "
+                f"{str(path)!r}."
             )
         described = {key: describe(value) for key, value in problem.items()}
         if not self.path.exists():
@@ -76,13 +77,14 @@ class Checkpoint:
 
     def refuse(self, reason: str) -> None:
         raise CheckpointError(
-            f"The checkpoint {str(self.path)!r} belongs to a different problem: {reason}. {REMEDY}"
+            f"The checkpoint {str(self.path)!r} belongs to a different problem: "
+            f"{reason}. {REMEDY}"
         )
 
     def _damaged(self, reason: object) -> CheckpointError:
         return CheckpointError(
-            f"The checkpoint {str(self.path)!r} cannot be used: it is truncated, damaged "
-            f"or no skgmm checkpoint ({reason}). {REMEDY}"
+            f"The checkpoint {str(self.path)!r} cannot be used: it is truncated, "
+            f"damaged or no skgmm checkpoint ({reason}). {REMEDY}"
         )
 
     @contextmanager
@@ -95,8 +97,9 @@ class Checkpoint:
                 yield database
         except sqlite3.OperationalError as error:
             raise CheckpointError(
-                f"The checkpoint {str(self.path)!r} cannot be read or written ({error}). "
-                "Check the disk and the file's permissions; what it holds is kept."
+                f"The checkpoint {str(self.path)!r} cannot be read or written "
+                f"({error}). Check the disk and the file's permissions; what it holds "
+                "is kept."
             ) from error
         except sqlite3.DatabaseError as error:
             raise self._damaged(error) from error
@@ -109,7 +112,8 @@ class Checkpoint:
                     f"PRAGMA application_id = {APPLICATION_ID};"
                     f"PRAGMA user_version = {FORMAT_VERSION};"
                     "CREATE TABLE header (json TEXT);"
-                    "CREATE TABLE results (key TEXT PRIMARY KEY, npy BLOB, crc INTEGER);"
+                    "CREATE TABLE results (key TEXT PRIMARY KEY, npy BLOB, crc "
+                    "INTEGER);"
                 )
                 database.execute("INSERT INTO header VALUES (?)", [json.dumps(header)])
             os.replace(draft, self.path)
@@ -127,8 +131,8 @@ class Checkpoint:
             if ask("user_version") > FORMAT_VERSION:
                 raise CheckpointError(
                     f"The checkpoint {str(self.path)!r} has format version "
-                    f"{ask('user_version')}, and this skgmm reads up to {FORMAT_VERSION}. "
-                    "Upgrade skgmm."
+                    f"{ask('user_version')}, and this skgmm reads up to "
+                    f"{FORMAT_VERSION}. Upgrade skgmm."
                 )
             whole = self.path.stat().st_size >= ask("page_count") * ask("page_size")
             if not whole or ask("quick_check") != "ok":

@@ -38,7 +38,7 @@ def _values(labels: Any, option: str) -> Array:
     if not missing and values.dtype.kind == "O":
         missing = sum(v is None or str(v) in ("nan", "NaT", "<NA>") for v in values)
     elif not missing and values.dtype.kind in "fMm":
-        missing = np.count_nonzero(~np.isfinite(values))
+        missing = int(np.count_nonzero(~np.isfinite(values)))
     if missing:
         raise ValueError(
             f"{option} is missing (NaN) or infinite in {missing} rows. Drop those "

@@ -151,7 +151,8 @@ def optional_import(module: str, purpose: str, extra: str) -> Any:
     except ImportError as error:
         raise ImportError(
             f"{purpose} needs {module.split('.')[0]}. Install it, or skgmm's extra "
-            f'"{extra}": pip install ".[{extra}]" in the source folder (skgmm[{extra}]).'
+            f'"{extra}": pip install ".[{extra}]" in the source folder '
+            f"(skgmm[{extra}])."
         ) from error
 
 

@@ -15,7 +15,8 @@ T = TypeVar("T")
 def check_n_jobs(n_jobs: Any) -> int | None:
     if n_jobs is not None and not (is_integer(n_jobs) and n_jobs != 0):
         raise ValueError(
-            f"`n_jobs` must be None, a positive integer or -1 for all cores; got {n_jobs!r}."
+            "`n_jobs` must be None, a positive integer or -1 for all cores; got "
+            f"{n_jobs!r}."
         )
     return n_jobs
 

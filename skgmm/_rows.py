@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from skgmm._linalg import Array
+from skgmm._memory import require_memory
 from skgmm._options import choose
 
 
@@ -98,6 +99,11 @@ class Rows:
     def repeated(self) -> tuple[Array, "Rows"]:
         """Return the index that repeats each row by its count, and those rows."""
         assert self.counts is not None
+        require_memory(
+            10.0 * self.n,
+            f"Repeating rows by `sample_weight`, to {self.n:,} in all,",
+            'For survey weights use weight_type="sampling".',
+        )
         index = np.repeat(np.arange(self.length), self.counts.astype(np.intp))
         return index, replace(self, counts=None).take(index)
 

@@ -225,7 +225,6 @@ def test_false_moments_give_an_empty_set():
         {"covariance": HACCovariance(), "inference": "finite-sample"},
         {"covariance": HACCovariance(prewhiten=True)},
         {"covariance": VARCovariance()},
-        {"covariance": VARCovariance(innovations=FactorCovariance())},
         {"covariance": CosineCovariance(), "inference": "finite-sample"},
         {"clusters": 5, "inference": "finite-sample"},
     ],
@@ -245,6 +244,20 @@ def test_weak_tests_keep_their_size_under_dependence(options):
             ]
         )
     assert all(within_monte_carlo_error(column, 0.05) for column in np.transpose(hits))
+
+
+@pytest.mark.parametrize(
+    "covariance",
+    [FactorCovariance(), VARCovariance(innovations=FactorCovariance())],
+    ids=repr,
+)
+def test_weak_tests_under_factor_covariances_are_near_the_robust_ones(covariance):
+    data = make_iv(20_000, strength=0.02, endogeneity=0.9, random_state=0)
+    for test in (anderson_rubin_test, kleibergen_test, clr_test):
+        expected = test(iv(), *data, [0]).statistic
+        assert test(iv(covariance=covariance), *data, [0]).statistic == pytest.approx(
+            expected, rel=0.05
+        )
 
 
 def test_nonlinear_weak_tests_concentrate_out_the_rest():

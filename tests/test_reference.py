@@ -13,7 +13,7 @@ from skgmm.exceptions import MultipleOptimaWarning, SingularCovarianceWarning
 LEFT_OUT = {
     "card_fuller_stata": "Fuller's estimator is no GMM estimator",
     "card_kclass_stata": "a general k-class estimator is no GMM estimator",
-    "grunfeld_two_way_small_r": "one small-sample factor per cluster term is not offered",
+    "grunfeld_two_way_small_r": "no small-sample factor per cluster term",
     "investment_ols_neweywest_default": "the Newey-West bandwidth is not rounded down",
 }
 # LIML is the homoskedastic CUE here, with GMM's standard errors and not the k-class's.

@@ -143,7 +143,7 @@ def test_recentring_makes_j_draws_chi_squared_even_if_the_model_is_false():
 
 
 def test_a_pipeline_is_refitted_whole():
-    # Standardising makes the intercept the mean of y, which varies far more than the fit.
+    # Standardising makes the intercept the mean of y, which varies far more.
     pipeline = make_pipeline(StandardScaler(), iv())
     result = bootstrap(pipeline, X, y + 5 * X[:, 0], n_resamples=199, random_state=0)
     assert result.std_errors[0] == pytest.approx(

@@ -43,7 +43,8 @@ def race(*runs: Callable[[], Any], rounds: int = 3) -> tuple[list[float], list[A
 
 
 def faster(ours: float, theirs: float, peer: str) -> str:
-    return f"{theirs / ours:.3g}x {peer} ({ours * 1e3:.4g} ms against {theirs * 1e3:.4g} ms)"
+    times = f"{ours:.3g} s against {theirs:.3g} s"
+    return f"{theirs / ours:.3g}x {peer} ({times})"
 
 
 def peak_memory(run: Callable[[], Any]) -> int:
@@ -217,7 +218,8 @@ def smm() -> Rows:
     assert_allclose(fit.std_errors_, errors, rtol=0.01)
     yield (
         "SMM, stochastic volatility",
-        f"{ours / theirs:.2f} of estimagic's simulations ({ours:.0f} sets of 20 paths against {theirs:.0f})",
+        f"{ours / theirs:.2f} of estimagic's simulations ({ours:.0f} sets of 20 paths "
+        f"against {theirs:.0f})",
     )
 
 
@@ -295,7 +297,8 @@ if __name__ == "__main__":
     ]
     print(", ".join(f"{name} {version(name)}" for name in packages))
     print(
-        f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n"
+        f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} "
+        "cores\n"
     )
     for workload in WORKLOADS:
         if workload.__name__ in sys.argv[1:] or not sys.argv[1:]:

@@ -1,7 +1,5 @@
 """Variances that allow for an estimated weight, and for moments that are false."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from skgmm._core.joint import decorrelated_jacobian
@@ -136,13 +134,12 @@ class Corrections:
         """Return the scores, their Hessian and the Jacobian, in local coordinates."""
         model, v = self.model, self._pull(weight, params)
         D = self.near.derivative(model.mean, params)
-        curve: Callable[[Array], float] = lambda p: v @ model.mean(p)  # noqa: E731
         hessian = sandwich((weight.C @ D).T, np.eye(len(weight.C)))
         restriction = self.problem.space.restriction
         if not model.linear or (
             restriction is not None and restriction.func is not None
         ):
-            hessian = hessian + self.near.hessian(curve, params)
+            hessian = hessian + self.near.hessian(lambda p: v @ model.mean(p), params)
         return self._scores(weight, params, D), hessian, D
 
     def _influence(self) -> Array:
@@ -169,7 +166,7 @@ class Corrections:
                 )
         return np.linalg.solve(hessian, scores.T).T
 
-    def misspecification_robust(self, spread: Spread) -> Array:
+    def misspecification_robust(self, spread: Spread) -> tuple[Array, Array]:
         model, rule = self.model, self.problem.settings.rule
         if rule.homoskedastic or model.noise_factor is None:
             raise ValueError(
@@ -179,4 +176,4 @@ class Corrections:
             )
         centred = CovarianceRule(rule.estimator, True, spread.tuning)
         S = centred.apply(MomentRows.of(self._influence()), model.rows).S
-        return sandwich(self.near.directions, S) * (model.noise_factor / model.rows.n)
+        return self.near.directions, S * model.noise_factor

@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skgmm._linalg import Array, finite
+from skgmm._linalg import (
+    Array,
+    column_norms,
+    finite,
+    invert_upper,
+    positive,
+    triangular_factor,
+)
 
 # A step aims to move some moment by this share of its spread across rows.
 TARGET_CHANGE = 3e-5
@@ -40,6 +47,7 @@ class Differences:
         self.unresolved = np.zeros(len(lower), dtype=bool)
         # Parameters that change nothing, however far they move.
         self.idle = np.zeros(len(lower), dtype=bool)
+        self.collinear = False
         self._floor: Array | float = 0.0
 
     def size(self, params: Array) -> Array:
@@ -117,20 +125,54 @@ class Differences:
 
     def precise(self, params: Array, columns: Array) -> Array:
         here = self.func(params)
-        D = np.zeros((len(here), len(params)))
+        D, pending = np.zeros((len(here), len(params))), columns
         for _ in range(2):
             size = self.size(params)
-            for j in columns:
+            for j in pending:
                 D[:, j] = self._calibrate(params, j, here, size)
             self._floor = 1e-4 * (np.abs(finite(D)) @ np.abs(params))
-            columns = columns[self.unresolved[columns]]
-            if not (len(columns) and (self._floor > 10 * size).any()):
+            pending = pending[self.unresolved[pending]]
+            if not (len(pending) and (self._floor > 10 * size).any()):
                 break
+        return self._sharpen(params, D, columns[~self.unresolved[columns]])
+
+    def _sharpen(self, params: Array, D: Array, columns: Array) -> Array:
+        """Difference again along combinations whose effects nearly cancel.
+
+        One parameter at a time, rounding swamps what tells such columns apart,
+        as with the intercept and the slope of a regressor far from zero.
+        """
+        self.collinear = False
+        if not 1 < len(columns) <= len(D):
+            return D
+        A = D[:, columns] / self._size(params)[:, None]
+        norms = positive(column_norms(A))
+        R = triangular_factor(A / norms)
+        pivots = np.abs(R.diagonal())
+        if not 1e-11 < pivots.min() < 1e-4:
+            return D
+        directions = np.eye(len(params))[:, columns] @ (
+            invert_upper(R) / norms[:, None]
+        )
+        here, size = self.func(params), self.size(params)
+
+        def turned(t: Array) -> Array:
+            point = params + directions @ t
+            inside = ((self.lower <= point) & (point <= self.upper)).all()
+            return self.func(point) if inside else np.full(len(here), np.nan)
+
+        unbounded, slopes = np.full(len(columns), np.inf), D @ directions
+        inner = Differences(turned, lambda _: size, -unbounded, unbounded)
+        inner.steps[:] = 30 * TARGET_CHANGE
+        for j in np.flatnonzero(pivots < 1e-2).tolist():
+            slope = inner._calibrate(np.zeros(len(columns)), j, here, size)
+            slopes[:, j] = slope if not inner.unresolved[j] else slopes[:, j]
+        D[:, columns], self.collinear = slopes @ (R * norms), True
         return D
 
     def forward(self, params: Array, columns: Array) -> Array:
         """Take one evaluation per parameter, with steps already calibrated."""
-        if not (self.steps[columns] > 0).all():
+        if self.collinear or not (self.steps[columns] > 0).all():
             return self.precise(params, columns)
         here = self.func(params)
         D = np.zeros((len(here), len(params)))

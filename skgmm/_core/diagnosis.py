@@ -60,12 +60,14 @@ def _note_identification(problem: Problem, line: Linearisation) -> None:
                 else "is not identified: the moments do not depend on it at the "
                 "estimate, beyond any simulation noise, so it has no standard error"
             )
-            message = f"The parameter {name!r} {cause}. Fix it with `restrictions`, or add moments."
+            remedy = "Fix it with `restrictions`, or add moments."
+            message = f"The parameter {name!r} {cause}. {remedy}"
         elif _is_intercept(problem, partners):
             message = (
                 f"The coefficient of {name!r} is not identified: the column is "
-                f"constant{f', like {others},' if partners else ''} or unrelated to the "
-                "instruments. It is set to zero, with no standard error. Drop the column."
+                f"constant{f', like {others},' if partners else ''} or unrelated to "
+                "the instruments. It is set to zero, with no standard error. Drop "
+                "the column."
             )
         else:
             message = (
@@ -127,7 +129,8 @@ def diagnose(problem: Problem, path: Path, line: Linearisation) -> None:
             SingularCovarianceWarning,
             f"There are too few clusters ({min(model.rows.cluster_counts)}) for the "
             f"moments ({model.width}), so their covariance is singular and there is "
-            'no J test. Use fewer instruments, finer clusters, or weighting="one-step".',
+            "no J test. Use fewer instruments, finer clusters, or "
+            'weighting="one-step".',
         )
     rivals = [optimum.solution for optimum in path.optima if optimum.competes]
     if rivals:

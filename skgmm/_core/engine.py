@@ -1,6 +1,7 @@
 """One fit: weight, solve, and work out the estimate's variance."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,8 +22,10 @@ from skgmm.exceptions import CovarianceWarning, WeightWarning
 class Estimate:
     """`efficient` says that the weight estimates the inverse of `spread`.
 
-    `df` is that of t and F, or None for normal inference, and `factor` the
-    small-sample factor in `covariance`. `degrees` is the covariance rule's (a, b).
+    The estimate's covariance is `bread @ meat @ bread.T`; in factors it keeps
+    its digits when parameters are nearly collinear. `factor` is the small-sample
+    factor in it, and `df` that of t and F, or None for normal inference.
+    `degrees` is the covariance rule's (a, b).
     """
 
     problem: Problem
@@ -33,13 +36,23 @@ class Estimate:
     whitener: Whitener
     efficient: bool
     degrees: tuple[float, float]
-    covariance: Array
+    bread: Array
+    meat: Array
     df: float | None = None
     factor: float = 1.0
 
     @property
     def params(self) -> Array:
         return self.path.params
+
+    @cached_property
+    def covariance(self) -> Array:
+        covariance = sandwich(self.bread, self.meat)
+        lost = unidentified(self.problem, self.line)
+        lost += np.flatnonzero(~(covariance.diagonal() >= 0)).tolist()
+        if lost:
+            covariance[lost] = covariance[:, lost] = np.nan
+        return covariance
 
 
 def estimate(problem: Problem) -> Estimate:
@@ -69,25 +82,30 @@ def estimate(problem: Problem) -> Estimate:
     if settings.rule.homoskedastic:
         degrees = model.rows.n, model.rows.n - max(line.rank / problem.n_equations, 1)
     result = Estimate(
-        problem, path, line, weight, spread, whitener, efficient, degrees, line.H
+        problem,
+        path,
+        line,
+        weight,
+        spread,
+        whitener,
+        efficient,
+        degrees,
+        line.H,
+        spread.S,
     )
-    result.covariance = _variance(result)
+    if line.rank:
+        result.bread, result.meat = _variance(result)
     _adjust_for_sample_size(result)
-    lost = unidentified(problem, line)
-    lost += np.flatnonzero(~(result.covariance.diagonal() >= 0)).tolist()
-    if lost:
-        result.covariance[lost] = result.covariance[:, lost] = np.nan
+    result.meat = result.meat * (result.factor / model.rows.n)
     diagnose(problem, path, line)
     return result
 
 
-def _variance(result: Estimate) -> Array:
+def _variance(result: Estimate) -> tuple[Array, Array]:
+    """Return the bread and the meat of n times the estimate's covariance."""
     problem, path, line = result.problem, result.path, result.line
-    settings, n = problem.settings, problem.model.rows.n
+    settings = problem.settings
     H, S, form = line.H, result.spread.S, settings.variance
-    plain = sandwich(H, S) / n
-    if not line.rank:
-        return plain
     if form == "misspecification-robust":
         return Corrections(problem, path, line).misspecification_robust(result.spread)
     weight = result.weight
@@ -99,17 +117,9 @@ def _variance(result: Estimate) -> Array:
     elif form == "last-weight":
         H = line.tangent @ left_inverse(weight.C @ (line.D @ line.tangent))
         S = np.eye(len(weight.C))
-    if settings.inference == "finite-sample":
-        corrections = Corrections(problem, path, line)
-        if weight.spread is not None and not path.exact:
-            H = corrections.windmeijer(H)
-        if form != "last-weight":
-            S = corrections.with_leverage(result.spread, H)
-    elif form == "sandwich":
-        return plain
-    covariance = sandwich(H, S) / n
     if form != "sandwich" and not result.efficient:
-        errors, right = root_diagonal(covariance), root_diagonal(plain)
+        errors = root_diagonal(sandwich(H, S))
+        right = root_diagonal(sandwich(line.H, result.spread.S))
         if not np.allclose(errors, right, rtol=0.01, atol=0):
             problem.notes.add(
                 WeightWarning,
@@ -117,7 +127,13 @@ def _variance(result: Estimate) -> Array:
                 "moments' covariance, and this one is not. Use variance='sandwich', "
                 "or efficient weighting.",
             )
-    return covariance
+    if settings.inference == "finite-sample":
+        corrections = Corrections(problem, path, line)
+        if weight.spread is not None and not path.exact:
+            H = corrections.windmeijer(H)
+        if form != "last-weight":
+            S = corrections.with_leverage(result.spread, H)
+    return H, S
 
 
 def _adjust_for_sample_size(result: Estimate) -> None:
@@ -151,4 +167,4 @@ def _adjust_for_sample_size(result: Estimate) -> None:
             "observations, so there are no standard errors. Use fewer moments, or "
             'weighting="one-step".',
         )
-    result.covariance, result.df, result.factor = result.covariance * factor, df, factor
+    result.df, result.factor = df, factor

@@ -141,7 +141,7 @@ class FunctionModel(MomentModel):
         return finite(differences.wide_steps if self.rough else differences.steps)
 
     def slopes(self, func: Callable[[Array], Array], params: Array) -> list[Array]:
-        """Differentiate `func`, which varies as the moments do, in each movable parameter."""
+        """Differentiate `func` in each movable parameter, with the moments' steps."""
         steps = self.steps(params)
         return [
             self.differences.along(func, params, j, steps[j])

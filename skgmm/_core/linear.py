@@ -62,7 +62,7 @@ class LinearModel(InstrumentedModel):
             A /= self._instrument_sizes[:, None]
             strong = column_norms(A) > 1e-4 * self.design.norms[self.columns]
             self.surely_identified = (
-                strong.all() and cholesky_if_sound(A.T @ A, 1e8) is not None
+                bool(strong.all()) and cholesky_if_sound(A.T @ A, 1e8) is not None
             )
 
     def select(self, positions: Array) -> "LinearModel":

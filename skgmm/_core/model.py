@@ -9,7 +9,7 @@ import numpy as np
 from skgmm._linalg import Array, positive, root_diagonal
 from skgmm._options import Notes
 from skgmm._rows import MomentRows, Rows
-from skgmm.covariance._base import Spread
+from skgmm.covariance._base import Spread, require_square_memory
 
 if TYPE_CHECKING:
     from skgmm._core.spread import CovarianceRule
@@ -37,8 +37,9 @@ class Basis:
     @classmethod
     def plain(cls, all_names: Sequence[str], positions: Array | None = None) -> "Basis":
         if positions is None:
+            require_square_memory(len(all_names))
             positions = np.arange(len(all_names))
-        names, same = [all_names[i] for i in positions], np.eye(len(positions))
+        names, same = [all_names[i] for i in positions.tolist()], np.eye(len(positions))
         return cls(names, positions, len(all_names), np.arange(len(names)), same, same)
 
 

@@ -144,7 +144,7 @@ class Chart:
         if self.restriction.func is None:
             params[solved] = 0
         for _ in range(30):
-            block = self.restriction.jacobian(params)[np.ix_(self._rows, solved)]
+            block = self.restriction.jacobian(params)[self._rows][:, solved]
             try:
                 step = np.linalg.solve(block, self.restriction(params)[self._rows])
             except np.linalg.LinAlgError:

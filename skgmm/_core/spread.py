@@ -64,7 +64,7 @@ class CovarianceRule:
         return replace(self, tuning=spread.tuning)
 
     def for_pairs(self) -> "CovarianceRule":
-        """Return the rule for moments beside their derivative, which few factors miss."""
+        """Drop any factor structure, which moments beside their derivative lack."""
         if not is_builtin(self.estimator) or self.equivariant:
             return self
         if self.serial:

@@ -11,7 +11,7 @@ from skgmm._core.objective import Objective, UpdatingObjective, limited_informat
 from skgmm._core.problem import Problem
 from skgmm._core.search import Optimum, Search
 from skgmm._core.solver import Solution, solve
-from skgmm._core.space import Chart
+from skgmm._core.space import Chart, Restriction
 from skgmm._core.weights import Weight, estimated_weight, initial_weight
 from skgmm._linalg import Array, finite, root_diagonal, sandwich
 from skgmm._options import describe_point, listing
@@ -220,6 +220,11 @@ class WeightingLoop:
             single = (
                 rule.homoskedastic and model.n_residuals == 1 and model.offset is None
             )
+            if two_step.line is not None and two_step.line.relations:
+                # Keep redundant columns at zero, where a search would let them drift.
+                held = list(two_step.line.relations)
+                fixed = Restriction(np.eye(len(start))[held], start[held])
+                self.search.space = self.problem.restricted(fixed).space
             if single and two_step.line is not None:
                 start = limited_information(model, two_step.line)
         if not objective.value(start) < np.inf:

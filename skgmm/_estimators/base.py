@@ -24,7 +24,7 @@ from skgmm._results.fitted import fitted_attributes
 from skgmm._results.hypothesis import Estimates, HypothesisTest
 from skgmm._results.summary import Summary
 from skgmm._rows import Rows
-from skgmm.covariance._base import replace_fitted_state, require_square_memory
+from skgmm.covariance._base import replace_fitted_state
 from skgmm.covariance._score import MINIMUM_ROWS, block_means, log_density
 
 
@@ -114,7 +114,8 @@ class MomentEstimator(BaseEstimator):
     def _require_y(self, sample: Sample, why: str = "") -> Table:
         if sample.y is None:
             raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None. {why}"
+                f"{type(self).__name__} requires y to be passed, but the target y is "
+                f"None. {why}"
             )
         return sample.y
 
@@ -126,7 +127,6 @@ class MomentEstimator(BaseEstimator):
 
     def _assemble(self, built: Built, job: Job) -> Problem:
         full, names = built.model, built.model.basis.names
-        require_square_memory(len(names))
 
         def positions(option: str, keys: Any) -> Array:
             found = (

@@ -21,8 +21,10 @@ from skgmm._input.parameters import read_params, read_space, read_start
 from skgmm._input.sample import Sample, read_sample
 from skgmm._input.table import Table
 from skgmm._linalg import Array, independent_columns, left_inverse
+from skgmm._memory import require_memory
 from skgmm._options import check_count, check_flag, choose, seed_from
 from skgmm._parallel import check_n_jobs
+from skgmm.covariance._base import require_square_memory
 from skgmm.moments._optimal import OptimalInstruments
 
 
@@ -36,6 +38,7 @@ def least_squares_start(sample: Sample) -> tuple[list[str], Array]:
     if y is None or y.width > 1:
         raise ValueError("The default linear model takes a y of one column.")
     columns = feature_columns(X, list(sample.labels))
+    require_square_memory(len(columns))
     design = Design(
         [*X.matrix(columns).T, y.matrix([0])[:, 0]], sample.rows, shifted=True
     )
@@ -69,12 +72,15 @@ class FunctionEstimator(MomentEstimator):
             optimizer = choose("optimizer", optimizer, OPTIMIZERS, "a callable")
             if optimizer in WITHOUT_BOUNDS and self.bounds is not None:
                 raise ValueError(
-                    f"optimizer={optimizer!r} cannot respect `bounds`. Use 'auto' or 'L-BFGS-B'."
+                    f"optimizer={optimizer!r} cannot respect `bounds`. Use 'auto' or "
+                    "'L-BFGS-B'."
                 )
+        count = check_count("n_starts", self.n_starts)
+        require_memory(100.0 * count, f"{count:,} starts", "Lower `n_starts`.")
         return replace(
             super()._solver(seed),
             optimizer=optimizer,
-            n_starts=check_count("n_starts", self.n_starts),
+            n_starts=count,
             n_jobs=check_n_jobs(self.n_jobs),
             seed=seed,
             verbose=bool(self.verbose),

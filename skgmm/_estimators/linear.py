@@ -48,8 +48,9 @@ def read_roles(
     where = f"In the equation {name!r}: " if name else ""
     if len(instruments) < len(endogenous) and options.get("restrictions") is None:
         raise ValueError(
-            f"{where}{len(endogenous)} endogenous columns need at least {len(endogenous)} "
-            f"instruments; got {len(instruments)}. Add columns to `instruments`."
+            f"{where}{len(endogenous)} endogenous columns need at least "
+            f"{len(endogenous)} instruments; got {len(instruments)}. Add columns to "
+            "`instruments`."
         )
     intercept = check_flag("fit_intercept", options["fit_intercept"])
     if not (intercept or exogenous or endogenous):
@@ -134,8 +135,9 @@ class LinearEstimator(MomentEstimator):
                 job.remarks[
                     f"Endogenous in {roles.name}" if roles.name else "Endogenous"
                 ] = (
-                    f"{listing(names[j] for j in roles.endogenous) or 'none'}; excluded "
-                    f"instruments {listing(names[j] for j in roles.instruments) or 'none'}"
+                    f"{listing(names[j] for j in roles.endogenous) or 'none'}; "
+                    "excluded instruments "
+                    f"{listing(names[j] for j in roles.instruments) or 'none'}"
                 )
         job.attributes["_columns_"] = {
             "equations": [

@@ -42,7 +42,8 @@ def _prediction_error(
         or not 0 < prediction.size <= observed.size
     ):
         raise ValueError(
-            f"`predict_func` must return the shape of y, {observed.shape}; got {prediction.shape}."
+            f"`predict_func` must return the shape of y, {observed.shape}; got "
+            f"{prediction.shape}."
         )
     errors = (
         observed[len(observed) - len(prediction) :] - prediction

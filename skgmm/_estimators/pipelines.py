@@ -23,8 +23,8 @@ def split(estimator: Any) -> tuple[list[Pipeline], MomentEstimator]:
             estimator = estimator[-1]
         else:
             raise TypeError(
-                "`estimator` must be an skgmm estimator, or a pipeline that ends in one; "
-                f"got {type(estimator).__name__}."
+                "`estimator` must be an skgmm estimator, or a pipeline that ends in "
+                f"one; got {type(estimator).__name__}."
             )
     return stages, estimator
 
@@ -68,7 +68,7 @@ def transform(stage: Pipeline, X: Any) -> Any:
 
 
 def problem_of(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Problem:
-    """Read data for a tool. A fitted SMM keeps its shocks, and no checkpoint is used."""
+    """Read data for a tool. A fitted SMM keeps its shocks, but no checkpoint."""
     final, X = unwrap(estimator, X, y)
     seed = getattr(final, "_seed_", None)
     if getattr(final, "checkpoint", None) is not None:

@@ -182,7 +182,7 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
         names = y.names if y.width > 1 else [""]
         return [
             read_roles(
-                sample, name, sample.X.width + a, vars(self), rest_is_exogenous=True
+                sample, name, sample.X.width + a, self.__dict__, rest_is_exogenous=True
             )
             for a, name in enumerate(names)
         ]

@@ -26,6 +26,7 @@ from skgmm._input.sample import Sample
 from skgmm._input.simulator import MomentFunction, Simulator, given_shocks
 from skgmm._input.table import Table
 from skgmm._linalg import Array
+from skgmm._memory import require_memory
 from skgmm._options import check_auto_flag, check_count, check_flag, choose, locate
 from skgmm._rows import Rows
 from skgmm.exceptions import DataWarning
@@ -77,7 +78,10 @@ class SimulationPlan:
         self.simulated_covariance = source == "simulation"
         self.n_covariance_draws = estimator.n_covariance_draws
         if self.n_covariance_draws is not None:
-            check_count("n_covariance_draws", self.n_covariance_draws, 10)
+            count = check_count("n_covariance_draws", self.n_covariance_draws, 10)
+            require_memory(
+                20.0 * count, f"{count:,} further draws", "Lower `n_covariance_draws`."
+            )
         self.checkpoint: Checkpoint | None = None
 
     def draws(
@@ -93,14 +97,21 @@ class SimulationPlan:
             array = given_shocks(given)
             if count not in (None, len(array)) or reduction:
                 raise ValueError(
-                    f"An array of `shocks` fixes the draws: {len(array)} along its first "
-                    "axis. Leave `n_simulations` and `variance_reduction` unset."
+                    f"An array of `shocks` fixes the draws: {len(array)} along its "
+                    "first axis. Leave `n_simulations` and `variance_reduction` "
+                    "unset."
                 )
             return Draws(None, stream, range(len(array)), array)
         count = 20 if count is None else check_count("n_simulations", count)
+        require_memory(
+            20.0 * count + length,
+            f"{count:,} simulations of {length:,} rows",
+            "Lower `n_simulations` or `simulation_length`.",
+        )
         if reduction == "antithetic" and count % 2:
             raise ValueError(
-                f"Antithetic draws come in pairs: make `n_simulations` even; got {count}."
+                "Antithetic draws come in pairs: make `n_simulations` even; got "
+                f"{count}."
             )
         make = given
         if isinstance(given, str):
@@ -179,7 +190,8 @@ class SimulationPlan:
         if getattr(func, "_serially_correlated", False) and not serial:
             self.job.notes.add(
                 DataWarning,
-                "These moments use lags, but the covariance takes rows to be independent, "
+                "These moments use lags, but the covariance takes rows to be "
+                "independent, "
                 'so standard errors and J are wrong. Set kernel="bartlett", or '
                 'covariance_source="simulation".',
             )
@@ -283,8 +295,9 @@ class SimulationPlan:
             return self._paired(sample, simulations, (X, y, names, data), space, start)
         if estimator.instruments is not None or not estimator.instrument_constant:
             raise ValueError(
-                "`instruments` multiply the rows of a conditional model's contributions. "
-                "Pass y and return rows from `moment_func`, or leave them unset."
+                "`instruments` multiply the rows of a conditional model's "
+                "contributions. Pass y and return rows from `moment_func`, or leave "
+                "them unset."
             )
         statistics, rows = None, sample.rows
         if has_rows:
@@ -375,7 +388,8 @@ class SimulationPlan:
         model.n_simulated = length * len(model.simulations.draws)
         if self.simulated_covariance and model.exact_expectation:
             raise ValueError(
-                'covariance_source="simulation" needs full draws, which vary as data do; '
+                'covariance_source="simulation" needs full draws, which vary as data '
+                "do; "
                 "those of `expected_moment_func` vary less. Use 'data'."
             )
         plain = model.plain_draws and not self.simulated_covariance
@@ -399,7 +413,8 @@ class SimulationPlan:
         ):
             if getattr(estimator, option) is not None:
                 raise ValueError(
-                    f"fit_moments has no rows for `{option}` to apply to. Leave it unset."
+                    f"fit_moments has no rows for `{option}` to apply to. Leave it "
+                    "unset."
                 )
         if estimator._is_default() or estimator.conditional is True:
             raise ValueError("fit_moments needs an unconditional `simulator`.")

@@ -120,7 +120,8 @@ class SystemGMM(LinearEstimator):
         if not isinstance(self.equations, Mapping) or not self.equations:
             raise ValueError(
                 "`equations` must be a dict such as {'demand': {'y': 'quantity', "
-                f"'endogenous': ['price'], 'instruments': ['cost']}}}}; got {self.equations!r}."
+                "'endogenous': ['price'], 'instruments': "
+                f"['cost']}}}}; got {self.equations!r}."
             )
         system = []
         for name, options in self.equations.items():
@@ -135,7 +136,8 @@ class SystemGMM(LinearEstimator):
             )
             if len(target) != 1 or not str(name):
                 raise ValueError(
-                    f"The equation {name!r} needs a name and a dict whose 'y' is one column of X."
+                    f"The equation {name!r} needs a name and a dict whose 'y' is one "
+                    "column of X."
                 )
             system.append(
                 read_roles(sample, str(name), target[0], shared | dict(options), False)

@@ -116,13 +116,14 @@ def check_rows(shape: tuple[int, ...], n: int, option: str) -> None:
         raise ValueError(
             f"{wanted}. Shape {shape} looks transposed: use np.column_stack."
         )
-    means = not shape or shape[0] == 1 < n or (len(shape) == 1 and shape[0] <= n / 2)
+    length = shape[0] if shape else 0
+    means = not shape or length == 1 < n or (len(shape) == 1 and length <= n / 2)
     if means:
         raise ValueError(
             f"{wanted}. Shape {shape} looks like means: do not average, since the "
             "covariance needs the rows."
         )
-    if len(shape) > 2 or shape[0] > n or not all(shape):
+    if len(shape) > 2 or length > n or not all(shape):
         raise ValueError(f"{wanted}, with one column per moment; got shape {shape}.")
     if len(shape) == 2 and shape[1] == n > 30:
         raise ValueError(
@@ -141,7 +142,7 @@ def check_finite_moments(
     if bad.any():
         raise ValueError(
             f"`{option}` returned non-finite values (NaN or infinity) {where}, in "
-            f"{listing(names[j] for j in np.flatnonzero(bad.any(axis=0)))} "
+            f"{listing(np.array(names)[bad.any(axis=0)])} "
             f"({np.count_nonzero(bad.any(axis=1))} rows). Choose a `start` where the "
             "model is defined, and leave out the rows that lags make incomplete."
         )
@@ -195,7 +196,8 @@ class RowFunction:
         values, names = read_output(value, self.option)
         if (values.dtype.kind == "c") != (params.dtype.kind == "c"):
             raise ValueError(
-                f"`{self.option}` returned complex numbers. Return NaN where the model is undefined."
+                f"`{self.option}` returned complex numbers. Return NaN where the "
+                "model is undefined."
                 if values.dtype.kind == "c"
                 else f'jacobian="complex-step" needs `{self.option}` to carry complex '
                 "parameters through to its result. Use jacobian=None."
@@ -237,8 +239,8 @@ def mean_derivative(
             1 in shape and D.ndim < 2 and D.size == np.prod(shape)
         ):
             raise ValueError(
-                f"`jacobian` must return the mean derivative with shape {shape}, one row "
-                f"per moment and one column per parameter; got {D.shape}."
+                f"`jacobian` must return the mean derivative with shape {shape}, one "
+                f"row per moment and one column per parameter; got {D.shape}."
             )
         return D.reshape(shape)
 

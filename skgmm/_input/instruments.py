@@ -11,6 +11,7 @@ from skgmm._input.sample import Sample, assign_roles
 from skgmm._linalg import Array
 from skgmm._options import locate
 from skgmm._rows import Rows
+from skgmm.covariance._base import require_square_memory
 
 
 def constant_name(others: list[str]) -> str:
@@ -38,8 +39,9 @@ def _called(func: Any, X: Any, length: int, m: int) -> tuple[Array, list[str]]:
     A = A[:, :, None] if A.ndim == 2 and m == 1 else A
     if A.ndim != 3 or A.shape[2] != m or not length <= len(A) <= len(X):
         raise ValueError(
-            f"A function as `instruments` must return shape ({length}, q, {m}): for each "
-            f"row, one line per moment and one column per residual; got {A.shape}."
+            f"A function as `instruments` must return shape ({length}, q, {m}): for "
+            "each row, one line per moment and one column per residual; got "
+            f"{A.shape}."
         )
     names = names or [f"m{j}" for j in range(A.shape[1])]
     check_finite_moments(
@@ -67,8 +69,8 @@ def read_instruments(
         places = locate("instruments", list(instruments), residuals, "residual")
         for missing in sorted(set(range(len(residuals))) - set(places)):
             raise ValueError(
-                f"`instruments` has no list for the residual {residuals[missing]!r}. Give "
-                "each residual one; an empty list means the constant alone."
+                f"`instruments` has no list for the residual {residuals[missing]!r}. "
+                "Give each residual one; an empty list means the constant alone."
             )
         for place, keys in zip(places, instruments.values(), strict=True):
             given[place] = keys
@@ -80,6 +82,7 @@ def read_instruments(
             "With instrument_constant=False every residual needs `instruments`. Add "
             "some, or keep the constant."
         )
+    require_square_memory(sum(map(len, lists)) + len(lists))
     used = list(dict.fromkeys(j for columns in lists for j in columns))
     values = _aligned(table.matrix(used), length, index)
     design = Design(list(values.T), rows, shifted=constant)

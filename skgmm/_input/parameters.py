@@ -87,10 +87,10 @@ def _read_bounds(bounds: Any, names: list[str]) -> tuple[Array, Array]:
     upper = np.array(
         [np.inf if high is None else high for _, high in pairs], dtype=float
     )
-    for j in np.flatnonzero(~(lower < upper)):
+    for j in np.flatnonzero(~(lower < upper)).tolist():
         raise ValueError(
-            f"The `bounds` of {names[j]!r} must have lower < upper; got {tuple(pairs[j])}. "
-            "To fix a parameter, use `restrictions`."
+            f"The `bounds` of {names[j]!r} must have lower < upper; got "
+            f"{tuple(pairs[j])}. To fix a parameter, use `restrictions`."
         )
     return lower, upper
 
@@ -123,7 +123,8 @@ def read_restrictions(
     if not (isinstance(restrictions, tuple | list) and len(restrictions) == 2):
         raise ValueError(
             f"`{option}` must be a dict from names to values, a pair (R, r) for "
-            f"R @ params = r, or a function that is zero under them; got {restrictions!r}."
+            "R @ params = r, or a function that is zero under them; got "
+            f"{restrictions!r}."
         )
     R, r = (
         np.atleast_2d(_numbers(option, restrictions[0])),

@@ -20,8 +20,9 @@ def read_published(values: Any, cov: Any) -> tuple[list[str] | None, Array, Arra
     V = np.atleast_2d(np.asarray(cov, dtype=float))
     if V.shape != (len(data),) * 2:
         raise ValueError(
-            f"`cov` must have shape {(len(data),) * 2}; got {V.shape}. If only standard "
-            "errors are published, np.diag(se**2) takes the moments to be uncorrelated."
+            f"`cov` must have shape {(len(data),) * 2}; got {V.shape}. If only "
+            "standard errors are published, np.diag(se**2) takes the moments to be "
+            "uncorrelated."
         )
     if (
         not (np.isfinite(V).all() and np.allclose(V, V.T, atol=0))

@@ -79,8 +79,8 @@ class Simulator:
         sample = sample[self.burn_in :].reshape(len(sample) - self.burn_in, -1)
         if self.conditional and len(sample) != len(self.X):
             raise ValueError(
-                f"A conditional `simulator` must return y for the {len(self.X)} rows of "
-                f"X; got {len(sample)}. Pass conditional=False if it simulates X."
+                f"A conditional `simulator` must return y for the {len(self.X)} rows "
+                f"of X; got {len(sample)}. Pass conditional=False if it simulates X."
             )
         if self.like is None:
             return sample[:, 0] if self.conditional and sample.shape[1] == 1 else sample
@@ -92,9 +92,10 @@ class Simulator:
             ).to_native()
         if sample.shape[1] != width:
             raise ValueError(
-                f"`simulator` must return a sample like {'y' if self.conditional else 'X'}, "
-                f"with {width} columns (n_features={width}); got shape {sample.shape}. "
-                "Passing y makes the model conditional; set `conditional` to choose."
+                "`simulator` must return a sample like "
+                f"{'y' if self.conditional else 'X'}, with {width} columns "
+                f"(n_features={width}); got shape {sample.shape}. Passing y makes the "
+                "model conditional; set `conditional` to choose."
             )
         if frame is None:
             return sample[:, 0] if len(like.shape) == 1 else sample
@@ -192,8 +193,8 @@ class MomentFunction:
         output = next(self._outputs(params, draws[:1]))
         if output is None:
             raise ValueError(
-                f"`simulator` returned non-finite values (NaN or infinity) {where}. Choose "
-                "a `start` where the model is defined."
+                f"`simulator` returned non-finite values (NaN or infinity) {where}. "
+                "Choose a `start` where the model is defined."
             )
         values, names = output
         if self.expected and not simulator.conditional:
@@ -213,9 +214,9 @@ class MomentFunction:
             or not same_names
         ):
             raise ValueError(
-                f"The simulated moments from `{option}` have shape {values.shape}, but the "
-                f"data's have shape {data.shape} ({self.names}). They must be the same "
-                "moments, in the same order."
+                f"The simulated moments from `{option}` have shape {values.shape}, "
+                f"but the data's have shape {data.shape} ({self.names}). They must be "
+                "the same moments, in the same order."
             )
         self.shape = Shape(
             option if self.expected else "moment_func", np.atleast_1d(values), names
@@ -255,7 +256,8 @@ def given_shocks(shocks: Any) -> Array:
     array = shocks if isinstance(shocks, np.ndarray) else as_numbers(shocks, "shocks")
     if array.ndim < 2 or not len(array) or not np.isfinite(array).all():
         raise ValueError(
-            "An array of `shocks` must be finite, with one entry per simulation along its "
-            f"first axis, such as (n_simulations, n_rows); got shape {array.shape}."
+            "An array of `shocks` must be finite, with one entry per simulation "
+            "along its first axis, such as (n_simulations, n_rows); got shape "
+            f"{array.shape}."
         )
     return array

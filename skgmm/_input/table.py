@@ -68,7 +68,7 @@ class Table:
 
     def _checked(self, data: Any) -> Array:
         if isinstance(data, np.ma.MaskedArray):
-            data = data.astype(float).filled(np.nan)
+            data = np.ma.filled(data.astype(float), np.nan)
         if isinstance(data, list | tuple):
             data = _as_array(data)
         plain = isinstance(data, np.ndarray) and data.dtype.kind in "fiub"
@@ -94,7 +94,8 @@ class Table:
         if wanted and any(name.endswith(f"__{wanted[0]}") for name in self.names):
             hint = (
                 " A ColumnTransformer has prefixed it: give that "
-                'verbose_feature_names_out=False, and keep set_output(transform="pandas").'
+                "verbose_feature_names_out=False, and keep "
+                'set_output(transform="pandas").'
             )
         return locate(option, keys, self.names, "column", hint)
 
@@ -116,7 +117,7 @@ class Table:
             try:
                 return values.astype(float)
             except ValueError:
-                text = [value for value in text if not _is_number(value)] or values[:1]
+                text = text or [values[0]]
             except TypeError as error:
                 raise TypeError(
                     f"{self.title(j)} must hold numbers: {error}"
@@ -202,7 +203,8 @@ class Table:
         columns = [j for j in range(self.width) if j not in labels]
         if not columns:
             raise ValueError(
-                f"X has no column besides `clusters` and `time` (n_features={self.width})."
+                "X has no column besides `clusters` and `time` "
+                f"(n_features={self.width})."
             )
         if self.frame is None:
             return self._array_for_functions(columns, drop, floats)

@@ -54,10 +54,11 @@ def conventions(result: Estimate) -> dict[str, str]:
     if rows.weights is not None:
         size += f", with {'frequency' if rows.scale is None else 'sampling'} weights"
     counts = f"{model.width} moments for {result.line.rank} free parameters"
+    first = FIRST_WEIGHTS[path.steps[0].weight.kind]
     words = {
         "Observations": f"{size}; {counts}",
         **problem.remarks,
-        "Weighting": f"{settings.weighting}; first weight {FIRST_WEIGHTS[path.steps[0].weight.kind]}",
+        "Weighting": f"{settings.weighting}; first weight {first}",
         "Covariance": settings.rule.describe(rows, result.spread),
     }
     if settings.weight_rule is not settings.rule and result.weight.spread is not None:

@@ -143,6 +143,9 @@ def fitted_attributes(result: Estimate) -> dict[str, Any]:
         "_state_": {
             **j_state(result),
             "influence": influence,
+            "bread": result.bread,
+            "meat": result.meat,
+            "to_raw": basis.to_raw,
             "tangent": result.line.tangent,
             "few_clusters": too_few_clusters(problem),
             "inference": problem.settings.inference,

@@ -9,7 +9,7 @@ from skgmm._core.derivatives import differentiate
 from skgmm._core.overidentification import general_j, weighted_j
 from skgmm._core.space import independent_rows
 from skgmm._input.parameters import read_restrictions, vector_function
-from skgmm._linalg import Array, positive, regress, sandwich, whiten
+from skgmm._linalg import Array, positive, regress, root_diagonal, sandwich, whiten
 from skgmm._options import choose, listing
 from skgmm._results.hypothesis import (
     Estimates,
@@ -57,10 +57,17 @@ def _scale(estimator: Any) -> Array:
     return np.where(errors > 0, errors, positive(np.abs(estimator.params_)))
 
 
-def _propagate(estimator: Any, R: Array) -> tuple[Array, Array]:
-    """Return R V R', and which rows of R involve a parameter without a variance."""
-    unknown = np.isnan(estimator.std_errors_)
-    return sandwich(R, np.nan_to_num(estimator.cov_params_)), R[:, unknown].any(axis=1)
+def _quadratic_form(state: dict[str, Any], R: Array, gap: Array) -> float:
+    """Return gap' (R V R')^-1 gap, without forming the ill-conditioned R V R'."""
+    scale = positive(root_diagonal(state["meat"]))
+    Q, T = np.linalg.qr((R @ state["bread"] * scale).T)
+    C = whiten(sandwich(Q.T / scale, state["meat"]), np.ones(len(T))).matrix
+    if len(C) < len(R):
+        raise ValueError(
+            f"The covariance of these {len(R)} `restrictions` has rank {len(C)}, as "
+            "happens with few clusters. Test fewer at once."
+        )
+    return float(np.sum(np.square(C @ np.linalg.solve(T.T, gap))))
 
 
 def wald_test(estimator: Any, restrictions: Any) -> HypothesisTest:
@@ -73,12 +80,11 @@ def wald_test(estimator: Any, restrictions: Any) -> HypothesisTest:
         raise ValueError(
             "`restrictions` must be finite and differentiable at the estimate."
         )
-    V, unknown = _propagate(estimator, R)
-    if unknown.any():
-        lost = np.isnan(estimator.std_errors_) & R.any(axis=0)
+    lost = np.isnan(estimator.std_errors_) & R.any(axis=0)
+    if lost.any():
         raise ValueError(
-            f"`restrictions` involve {listing(np.array(names)[lost])}, with no standard "
-            "error; see `warnings_`. Test identified parameters only."
+            f"`restrictions` involve {listing(np.array(names)[lost])}, with no "
+            "standard error; see `warnings_`. Test identified parameters only."
         )
     # Restrictions that repeat others, or that the fit imposed, test nothing.
     moving = R @ state["tangent"]
@@ -92,15 +98,9 @@ def wald_test(estimator: Any, restrictions: Any) -> HypothesisTest:
             "`restrictions` cannot be tested: they contradict each other, or concern "
             "what the fit's own `restrictions` fixed. Test them on an unrestricted fit."
         )
-    C = whiten(V[np.ix_(rows, rows)]).matrix
-    if len(C) < len(rows):
-        raise ValueError(
-            f"The covariance of these {len(rows)} `restrictions` has rank {len(C)}, as "
-            "happens with few clusters. Test fewer at once."
-        )
-    statistic = float(np.sum(np.square(C @ gap[rows])))
+    statistic = _quadratic_form(state, R[rows], gap[rows])
     return restriction_test(
-        "Wald test", statistic, len(C), state["inference"], state["df"]
+        "Wald test", statistic, len(rows), state["inference"], state["df"]
     )
 
 
@@ -114,7 +114,8 @@ def delta_method(estimator: Any, func: Callable[[Array], Any]) -> Estimates:
     R = differentiate(call, params, _scale(estimator))
     if not (np.isfinite(values).all() and np.isfinite(R).all()):
         raise ValueError("`func` must be finite and differentiable at the estimate.")
-    V, unknown = _propagate(estimator, R)
+    V = sandwich(R @ estimator._state_["bread"], estimator._state_["meat"])
+    unknown = R[:, np.isnan(estimator.std_errors_)].any(axis=1) | (V.diagonal() < 0)
     V[unknown] = V[:, unknown] = np.nan
     named = isinstance(given, Mapping) and len(given) == len(values)
     names = (

@@ -142,7 +142,7 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         q = len(spread.S)
         padded = np.zeros((q, q))
         padded[: len(whitening)] = whitening
-        vars(self).update(
+        self.__dict__.update(
             spread.tuning,
             **spread.details,
             covariance_=spread.S,
@@ -195,7 +195,7 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             moments = moments.centered(rows) if center else moments
             fresh._scored_ = distinct_moments(moments.second_moments(rows), rows.n)
         spread.notes.emit()
-        self.__dict__ = vars(fresh)
+        self.__dict__ = fresh.__dict__
         return self
 
     def fit(

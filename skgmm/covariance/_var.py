@@ -86,7 +86,8 @@ class VARCovariance(BaseCovariance):
     def _check_order(self, option: str, order: Any, n: int) -> int:
         if check_count(option, order, 0) >= n - 1:
             raise ValueError(
-                f"`{option}` is {order}, but there are only {n} periods. Use fewer lags."
+                f"`{option}` is {order}, but there are only {n} periods. Use fewer "
+                "lags."
             )
         return int(order)
 

@@ -64,7 +64,8 @@ class ConfidenceSet:
     def __repr__(self) -> str:
         pieces = " or ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.intervals)
         traits = ["unbounded"] * (not self.is_bounded) + ["disjoint"] * self.is_disjoint
-        text = f"{100 * self.level:g}% {self.test} set for {self.param}: {pieces or 'empty'}"
+        text = f"{100 * self.level:g}% {self.test} set for {self.param}: "
+        text += pieces or "empty"
         return (
             text
             + (f" ({', '.join(traits)})" if traits else "")
@@ -220,8 +221,9 @@ def robust_confidence_set(
     if unsettled:
         problem.notes.add(
             ConvergenceWarning,
-            f"The other parameters did not converge at {len(unsettled)} rejected values of "
-            f"{names[j]!r}, such as {unsettled[0]:.6g}, so the set may be too small. Set `bounds`.",
+            f"The other parameters did not converge at {len(unsettled)} rejected "
+            f"values of {names[j]!r}, such as {unsettled[0]:.6g}, so the set may be "
+            "too small. Set `bounds`.",
         )
     problem.notes.emit()
     intervals = [

@@ -52,8 +52,9 @@ class FirstStage(Table):
         ]
         if len(form.names) == 1:
             notes.append(
-                f"Effective F = {self.effective_f:.6g}, against {self.effective_f_critical:.4g} "
-                f"for a 10% bias at the 5% level ({self.covariance})"
+                f"Effective F = {self.effective_f:.6g}, against "
+                f"{self.effective_f_critical:.4g} for a 10% bias at the 5% level "
+                f"({self.covariance})"
             )
         columns = {
             name: getattr(self, name)
@@ -165,8 +166,9 @@ def first_stage(
     independent = not whiten(form.cross(form.Y[:, 1:], form.Y[:, 1:])).singular
     if not form.names or form.z.shape[1] < len(form.names) or not independent:
         raise ValueError(
-            "first_stage needs `endogenous` regressors that are not collinear, and at least "
-            f"as many `instruments`; got {len(form.names)} and {form.z.shape[1]}."
+            "first_stage needs `endogenous` regressors that are not collinear, and "
+            f"at least as many `instruments`; got {len(form.names)} and "
+            f"{form.z.shape[1]}."
         )
     problem.notes.emit()
     return FirstStage(form)

@@ -28,8 +28,9 @@ class CommonWeight:
     def __init__(self, problem: Problem) -> None:
         if too_few_clusters(problem):
             raise ValueError(
-                f"This test inverts S, and {min(problem.model.rows.cluster_counts)} clusters "
-                f"are too few for {problem.model.width} moments. Use wald_test."
+                f"This test inverts S, and {min(problem.model.rows.cluster_counts)} "
+                f"clusters are too few for {problem.model.width} moments. Use "
+                "wald_test."
             )
         self.problem, self.model, self.result = (
             problem,
@@ -78,8 +79,8 @@ class CommonWeight:
         )
         if df < 1:
             raise ValueError(
-                "These `restrictions` cannot be tested: the estimator imposes them already, "
-                "or they concern parameters that are not identified."
+                "These `restrictions` cannot be tested: the estimator imposes them "
+                "already, or they concern parameters that are not identified."
             )
         return solution, df
 
@@ -239,7 +240,8 @@ def c_test(
     if len(C) < rank or common.rank(C, space, start) < rank or len(C) == len(common.C):
         raise ValueError(
             f"{listing(wanted)} cannot be tested: without them the other moments must "
-            "still identify the parameters, and must not imply them. Test fewer `moments`."
+            "still identify the parameters, and must not imply them. Test fewer "
+            "`moments`."
         )
     smaller = common.minimise(C, space, start)
     n, (a, b), df = problem.model.rows.n, common.result.degrees, len(common.C) - len(C)

@@ -223,9 +223,11 @@ def general_pivots(
             "The moments are not finite, or `bounds` are broken, at `params`."
         )
     result = estimate(null)
-    for note in null.notes:
-        if isinstance(note, ConvergenceWarning):
-            notes.add(ConvergenceWarning, f"In a fit under the null hypothesis: {note}")
+    for trouble in null.notes:
+        if isinstance(trouble, ConvergenceWarning):
+            notes.add(
+                ConvergenceWarning, f"In a fit under the null hypothesis: {trouble}"
+            )
     params, C, n = result.params, result.whitener.matrix, model.rows.n
     if model.rows.clusters:
         C = _whitener(result.spread.S)

@@ -8,9 +8,9 @@ from sklearn.utils.validation import check_is_fitted
 from skgmm._estimators.pipelines import split
 from skgmm._linalg import (
     Array,
+    column_norms,
     independent_columns,
     left_inverse,
-    matrix_root,
     positive,
     root_diagonal,
     sandwich,
@@ -47,23 +47,24 @@ def sensitivity(estimator: Any, *, standardize: bool = False) -> Table:
     )
 
 
-def _errors(estimator: Any, kept: Array) -> Array:
-    state, block = estimator._state_, np.ix_(kept, kept)
-    S, tangent = estimator.moment_covariance_[block], state["tangent"]
-    C = (
-        whiten(S).matrix
-        if state["efficient"]
-        else matrix_root(estimator.weight_matrix_[block])
+def _errors(state: dict[str, Any], kept: Array) -> Array:
+    """Return standard errors, up to a factor, from some of the fitted moments."""
+    S, tangent, scale = (
+        state["S"],
+        state["tangent"],
+        positive(root_diagonal(state["S"])),
     )
-    D = np.nan_to_num(estimator.jacobian_[kept]) @ tangent
-    columns, relations = independent_columns(
-        D / positive(root_diagonal(S))[:, None], 1e-9
-    )
+    raw = (state["to_raw"][kept] * scale).T
+    span = np.linalg.qr(raw[:, independent_columns(raw, 1e-12).kept])[0].T / scale
+    inverse = left_inverse(state["C"].T)
+    inverse_weight = S if state["efficient"] else inverse.T @ inverse
+    C = whiten(sandwich(span, inverse_weight)).matrix @ span
+    norms = column_norms(state["D"] / scale[:, None])
+    columns, relations = independent_columns(span @ state["D"], 1e-10, norms)
     if len(C) < len(columns):
         return np.full(len(tangent), np.inf)
-    errors = root_diagonal(
-        sandwich(tangent[:, columns] @ left_inverse(C @ D[:, columns]) @ C, S)
-    )
+    H = tangent[:, columns] @ left_inverse(C @ state["D"][:, columns]) @ C
+    errors = root_diagonal(sandwich(H, S))
     lost = [j for dropped, partners in relations.items() for j in (dropped, *partners)]
     errors[tangent[:, lost].any(axis=1)] = np.inf
     return errors
@@ -72,9 +73,9 @@ def _errors(estimator: Any, kept: Array) -> Array:
 def std_error_growth(estimator: Any) -> Table:
     """Tabulate how much each standard error grows when a moment is dropped.
 
-    The Jacobian and S stay at their fitted values. An efficient weight is
-    re-formed from the remaining moments; any other loses that row and column,
-    and can then give a ratio below one.
+    The Jacobian and S stay at their fitted values. The inverse of the weight
+    loses that moment's row and column, so efficient GMM stays efficient and 2SLS
+    stays 2SLS. Under an inefficient weight a ratio can be below one.
 
     Parameters
     ----------
@@ -89,13 +90,10 @@ def std_error_growth(estimator: Any) -> Table:
     """
     final = split(estimator)[1]
     check_is_fitted(final)
-    fitted = np.flatnonzero(final.fitted_moments_)
-    base = np.where(final.std_errors_ > 0, _errors(final, fitted), np.nan)
+    fitted, state = np.flatnonzero(final.fitted_moments_), final._state_
+    base = np.where(final.std_errors_ > 0, _errors(state, fitted >= 0), np.nan)
     ratios = np.array(
-        [
-            _errors(final, fitted[fitted != i]) / base
-            for i in range(len(final.moment_names_))
-        ]
+        [_errors(state, fitted != i) / base for i in range(len(final.moment_names_))]
     )
     return _by_moment(
         final, ratios.T, "Standard error without a moment, over that with it"

@@ -50,9 +50,10 @@ class WeakTester:
             self.linear = LinearPivots(ReducedForm(problem), finite, form == "score")
         elif test == "clr" or form == "wald":
             raise ValueError(
-                f"{'clr_test' if test == 'clr' else 'The Wald form'} needs one unrestricted "
-                "linear equation, and values for all its endogenous coefficients and no "
-                "others. Otherwise use kleibergen_test or anderson_rubin_test."
+                f"{'clr_test' if test == 'clr' else 'The Wald form'} needs one "
+                "unrestricted linear equation, and values for all its endogenous "
+                "coefficients and no others. Otherwise use kleibergen_test or "
+                "anderson_rubin_test."
             )
         self.start, self.notes = problem.start, problem.notes
         free = len(columns) < len(problem.start)

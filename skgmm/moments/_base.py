@@ -80,8 +80,9 @@ class MomentBuilder(BaseEstimator):
     def _learnt(self, attribute: str) -> Any:
         if not hasattr(self, attribute):
             raise NotFittedError(
-                f"This {type(self).__name__} learns from data, so call its `fit` first. "
-                "With fit_moments there are none: give its settings explicitly."
+                f"This {type(self).__name__} learns from data, so call its `fit` "
+                "first. With fit_moments there are none: give its settings "
+                "explicitly."
             )
         return getattr(self, attribute)
 

@@ -122,15 +122,16 @@ class IndirectInference(MomentBuilder):
             return named_columns(
                 value if isinstance(value, dict) else np.ravel(value), "statistic"
             )
-        final, moments = model[-1] if isinstance(model, Pipeline) else model, {}
+        final = model[-1] if isinstance(model, Pipeline) else model
+        moments: dict[str, Any] = {}
         wanted = as_list(self.statistics) or ["intercept_", "coef_"]
         if self.statistics is None and not getattr(final, "fit_intercept", True):
             wanted = ["coef_"]
         for attribute in wanted:
             if not hasattr(final, attribute):
                 raise ValueError(
-                    f"The fitted {type(final).__name__} has no {attribute!r}. Name what "
-                    "to match in `statistics`."
+                    f"The fitted {type(final).__name__} has no {attribute!r}. Name "
+                    "what to match in `statistics`."
                 )
             values, name = np.ravel(getattr(final, attribute)), attribute.rstrip("_")
             moments |= (

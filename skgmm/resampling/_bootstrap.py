@@ -90,8 +90,9 @@ class Plan:
             )
         if method.endswith("cluster") != bool(rows.clusters):
             raise ValueError(
-                f"method={method!r} does not suit an estimator with{'' if rows.clusters else 'out'} "
-                "`clusters`. Change one of them, or use method='auto'."
+                f"method={method!r} does not suit an estimator "
+                f"with{'' if rows.clusters else 'out'} `clusters`. Change one of "
+                "them, or use method='auto'."
             )
         if method == "wild-cluster" and len(rows.clusters) > 1:
             raise ValueError(
@@ -100,8 +101,9 @@ class Plan:
         if serial and method not in BLOCKS:
             self.problem.notes.add(
                 DataWarning,
-                f"method={method!r} ignores the serial correlation that the estimator's "
-                "covariance allows for. Use 'moving-block' or 'stationary'.",
+                f"method={method!r} ignores the serial correlation that the "
+                "estimator's covariance allows for. Use 'moving-block' or "
+                "'stationary'.",
             )
         return method
 
@@ -119,7 +121,8 @@ class Plan:
             )
         elif not 1 <= check_number("block_length", given) < self.rows.n_periods:
             raise ValueError(
-                f"`block_length` must be at least 1 and below the {self.rows.n_periods} periods; got {given}."
+                "`block_length` must be at least 1 and below the "
+                f"{self.rows.n_periods} periods; got {given}."
             )
         return float(given if method == "stationary" else np.ceil(given))
 
@@ -192,8 +195,9 @@ class Plan:
         )
         if fresh and model.simulations.draws.shocks is None:
             raise ValueError(
-                "The bootstrap redraws the shocks in each resample, which an array of `shocks` "
-                "does not allow. Pass 'normal', 'uniform', 'rng' or a callable."
+                "The bootstrap redraws the shocks in each resample, which an array "
+                "of `shocks` does not allow. Pass 'normal', 'uniform', 'rng' or a "
+                "callable."
             )
         resampler = Resampler(self.rows, method, block_length or 1.0)
         offset = self._offset(resampler, fresh, seed)

@@ -74,7 +74,7 @@ class BootstrapResult:
 
     @property
     def j_pvalue(self) -> float:
-        """Share of resamples, and the sample itself, whose J is at least the sample's."""
+        """Share of resamples, with the sample itself, whose J is as large."""
         if np.isnan(self.j_statistic) or not len(self.j_draws):
             return np.nan
         return float(
@@ -102,11 +102,11 @@ class BootstrapResult:
         method, alpha = read_interval(method), 1 - check_level(level)
         if (len(self.draws) + 1) * alpha < 1 - 1e-9:
             raise ValueError(
-                f"{len(self.draws)} successful resamples are too few for level={level}. "
-                "Raise `n_resamples`, and see `failures`."
+                f"{len(self.draws)} successful resamples are too few for "
+                f"level={level}. Raise `n_resamples`, and see `failures`."
             )
         limits = np.full((len(self.params), 2), np.nan)
-        for j in np.flatnonzero(~np.isnan(self.fitted_std_errors)):
+        for j in np.flatnonzero(~np.isnan(self.fitted_std_errors)).tolist():
             fixed = self.fitted_std_errors[j] == 0
             limits[j] = self.params[j] if fixed else self._interval(j, alpha, method)
         return limits

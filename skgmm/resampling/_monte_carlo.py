@@ -42,7 +42,7 @@ class MonteCarloResult(Table):
     "mean_std_error", "std_error_ratio" (the two's ratio), "coverage",
     "coverage_error" (its Monte Carlo standard error), "width" (the intervals'
     median), "j_rejection" (at 1 - level) and "n_failed". Bootstrap intervals add
-    "bootstrap_coverage", "bootstrap_width" and "bootstrap_j_rejection".
+    the four before that again, prefixed "bootstrap_".
 
     Attributes
     ----------
@@ -117,18 +117,17 @@ class _Replication:
         return {"names": fit.param_names_, **values, **extra}
 
     def _one(self, rng: np.random.Generator) -> dict[str, Any]:
-        data = attempt(lambda: self.dgp(rng))
+        data = attempt(self.dgp, rng)
         if isinstance(data, str):
             return dict.fromkeys(self.estimators, f"In dgp: {data}")
         if not isinstance(data, tuple) or len(data) != 2:
             raise TypeError(
-                f"`dgp` must return a pair (X, y), where y may be None; got {type(data).__name__}."
+                "`dgp` must return a pair (X, y), where y may be None; got "
+                f"{type(data).__name__}."
             )
         seed, records = int(rng.integers(2**62)), {}
         for name, estimator in self.estimators.items():
-            record = attempt(
-                lambda estimator=estimator: self._fit(estimator, *data, seed)
-            )  # type: ignore[misc]
+            record = attempt(self._fit, estimator, *data, seed)
             if not isinstance(record, str):
                 chosen = _truth(self.true_params, record["names"])[0]
                 lost = [
@@ -144,43 +143,39 @@ class _Replication:
         return [self._one(rng) for rng in generators]
 
 
+def _interval_measures(
+    draws: dict[str, Array], j: int, true: float, level: float, prefix: str = ""
+) -> dict[str, float]:
+    lower, upper, pvalues = (
+        draws[prefix + key] for key in ("lower", "upper", "j_pvalue")
+    )
+    covered = np.mean((lower[:, j] <= true) & (true <= upper[:, j]))
+    rejected = pvalues[~np.isnan(pvalues)] <= 1 - level + 1e-12
+    measures = {
+        "coverage": covered,
+        "coverage_error": np.sqrt(covered * (1 - covered) / len(lower)),
+        "width": np.median(upper[:, j] - lower[:, j]),
+        "j_rejection": rejected.mean() if len(rejected) else np.nan,
+    }
+    return {prefix + key: value for key, value in measures.items()}
+
+
 def _measures(
     draws: dict[str, Array], j: int, true: float, level: float
 ) -> dict[str, float]:
-    def intervals(prefix: str) -> dict[str, float]:
-        lower, upper, pvalues = (
-            draws[prefix + key] for key in ("lower", "upper", "j_pvalue")
-        )
-        pvalues = pvalues[~np.isnan(pvalues)]
-        return {
-            prefix + "coverage": np.mean((lower[:, j] <= true) & (true <= upper[:, j])),
-            prefix + "width": np.median(upper[:, j] - lower[:, j]),
-            prefix + "j_rejection": np.mean(pvalues <= 1 - level + 1e-12)
-            if len(pvalues)
-            else np.nan,
-        }
-
-    errors, reported, plain = (
-        draws["params"][:, j] - true,
-        draws["std_errors"][:, j].mean(),
-        intervals(""),
-    )
-    spread, covered = (
-        errors.std(ddof=1) if len(errors) > 1 else np.nan,
-        plain.pop("coverage"),
-    )
-    return {
+    errors, reported = draws["params"][:, j] - true, draws["std_errors"][:, j].mean()
+    spread = errors.std(ddof=1) if len(errors) > 1 else np.nan
+    measures = {
         "true": true,
         "bias": errors.mean(),
         "rmse": np.sqrt(np.mean(errors**2)),
         "std": spread,
         "mean_std_error": reported,
         "std_error_ratio": reported / spread if spread else np.nan,
-        "coverage": covered,
-        "coverage_error": np.sqrt(covered * (1 - covered) / len(errors)),
-        **plain,
-        **(intervals("bootstrap_") if "bootstrap_lower" in draws else {}),
     }
+    for prefix in ["", "bootstrap_"] if "bootstrap_lower" in draws else [""]:
+        measures |= _interval_measures(draws, j, true, level, prefix)
+    return measures
 
 
 def _tabulate(
@@ -233,8 +228,8 @@ def _bootstrap_options(bootstrap: Any) -> dict[str, Any] | None:
     options = {} if bootstrap is True else dict(bootstrap)
     for key in options.keys() - BOOTSTRAP_DEFAULTS.keys():
         raise ValueError(
-            f"`bootstrap` has the key {key!r}; the keys are {listing(BOOTSTRAP_DEFAULTS)}."
-            + suggest(key, BOOTSTRAP_DEFAULTS)
+            f"`bootstrap` has the key {key!r}; the keys are "
+            f"{listing(BOOTSTRAP_DEFAULTS)}." + suggest(key, BOOTSTRAP_DEFAULTS)
         )
     options = BOOTSTRAP_DEFAULTS | options
     check_count("n_resamples", options["n_resamples"], 2)

@@ -28,10 +28,10 @@ RETRIES = 3
 Replicate = Callable[[list[np.random.Generator]], list[Any]]
 
 
-def attempt(compute: Callable[[], Any]) -> Any:
+def attempt(compute: Callable[..., Any], *args: Any) -> Any:
     """Return a replication's result, or the reason that it failed."""
     try:
-        return compute()
+        return compute(*args)
     except Exception as error:
         return f"{type(error).__name__}: {error}"
 
@@ -47,8 +47,8 @@ def count_failures(
     if failures:
         notes.add(
             ReplicationWarning,
-            f"{len(failures)} of {total} {what} failed and are left out, which can bias "
-            f"the rest. See `failures`. The commonest reason: {reasons[0]}",
+            f"{len(failures)} of {total} {what} failed and are left out, which can "
+            f"bias the rest. See `failures`. The commonest reason: {reasons[0]}",
         )
     return reasons
 

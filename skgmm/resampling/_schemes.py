@@ -44,7 +44,7 @@ class Scheme:
         raise NotImplementedError
 
     def __call__(self, generators: list[np.random.Generator]) -> list[Any]:
-        return [attempt(lambda rng=rng: self.one(rng)) for rng in generators]  # type: ignore[misc]
+        return [attempt(self.one, rng) for rng in generators]
 
 
 @dataclass
@@ -162,7 +162,7 @@ class Wild(Scheme):
         columns, equations = [self.whole[c] for c in place][1:], []
         for a in range(model.n_residuals):
             y, regressors = flips * self.U[:, a], []
-            for j in np.flatnonzero(model.owner == a):
+            for j in np.flatnonzero(model.owner == a).tolist():
                 x = self.whole[model.columns[j]]
                 if j in self.first_stage:
                     x = x + (flips - 1) * self.first_stage[j]

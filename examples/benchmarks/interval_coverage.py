@@ -1,8 +1,9 @@
 """Measure how often 95% intervals cover, and how often J rejects a true model.
 
-    python examples/benchmarks/coverage.py [analytic] [bootstrap] [design ...] [--quick]
+    python examples/benchmarks/interval_coverage.py [--quick] [name ...]
 
-The whole run takes about an hour of processor time.
+A name is "analytic", "bootstrap" or a design. The whole run takes about an hour
+and a half of processor time.
 """
 
 import sys
@@ -107,7 +108,8 @@ def show(design: str, method: str, result: Any, row: int, prefix: str = "") -> N
         result["n_failed"][row],
     )
     print(
-        f"| {design} | {method} | {covered:.1%} | {width:.2f} | {rejected:.1%} | {failed} |",
+        f"| {design} | {method} | {covered:.1%} | {width:.2f} | {rejected:.1%} | "
+        f"{failed} |",
         flush=True,
     )
 

@@ -1,0 +1,62 @@
+"""Draw every display into one picture: python examples/plots.py [plots.png]."""
+
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+from sklearn.base import clone
+
+from skgmm import GMMRegressor, SMMEstimator, plot
+from skgmm.datasets import make_iv, make_time_series_iv
+from skgmm.inference import robust_confidence_set
+from skgmm.moments import Powers
+from skgmm.resampling import bootstrap, monte_carlo
+
+X, y = make_time_series_iv(1000, as_frame=True, random_state=0)
+gmm = GMMRegressor(
+    endogenous="x", instruments=["z0", "z1", "z2", "z3"], kernel="bartlett"
+)
+ols = GMMRegressor(exogenous="x", kernel="bartlett")
+sample = np.random.default_rng(0).gamma(9, 1 / 3, size=(1000, 1))
+smm = SMMEstimator(
+    lambda params, shocks, X: params[0] + params[1] * shocks,
+    Powers([1, 2, 3, 4], center=True),
+    start={"mu": 2, "sigma": 1},
+    moments=[0, 1],
+    random_state=0,
+)
+weak = make_iv(300, strength=0.06, endogeneity=0.8, as_frame=True, random_state=0)
+finite = clone(gmm).set_params(inference="finite-sample")
+study = monte_carlo(
+    {"textbook": gmm, "finite-sample": finite},
+    lambda rng: make_time_series_iv(250, as_frame=True, random_state=rng),
+    {"x": 1},
+    n_replications=300,
+    random_state=0,
+)
+
+figure, axes = plt.subplots(3, 3, figsize=(15, 11), layout="constrained")
+ax = iter(axes.flat)
+plot.EstimatesDisplay.from_estimators(
+    {"OLS": ols.fit(X, y), "GMM": gmm.fit(X, y)}, ax=next(ax)
+)
+plot.MomentFitDisplay.from_estimator(smm.fit(sample), ax=next(ax))
+plot.SensitivityDisplay.from_estimator(gmm, ax=next(ax))
+plot.ObjectiveDisplay.from_estimator(gmm, X, y, params="x", ax=next(ax))
+plot.ObjectiveDisplay.from_estimator(
+    smm, sample, params=["mu", "sigma"], n_points=15, ax=next(ax)
+)
+plot.BandwidthDisplay.from_estimator(
+    gmm, X, y, bandwidths=[0, 1, 3, 7, 15, 31, 63, 127], ax=next(ax)
+)
+plot.ConfidenceSetDisplay.from_result(
+    robust_confidence_set(clone(gmm).set_params(kernel=None), *weak), ax=next(ax)
+)
+plot.BootstrapDisplay.from_result(
+    bootstrap(gmm, X, y, n_resamples=499, random_state=0), ax=next(ax)
+)
+plot.CoverageDisplay.from_result(study, ax=next(ax))
+
+path = sys.argv[1] if sys.argv[1:] else "plots.png"
+figure.savefig(path, dpi=80)
+print("Saved", path)

@@ -1,0 +1,23 @@
+"""Plots, in the manner of scikit-learn's Display classes. They need matplotlib."""
+
+from skgmm._options import publish as _publish
+from skgmm.plot._criteria import (
+    BandwidthDisplay,
+    ConfidenceSetDisplay,
+    ObjectiveDisplay,
+)
+from skgmm.plot._fits import EstimatesDisplay, MomentFitDisplay, SensitivityDisplay
+from skgmm.plot._resampling import BootstrapDisplay, CoverageDisplay
+
+__all__ = [
+    "BandwidthDisplay",
+    "BootstrapDisplay",
+    "ConfidenceSetDisplay",
+    "CoverageDisplay",
+    "EstimatesDisplay",
+    "MomentFitDisplay",
+    "ObjectiveDisplay",
+    "SensitivityDisplay",
+]
+
+_publish(globals())

@@ -1,0 +1,236 @@
+"""Displays of what a fit has stored."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from skgmm._estimators.pipelines import named_estimators, split
+from skgmm._linalg import Array
+from skgmm._options import locate
+from skgmm._results.hypothesis import critical_value
+from skgmm.plot._base import Display, name_rows, plain
+
+
+@dataclass(eq=False)
+class EstimatesDisplay(Display):
+    """Estimates with their intervals, across models.
+
+    Parameters
+    ----------
+    models, params : list of str
+        Their names.
+    values : ndarray of shape (n_models, n_params, 3)
+        Estimate, lower and upper limit; NaN where a model lacks the parameter.
+    level : float
+        The intervals' level.
+    """
+
+    models: list[str]
+    params: list[str]
+    values: Array
+    level: float
+
+    @classmethod
+    def from_estimators(
+        cls, estimators: Any, *, params: Any = None, level: float = 0.95, ax: Any = None
+    ) -> Self:
+        """Plot fitted estimators.
+
+        Parameters
+        ----------
+        estimators : fitted estimator, list or dict
+            A dict names the models.
+        params : names, default=None
+            The parameters to show. None takes all.
+        level : float, default=0.95
+            The intervals' level.
+        ax : matplotlib Axes, default=None
+            Where to draw.
+
+        Returns
+        -------
+        EstimatesDisplay
+        """
+        fits = {
+            name: split(fit)[1] for name, fit in named_estimators(estimators).items()
+        }
+        tables = [fit.summary(level) for fit in fits.values()]
+        names = list(dict.fromkeys(name for table in tables for name in table.index))
+        names = [
+            names[j] for j in locate("params", params, names, "parameter")
+        ] or names
+        values = np.full((len(fits), len(names), 3), np.nan)
+        for block, table in zip(values, tables, strict=True):
+            for row, name in zip(block, names, strict=True):
+                if name in table.index:
+                    row[:] = [
+                        table[name, key] for key in ("estimate", "lower", "upper")
+                    ]
+        return cls(list(fits), names, values, level).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        count = len(self.models)
+        for i, (name, block) in enumerate(zip(self.models, self.values, strict=True)):
+            rows = np.arange(len(self.params)) + 0.6 * (i - (count - 1) / 2) / count
+            errors = np.abs(block[:, 1:] - block[:, :1]).T
+            ax.errorbar(
+                block[:, 0], rows, xerr=errors, fmt="o", capsize=3, label=plain(name)
+            )
+        ax.axvline(0, color="0.6", linewidth=1, zorder=0)
+        name_rows(ax, self.params)
+        ax.set_xlabel(f"Estimate and {100 * self.level:g}% interval")
+        if count > 1:
+            ax.legend()
+
+
+@dataclass(eq=False)
+class MomentFitDisplay(Display):
+    """The data's moments against the model's, with unfitted ones marked apart.
+
+    Moments differ in units, so each is measured from the model's value, in
+    standard errors of the data's. In GMM the model's value is zero.
+
+    Parameters
+    ----------
+    names : list of str
+        The moments, with the data's and the model's values in SMM.
+    gaps : ndarray of shape (n_moments,)
+        Data less model, in standard errors.
+    margins : ndarray of shape (n_moments,)
+        How large a gap can be by chance, given the fit.
+    fitted : ndarray of bool of shape (n_moments,)
+        Which moments were fitted.
+    """
+
+    names: list[str]
+    gaps: Array
+    margins: Array
+    fitted: Array
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, level: float = 0.95, ax: Any = None
+    ) -> Self:
+        """Plot a fitted estimator's moments.
+
+        Parameters
+        ----------
+        estimator : fitted estimator or pipeline
+            The fit.
+        level : float, default=0.95
+            Level of the bars around the data's moments.
+        ax : matplotlib Axes, default=None
+            Where to draw.
+
+        Returns
+        -------
+        MomentFitDisplay
+        """
+        fit: Any = split(estimator)[1]
+        table = fit.summary().moments
+        unit = np.sqrt(np.abs(fit.moment_covariance_.diagonal()) / fit.n_samples_)
+        unit = np.where(unit > 0, unit, np.nan)
+        names = table.index
+        if "data" in table.columns:
+            # Rounding error in a moment that is zero would print as 1e-16.
+            sides = [
+                np.where(np.abs(table[k]) < 1e-9 * unit, 0, table[k])
+                for k in ("data", "model")
+            ]
+            names = [
+                f"{name}\n{a:.3g} vs {b:.3g}"
+                for name, a, b in zip(names, *sides, strict=True)
+            ]
+        margins = critical_value(level, None) * table["std_error"] / unit
+        return cls(names, table["moment"] / unit, margins, table["fitted"]).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        rows = np.arange(len(self.names))
+        ax.axvline(0, color="black", linewidth=1, label="model")
+        styles = {
+            "data, fitted": (self.fitted, {"fmt": "o"}),
+            "data, not fitted": (
+                ~self.fitted,
+                {"fmt": "s", "markerfacecolor": "white"},
+            ),
+        }
+        for label, (chosen, style) in styles.items():
+            if chosen.any():
+                ax.errorbar(
+                    self.gaps[chosen],
+                    rows[chosen],
+                    xerr=self.margins[chosen],
+                    capsize=3,
+                    label=label,
+                    **style,
+                )
+        name_rows(ax, self.names)
+        ax.set_xlabel("Data less model, in standard errors")
+        ax.legend()
+
+
+@dataclass(eq=False)
+class SensitivityDisplay(Display):
+    """How each estimate moves with each moment, as a heat map.
+
+    Parameters
+    ----------
+    values : ndarray of shape (n_params, n_moments)
+        The sensitivities.
+    params, moments : list of str
+        Their names.
+    standardized : bool
+        Whether they are in standard errors.
+    """
+
+    values: Array
+    params: list[str]
+    moments: list[str]
+    standardized: bool
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, standardize: bool = True, ax: Any = None
+    ) -> Self:
+        """Plot a fitted estimator's ``sensitivity()``.
+
+        Parameters
+        ----------
+        estimator : fitted estimator or pipeline
+            The fit.
+        standardize : bool, default=True
+            Whether to use standard errors as units, so that colours compare.
+        ax : matplotlib Axes, default=None
+            Where to draw.
+
+        Returns
+        -------
+        SensitivityDisplay
+        """
+        fit: Any = split(estimator)[1]
+        return cls(
+            fit.sensitivity(standardize),
+            fit.param_names_,
+            fit.moment_names_,
+            standardize,
+        ).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        limit = np.abs(np.nan_to_num(self.values)).max() or 1.0
+        image = ax.imshow(
+            self.values.T, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto"
+        )
+        if self.values.size <= 120:
+            for (j, i), value in np.ndenumerate(self.values):
+                colour = "white" if abs(value) > 0.6 * limit else "black"
+                text = f"{value:.2f}" if self.standardized else f"{value:.2g}"
+                ax.text(j, i, text, ha="center", va="center", color=colour)
+        ax.set_xticks(range(len(self.params)), map(plain, self.params))
+        name_rows(ax, self.moments)
+        ax.set(xlabel="Parameter", ylabel="Moment")
+        ax.figure.colorbar(
+            image,
+            ax=ax,
+            label="Standardised sensitivity" if self.standardized else "Sensitivity",
+        )

@@ -1,0 +1,79 @@
+"""The fits and files that each release stores, for later releases to open.
+
+At a release, run `python stored_state.py` in this folder and commit the new
+folder under stored/. Never rewrite an older one.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+from models import iv, nonlinear_iv, normal_smm, smm_iv
+
+import skgmm
+from skgmm import SystemGMM, covariance
+from skgmm.metrics import moment_scorer
+from skgmm.moments import BinShares, Powers
+from skgmm.resampling import bootstrap
+
+FOLDER = Path(__file__).parent / "stored"
+
+
+def evidence(fit, X, y):
+    """Return numbers that between them use all of a fit's stored state."""
+    if not hasattr(fit, "params_"):
+        return [*fit.transform(X)[0], *fit.precision_[0], fit.score(X)]
+    numbers = [
+        *fit.conf_int().ravel(),
+        *fit.sensitivity().ravel(),
+        moment_scorer(fit, X, y),
+    ]
+    numbers += [fit.j_test(form).pvalue for form in ("auto", "general", "final")]
+    numbers += [fit.wald_test({0: 0}).pvalue, *skgmm.inference.std_error_growth(fit)[0]]
+    numbers += [
+        *fit.summary().moments["t"],
+        *np.ravel(fit.predict(X[:2]) if y is not None else []),
+    ]
+    return [float(number) for number in numbers]
+
+
+def checkpointed_fit(path, X, **options):
+    shocks = X[:, 1:3].T
+    return normal_smm(shocks=shocks, checkpoint=path, **options).fit(X[:, :1])
+
+
+def checkpointed_bootstrap(path, X, y):
+    return bootstrap(
+        iv(weighting="one-step"), X, y, n_resamples=20, random_state=0, checkpoint=path
+    )
+
+
+def store(folder):
+    X, y = skgmm.datasets.make_time_series_iv(120, autocorrelation=0.3, random_state=0)
+    equations = {
+        "a": {"y": 0, "exogenous": [1], "instruments": [2]},
+        "b": {"y": 3, "exogenous": [4]},
+    }
+    models = {
+        "GMMRegressor": (iv(kernel="bartlett", inference="finite-sample"), X, y),
+        "SystemGMM": (SystemGMM(equations, covariance="homoskedastic"), X, None),
+        "NonlinearGMM": (nonlinear_iv(covariance=covariance.VARCovariance()), X, y),
+        "SMMEstimator": (normal_smm(Powers() + BinShares(2)), X[:, :1], None),
+        "conditional SMMEstimator": (smm_iv(), X, y),
+        **{name: (getattr(covariance, name)(), X, None) for name in covariance.__all__},
+    }
+    fits = {name: (model.fit(*data), *data) for name, (model, *data) in models.items()}
+    expected = {name: evidence(*fit) for name, fit in fits.items()}
+    expected["fit.checkpoint"] = checkpointed_fit(
+        folder / "fit.checkpoint", X
+    ).params_.tolist()
+    draws = checkpointed_bootstrap(folder / "bootstrap.checkpoint", X, y).draws
+    expected["bootstrap.checkpoint"] = draws.tolist()
+    (folder / "fits.pickle").write_bytes(pickle.dumps(fits, protocol=5))
+    (folder / "expected.json").write_text(json.dumps(expected))
+
+
+if __name__ == "__main__":
+    (FOLDER / skgmm.__version__).mkdir(parents=True)
+    store(FOLDER / skgmm.__version__)

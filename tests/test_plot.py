@@ -1,0 +1,132 @@
+"""Displays draw the numbers that they are given."""
+
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from models import iv, normal_sample, normal_smm
+from numpy.testing import assert_allclose
+from sklearn.model_selection import cross_val_score
+
+from skgmm import GMMRegressor, plot
+from skgmm.datasets import make_iv
+from skgmm.inference import distance_test, robust_confidence_set
+from skgmm.metrics import moment_scorer
+from skgmm.resampling import bootstrap, monte_carlo
+
+plt.switch_backend("agg")
+NAME = r"$\frac{$ <b>"
+X, y = make_iv(200, random_state=0)
+X = pd.DataFrame(X, columns=[NAME, "_a", "b", "c", "d"])
+FIT = iv().fit(X, y)
+
+
+@pytest.fixture
+def ax():
+    figure, axes = plt.subplots()
+    yield axes
+    # Rendering fails on a name that is taken for mathematics.
+    figure.canvas.draw()
+    plt.close("all")
+
+
+def test_estimates(ax):
+    models = {"_gmm": FIT, "$ols$": GMMRegressor(exogenous="b").fit(X, y)}
+    display = plot.EstimatesDisplay.from_estimators(models, level=0.9, ax=ax)
+    bars = np.array(ax.collections[0].get_segments()[:2])
+    assert_allclose(bars[:, :, 0], FIT.conf_int(0.9))
+    assert len(ax.get_legend().get_texts()) == 2
+    assert display.ax_ is ax
+    assert display.plot().figure_ is not ax.figure
+
+
+def test_moment_fit(ax):
+    fit = normal_smm(moments=[0, 1]).fit(normal_sample())
+    plot.MomentFitDisplay.from_estimator(fit, ax=ax)
+    fitted, unfitted = (
+        container[0].get_xdata().astype(float) for container in ax.containers
+    )
+    assert_allclose(fitted, [0, 0], atol=1e-3)
+    assert_allclose(
+        unfitted, [fit.moment_means_[2] / np.sqrt(fit.moment_covariance_[2, 2] / 500)]
+    )
+
+
+def test_sensitivity(ax):
+    plot.SensitivityDisplay.from_estimator(FIT, ax=ax)
+    assert_allclose(ax.images[0].get_array(), FIT.sensitivity(standardize=True).T)
+
+
+def test_a_profile_is_j_plus_the_distance_statistic(ax):
+    plot.ObjectiveDisplay.from_estimator(
+        FIT, X, y, params=NAME, limits=[(0.5, 1.5)], n_points=3, ax=ax
+    )
+    expected = FIT.j_test().statistic + distance_test(FIT, X, y, {NAME: 0.5}).statistic
+    assert_allclose(ax.lines[0].get_xydata()[0], [0.5, expected])
+
+
+def test_contours_are_lowest_at_the_estimate(ax):
+    display = plot.ObjectiveDisplay.from_estimator(
+        FIT, X, y, params=[0, 1], n_points=9, profile=False, ax=ax
+    )
+    assert (
+        display.values[4, 4]
+        == display.values.min()
+        == pytest.approx(FIT.j_test().statistic)
+    )
+
+
+def test_bandwidths(ax):
+    display = plot.BandwidthDisplay.from_estimator(iv(), X, y, bandwidths=[0, 4], ax=ax)
+    model = iv(bandwidth=4)
+    assert ax.lines[0].get_ydata()[1] == model.fit(X, y).std_errors_[1]
+    assert (
+        display.score_ax_.lines[0].get_ydata()[1]
+        == cross_val_score(model, X, y, scoring=moment_scorer).mean()
+    )
+
+
+def test_confidence_sets(ax):
+    found = robust_confidence_set(FIT, X, y)
+    plot.ConfidenceSetDisplay.from_result(found, ax=ax)
+    (shade,) = ax.patches
+    assert_allclose(
+        [shade.get_x(), shade.get_x() + shade.get_width()], found.intervals[0]
+    )
+    empty = plot.ConfidenceSetDisplay.from_result(
+        robust_confidence_set(FIT, X, y + X.b - X.c)
+    )
+    assert "empty" in empty.ax_.get_legend().get_title().get_text()
+
+
+def test_bootstrap(ax):
+    result = bootstrap(FIT, X, y, n_resamples=99, random_state=0)
+    plot.BootstrapDisplay.from_result(result, method="percentile", ax=ax)
+    assert_allclose(
+        [line.get_xdata()[0] for line in ax.lines[-2:]],
+        result.conf_int(method="percentile")[1],
+    )
+
+
+def test_coverage(ax):
+    study = monte_carlo(
+        iv(),
+        lambda rng: make_iv(100, random_state=rng),
+        [0, 1],
+        n_replications=20,
+        bootstrap={"n_resamples": 19},
+        random_state=0,
+    )
+    plot.CoverageDisplay.from_result(study, ax=ax)
+    for container, key in zip(
+        ax.containers, ("coverage", "bootstrap_coverage"), strict=True
+    ):
+        assert_allclose(container[0].get_xdata().astype(float), 100 * study[key])
+
+
+def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"skgmm\[plot\]"):
+        plot.SensitivityDisplay.from_estimator(FIT)

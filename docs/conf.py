@@ -10,6 +10,6 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 autodoc_default_options = {
     "members": True,
-    "inherited-members": "BaseEstimator, BaseException, _SetOutputMixin",
-    "exclude-members": "set_fit_request, set_score_request",
+    "inherited-members": "BaseEstimator,RegressorMixin,BaseException",
+    "exclude-members": "set_fit_request, set_score_request, get_metadata_routing",
 }

@@ -1,4 +1,4 @@
-"""The one place that hands work to joblib."""
+"""The one place that hands work to joblib, and shows its progress."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -19,6 +19,13 @@ def check_n_jobs(n_jobs: Any) -> int | None:
             f"{n_jobs!r}."
         )
     return n_jobs
+
+
+def progress_bar(**options: Any) -> Any:
+    # In a notebook this import loads the widgets, and can warn.
+    from tqdm.auto import tqdm
+
+    return tqdm(**options)
 
 
 def n_workers(n_jobs: int | None) -> int:

@@ -211,7 +211,13 @@ def test_bad_moment_functions(func, message):
     ("options", "message"),
     [
         ({"simulator": lambda p, e, X: np.log(e)}, "non-finite.*mu=0, sigma=1"),
-        ({"simulator": lambda p, e, X: np.column_stack([e, e])}, "sample like X"),
+        (
+            {
+                "simulator": lambda p, e, X: np.column_stack([e, e]),
+                "moment_func": lambda X, y: X,
+            },
+            "same moments",
+        ),
         ({"moment_func": lambda X, y: np.vstack([X.T, X.T**2])}, "transposed"),
         ({"instruments": [0]}, "conditional"),
     ],
@@ -220,6 +226,13 @@ def test_bad_moment_functions(func, message):
 def test_bad_simulators(options, message):
     with pytest.raises(ValueError, match=message):
         normal_smm(**options).fit(SAMPLE)
+
+
+def test_text_that_breaks_a_users_function_is_named():
+    with pytest.raises(ValueError, match="'tax'.*such as '1,5'"):
+        NonlinearGMM(lambda p, X, y: X["tax"] - p[0], start=[0]).fit(
+            FRAME.assign(tax="1,5")
+        )
 
 
 def test_functions_cannot_write_into_arrays():

@@ -25,8 +25,8 @@ def times_regressor(X, y):
     return np.column_stack([y, y * first(X)])
 
 
-def simulate_columns(params, shocks, X):
-    return np.repeat((params[0] + shocks)[:, None], X.shape[1], axis=1)
+def simulate_column(params, shocks, X):
+    return params[0] + shocks
 
 
 def first_column(X, y):
@@ -54,7 +54,7 @@ ESTIMATORS = [
     NonlinearGMM(mean_and_variance, start=[0, 1]),
     NonlinearGMM(predict_func=line, instruments=[0], start=[0, 0]),
     SMMEstimator(simulate_line, times_regressor, start=[0, 0], n_simulations=2),
-    SMMEstimator(simulate_columns, first_column, start=[0], conditional=False),
+    SMMEstimator(simulate_column, first_column, start=[0], conditional=False),
     covariance.RobustCovariance(),
     covariance.ClusterCovariance(),
     covariance.HACCovariance(),

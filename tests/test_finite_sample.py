@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from models import (
     euler_gmm,
     iv,
@@ -11,7 +12,7 @@ from models import (
     within_monte_carlo_error,
 )
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import fft, stats
 
 from skgmm import GMMRegressor, NonlinearGMM
 from skgmm.covariance import CosineCovariance, RobustCovariance
@@ -42,6 +43,20 @@ def test_two_means_get_hotellings_test():
     assert fit.wald_test((np.eye(2), 0)).pvalue == pytest.approx(
         stats.f.sf(t2 * 118 / (2 * 119), 2, 118)
     )
+
+
+def test_cosine_inference_is_an_exact_regression_in_a_location_model():
+    """Gaussian cosine terms are independent, so least squares on them is exact."""
+    model = NonlinearGMM(
+        lambda p, X, y: X[:, :4] - [p[0], 0, 0, 0],
+        start=[0],
+        covariance=CosineCovariance(10),
+        inference="finite-sample",
+    )
+    terms = fft.dct(X[:, :4], axis=0, norm="ortho")[:11]
+    level = np.sqrt(120) * np.eye(11)[0]
+    exact = sm.OLS(terms[:, 0], np.column_stack([level, terms[:, 1:]])).fit()
+    assert_allclose(model.fit(X).conf_int()[0], exact.conf_int()[0], rtol=1e-7)
 
 
 def test_two_step_equals_windmeijers_formula_times_the_factor():

@@ -1,6 +1,7 @@
 """The same problem, stated differently, has the same answer."""
 
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,11 @@ from numpy.testing import assert_allclose
 from skgmm import GMMRegressor, NonlinearGMM
 from skgmm.covariance import CosineCovariance, HACCovariance, VARCovariance
 from skgmm.datasets import make_euler, make_iv, make_time_series_iv
-from skgmm.exceptions import IdentificationWarning, WeightWarning
+from skgmm.exceptions import (
+    IdentificationWarning,
+    SingularCovarianceWarning,
+    WeightWarning,
+)
 from skgmm.inference import (
     c_test,
     clr_test,
@@ -34,6 +39,7 @@ from skgmm.inference import (
     std_error_growth,
 )
 from skgmm.metrics import moment_scorer
+from skgmm.moments import Powers
 
 X, y = make_time_series_iv(300, autocorrelation=0.5, random_state=0)
 EULER = make_euler(300, random_state=0)
@@ -133,6 +139,23 @@ def test_units_of_just_identified_moments(scale):
     fit = NonlinearGMM(moments, start=[1, 1]).fit(X, y)
     assert_allclose(fit.params_, [y.mean(), y.std()], rtol=1e-8)
     assert fit.std_errors_[0] == pytest.approx(y.std() / np.sqrt(300))
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_a_start_in_other_units_than_the_data(scale):
+    fit, base = (
+        normal_smm().fit(normal_sample() * scale),
+        normal_smm().fit(normal_sample()),
+    )
+    assert_equivalent(fit, base, scale, rtol=1e-4)
+
+
+def test_powers_far_from_zero_still_identify_a_scale():
+    fits = [
+        normal_smm(Powers(), start=[shift, 2]).fit(normal_sample() + shift)
+        for shift in (1000, 0)
+    ]
+    assert fits[0].std_errors_ == pytest.approx(fits[1].std_errors_, rel=1e-5)
 
 
 def test_an_identity_weight_on_wild_scales_warns():
@@ -411,6 +434,20 @@ def test_a_duplicated_instrument(make):
     clean = make(kernel="bartlett").fit(X, y)
     assert_equivalent(fit, clean)
     assert moment_scorer(fit, data, y) == pytest.approx(moment_scorer(clean, X, y))
+
+
+def test_a_dummy_for_one_row_equals_dropping_it():
+    with pytest.warns(SingularCovarianceWarning):
+        fit = iv().fit(np.column_stack([X, np.arange(300) == 0]), y)
+    assert_equivalent(
+        iv().fit(X[1:], y[1:]),
+        SimpleNamespace(
+            params_=fit.params_[[0, 2]],
+            std_errors_=fit.std_errors_[[0, 2]],
+            j_test=fit.j_test,
+            bandwidth_=None,
+        ),
+    )
 
 
 def test_an_exact_fit_is_recovered():

@@ -418,6 +418,13 @@ def test_predict_uses_fresh_shocks_per_row_when_rows_depend_on_each_other():
     assert fit.predict(x).mean() == pytest.approx(fit.params_[0] ** 2 + 1, rel=0.02)
 
 
+def test_an_array_of_shocks_serves_new_rows():
+    fit = smm_iv(shocks=np.random.default_rng(0).normal(size=(4, 500))).fit(X, y)
+    assert_allclose(fit.predict(X[:7]), fit.predict(X)[:7])
+    assert_allclose(fit.predict(X), line(fit.params_, X), atol=3.3 / np.sqrt(1000))
+    assert np.isfinite(fit.score(X[:50], y[:50]))
+
+
 def test_progress_goes_to_standard_error(capsys):
     normal_smm(verbose=True).fit(SAMPLE)
     assert "objective=" in capsys.readouterr().err

@@ -6,7 +6,7 @@ from skgmm._core.linear import LinearModel
 from skgmm._core.linearisation import Linearisation
 from skgmm._core.problem import Problem
 from skgmm._core.weighting import Path
-from skgmm._linalg import root_diagonal, sandwich
+from skgmm._linalg import Array, finite, root_diagonal, sandwich
 from skgmm._options import describe_point, listing
 from skgmm.exceptions import (
     BoundaryWarning,
@@ -79,9 +79,13 @@ def _note_identification(problem: Problem, line: Linearisation) -> None:
         problem.notes.add(IdentificationWarning, message)
 
 
-def _note_bounds(problem: Problem, line: Linearisation) -> None:
+def _note_bounds(problem: Problem, line: Linearisation, errors: Array) -> None:
     space, params = problem.space, line.params
-    edges = np.flatnonzero((params <= space.lower) | (params >= space.upper))
+    # Some optimisers keep strictly inside the bounds.
+    room = np.minimum(params - space.lower, space.upper - params)
+    edges = np.flatnonzero(
+        room <= 1e-3 * finite(errors) * (room <= 1e-3 * (space.upper - space.lower))
+    )
     edges = np.intersect1d(edges, space.movable) if len(edges) else edges
     if len(edges):
         where = describe_point([space.names[j] for j in edges], params[edges])
@@ -115,14 +119,15 @@ def _note_scales(problem: Problem, path: Path) -> None:
         )
 
 
-def diagnose(problem: Problem, path: Path, line: Linearisation) -> None:
+def diagnose(problem: Problem, path: Path, line: Linearisation, errors: Array) -> None:
     model, notes = problem.model, problem.notes
     before = len(notes)
     model.check(path.params, notes)
     if any(isinstance(note, ConvergenceWarning) for note in notes[before:]):
         path.converged = False
     _note_identification(problem, line)
-    _note_bounds(problem, line)
+    if not model.linear:
+        _note_bounds(problem, line, errors)
     _note_scales(problem, path)
     if too_few_clusters(problem):
         notes.add(

@@ -97,7 +97,7 @@ def estimate(problem: Problem) -> Estimate:
         result.bread, result.meat = _variance(result)
     _adjust_for_sample_size(result)
     result.meat = result.meat * (result.factor / model.rows.n)
-    diagnose(problem, path, line)
+    diagnose(problem, path, line, root_diagonal(result.covariance))
     return result
 
 

@@ -14,7 +14,7 @@ from skgmm._core.simulation import Simulations
 from skgmm._core.space import ParameterSpace
 from skgmm._core.spread import CovarianceRule
 from skgmm._core.statistics import Statistics, sample_covariance
-from skgmm._linalg import Array, positive, root_diagonal
+from skgmm._linalg import Array, finite, positive, root_diagonal, whiten
 from skgmm._memory import require_memory
 from skgmm._options import Notes, listing
 from skgmm._rows import MomentRows, Rows
@@ -93,10 +93,12 @@ class SimulatedModel(FunctionModel):
         moved = differences.moved(
             params, j, h if differences.inside(params, j, h) else -h
         )
-        changes = self._draw_means(moved, draws) - here
+        # Also whitened, since a signal can drown in the noise that moments share.
+        views = np.vstack([np.eye(self.width), whiten(self.pilot(params)).matrix]).T
+        changes = (self._draw_means(moved, draws) - here) @ views
         error = changes.std(axis=0, ddof=1) / np.sqrt(len(draws))
         critical = stats.t.isf(5e-5 / self.width, len(draws) - 1)
-        rounding = 1e-13 * np.abs(here).max(axis=0)
+        rounding = 1e-13 * np.abs(here).max(axis=0) @ np.abs(views)
         return bool((np.abs(changes.mean(axis=0)) <= critical * error + rounding).all())
 
     def noise_columns(self, params: Array) -> list[int]:
@@ -289,10 +291,14 @@ class SampleDifferences(SimulatedModel):
     def redundancy(self, params: Array) -> Array:
         return self.sampling_pilot()
 
-    def pilot(self, params: Array) -> Array:
-        S = self.sampling_pilot()
-        constant = root_diagonal(S) == 0
-        return S + np.diag(constant * (1e-2 * positive(np.abs(self.data_means()))) ** 2)
+    def _pilot(self, params: Array) -> Array:
+        S, gap = (
+            self.sampling_pilot(),
+            np.clip(finite(self.mean(params)), -1e150, 1e150),
+        )
+        stand_in = (root_diagonal(S) == 0) * 1e-2 * positive(np.abs(self.data_means()))
+        # Far from the solution, the gap itself sets the moments' scale.
+        return S + np.diag(stand_in**2) + np.outer(gap, gap)
 
     def _across(self, params: Array, draws: Draws) -> Array:
         """Return the covariance of the simulated moments across independent units."""

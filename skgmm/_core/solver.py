@@ -15,6 +15,8 @@ from skgmm._core.optimality import ROUGH_SLACK, SMOOTH_SLACK, Assessment, assess
 from skgmm._core.space import Chart, ParameterSpace
 from skgmm._linalg import Array, column_norms, finite, matrix_root, positive
 
+# Ratio of weighted moments' sizes beyond which they are first balanced.
+UNBALANCED = 1e5
 LEAST_SQUARES = ["trf", "dogbox", "lm"]
 WITH_GRADIENT = ["l-bfgs-b", "bfgs", "cg", "newton-cg", "tnc", "slsqp", "trust-constr"]
 WITHOUT_GRADIENT = ["nelder-mead", "powell", "cobyla", "cobyqa"]
@@ -255,9 +257,35 @@ class LocalSearch:
     def slack(self) -> float:
         return ROUGH_SLACK if self.model.rough else max(SMOOTH_SLACK, self.options.tol)
 
+    def approach(self, params: Array) -> Array:
+        """Come near under balanced weights, if some moments dwarf the others.
+
+        The criterion is then a narrow, bent valley that a search crawls along.
+        """
+        last = np.full(self.model.width, np.inf)
+        for _ in range(10):
+            size = self.model.size(params)
+            pull = column_norms(self.objective.C) * size
+            if (
+                pull.max() < UNBALANCED * pull[pull > 0].min()
+                or (size > last / 10).all()
+            ):
+                break
+            weights = np.diag((pull > 0) / size)[pull > 0]
+            balanced = LocalSearch(
+                Objective(self.model, weights), self.chart, self.options
+            )
+            balanced.start_at(params)
+            params, last = balanced.least_squares("trf", "precise"), size
+            if balanced.capped:
+                break
+        return params
+
     def run(self, params: Array) -> Assessment:
         optimizer = self.options.optimizer
         self.inspect(params, thorough=False)
+        if optimizer == "auto" and not self.model.linear:
+            params = min(params, self.approach(params), key=self.objective.value)
         if optimizer in ("auto", "differential-evolution", *LEAST_SQUARES):
             return self.automatic(
                 params, str(optimizer) if optimizer in LEAST_SQUARES else "trf"

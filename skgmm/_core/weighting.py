@@ -1,20 +1,21 @@
 """The weighting loop: one-step, two-step, iterated and continuously updated."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from skgmm._core.linear import LinearModel
 from skgmm._core.linearisation import identify
 from skgmm._core.objective import Objective, UpdatingObjective, limited_information
 from skgmm._core.problem import Problem
 from skgmm._core.search import Optimum, Search
-from skgmm._core.solver import Solution, solve
+from skgmm._core.solver import Solution
 from skgmm._core.space import Chart, Restriction
 from skgmm._core.weights import Weight, estimated_weight, initial_weight
-from skgmm._linalg import Array, finite, root_diagonal, sandwich
+from skgmm._linalg import Array, finite, root_diagonal, sandwich, whiten
 from skgmm._options import describe_point, listing
+from skgmm._parallel import progress_bar
 from skgmm.exceptions import ConvergenceWarning, SingularCovarianceWarning
 
 # A CUE this many two-step standard errors from the two-step estimate has run off.
@@ -52,12 +53,12 @@ class WeightingLoop:
         self.search = Search(problem.space, problem.settings.solver)
         self.chart = Chart(problem.space, problem.start)
         self.path = Path()
-        self.bar: tqdm | None = None
+        self.bar: Any = None
 
     def run(self) -> Path:
         self._check_counts()
         if self.settings.solver.verbose:
-            self.bar = tqdm(desc="step 1", unit=" evaluations")
+            self.bar = progress_bar(desc="step 1", unit=" evaluations")
         try:
             self._steps()
         finally:
@@ -104,10 +105,6 @@ class WeightingLoop:
         if weighting != "one-step" and model.constant_covariance:
             # S does not depend on the parameters, so the first step is not needed.
             weight, weighting = self._efficient(start, weight) or weight, "one-step"
-        if weight.kind in ("identity", "given") and len(weight.C) == len(
-            self.chart.free
-        ):
-            start = self._find_root(start)
         self._step(weight, start)
         path.exact = self._is_root(path.steps[-1].solution)
         if weighting == "one-step" or path.exact or not self._reweight():
@@ -118,17 +115,6 @@ class WeightingLoop:
         elif weighting == "cue":
             self._update_continuously()
         self._judge(path.steps if weighting == "two-step" else path.steps[-1:])
-
-    def _find_root(self, start: Array) -> Array:
-        """Solve just-identified moments in balanced units, whatever the weight."""
-        if self.model.linear or self.model.width != len(self.chart.free):
-            return start
-        balanced = Objective(self.model, np.diag(1 / self.model.size(start)))
-        options = self.settings.solver
-        if options.optimizer != "auto" or options.n_starts > 1:
-            return start
-        solution = solve(balanced, self.space, start, options)
-        return solution.params if self._is_root(solution) else start
 
     def _is_root(self, solution: Solution) -> bool:
         model, params = self.model, solution.params
@@ -147,6 +133,14 @@ class WeightingLoop:
         weight = estimated_weight(model, self.settings.weight_rule, params, self.notes)
         if len(weight.C) == model.width:
             return weight
+        assert weight.spread is not None
+        effective = self.settings.weight_rule.degrees(model.rows, weight.spread)[1]
+        if model.linear and effective > 2 * model.width:
+            # With this much data, only rows that are fitted exactly, as by a dummy
+            # of their own, make S singular. Their moments are exact, not redundant.
+            ridged = whiten(weight.spread.S + 1e-9 * model.pilot(params))
+            if not ridged.singular:
+                return replace(weight, C=ridged.matrix)
         needed = min(len(self.chart.free), len(before.C))
         found = len(weight.C)
         if model.linear:

@@ -124,10 +124,11 @@ class FunctionEstimator(MomentEstimator):
         try:
             yield
         except (TypeError, ValueError) as error:
-            text = sample.X.text_columns(list(sample.labels))
-            if text:
+            for j in sample.X.text_columns(list(sample.labels)):
+                if sample.X.looks_numeric(j):
+                    sample.X.numeric(j)  # raises the usual error, chained to this one
                 error.add_note(
-                    f"These columns of X hold text or labels, not numbers: {text}."
+                    f"{sample.X.title(j)} holds text or labels, not numbers."
                 )
             raise
 

@@ -101,6 +101,11 @@ class SimulationPlan:
                     "first axis. Leave `n_simulations` and `variance_reduction` "
                     "unset."
                 )
+            learnt = self.job.learnt
+            per_row = learnt is not None and array.shape[1] == learnt.n_samples_
+            if per_row and learnt.conditional_ and length != array.shape[1]:
+                # New rows borrow the shocks of the rows that were fitted.
+                array = array[:, np.arange(length) % array.shape[1]]
             return Draws(None, stream, range(len(array)), array)
         count = 20 if count is None else check_count("n_simulations", count)
         require_memory(

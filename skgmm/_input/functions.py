@@ -82,7 +82,7 @@ def read_output(value: Any, option: str) -> tuple[Array, list[str] | None]:
     if frame is not None:
         return as_numbers(frame.to_numpy(), option), [str(key) for key in frame.columns]
     if not isinstance(value, Mapping):
-        index = getattr(value, "index", ())
+        index: Any = getattr(value, "index", ())
         named = hasattr(index, "equals") and len(index) and isinstance(index[0], str)
         return as_numbers(value, option), [str(key) for key in index] if named else None
     columns = [np.squeeze(as_numbers(column, option)) for column in value.values()]

@@ -90,13 +90,14 @@ class Simulator:
             return nw.from_numpy(
                 sample, names, backend=frame.implementation
             ).to_native()
-        if sample.shape[1] != width:
+        if sample.shape[1] != width and self.conditional:
             raise ValueError(
-                "`simulator` must return a sample like "
-                f"{'y' if self.conditional else 'X'}, with {width} columns "
-                f"(n_features={width}); got shape {sample.shape}. Passing y makes the "
-                "model conditional; set `conditional` to choose."
+                f"`simulator` must return a sample like y, with {width} columns; got "
+                f"shape {sample.shape}. Pass conditional=False if it simulates X."
             )
+        if sample.shape[1] != width:
+            # It may leave out columns that `moment_func` does not read.
+            return sample
         if frame is None:
             return sample[:, 0] if len(like.shape) == 1 else sample
         columns = dict(zip(frame.columns, sample.T, strict=True))
@@ -198,9 +199,7 @@ class MomentFunction:
             )
         values, names = output
         if self.expected and not simulator.conditional:
-            self.has_rows = self.has_rows and (
-                values.ndim == 2 or values.size != data.shape[1]
-            )
+            self.has_rows = values.ndim == 2 or values.size != data.shape[1]
         first = self._matrix(values)
         paired = simulator.conditional and len(data) > 1
         same_names = (

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils import check_array
 
 from skgmm._linalg import Array
-from skgmm._options import as_list, listing, locate
+from skgmm._options import as_list, locate
 
 NO_NAMES = (
     " X has no column names. Pass a data frame, or use indices. In a pipeline, call "
@@ -246,9 +246,14 @@ class Table:
                 out[:, j] = np.unique(array[:, j].astype(str), return_inverse=True)[1]
         return out
 
-    def text_columns(self, labels: Sequence[int]) -> str:
-        others = (j for j in range(self.width) if j not in labels)
-        return listing(self.names[j] for j in others if not self.is_numeric(j))
+    def text_columns(self, labels: Sequence[int]) -> list[int]:
+        return [
+            j for j in range(self.width) if j not in labels and not self.is_numeric(j)
+        ]
+
+    def looks_numeric(self, j: int) -> bool:
+        first = np.asarray(self.raw(j))[:20].tolist()
+        return all(isinstance(v, str) and _is_number(v.replace(",", "")) for v in first)
 
 
 def _is_number(value: Any) -> bool:

@@ -44,7 +44,7 @@ class VARCovariance(BaseCovariance):
     ----------
     order_ : int
         The order used.
-    coefs_ : ndarray of shape (order_, n_moments, n_moments)
+    coefs_ : ndarray of shape (order, n_moments, n_moments)
         The coefficient matrix of each lag.
     innovation_covariance_ : ndarray of shape (n_moments, n_moments)
         Q.

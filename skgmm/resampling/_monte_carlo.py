@@ -42,7 +42,7 @@ class MonteCarloResult(Table):
     "mean_std_error", "std_error_ratio" (the two's ratio), "coverage",
     "coverage_error" (its Monte Carlo standard error), "width" (the intervals'
     median), "j_rejection" (at 1 - level) and "n_failed". Bootstrap intervals add
-    the four before that again, prefixed "bootstrap_".
+    the four before that again, prefixed ``bootstrap_``.
 
     Attributes
     ----------
@@ -120,7 +120,7 @@ class _Replication:
         data = attempt(self.dgp, rng)
         if isinstance(data, str):
             return dict.fromkeys(self.estimators, f"In dgp: {data}")
-        if not isinstance(data, tuple) or len(data) != 2:
+        if not isinstance(data, tuple | list) or len(data) != 2:
             raise TypeError(
                 "`dgp` must return a pair (X, y), where y may be None; got "
                 f"{type(data).__name__}."

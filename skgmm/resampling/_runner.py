@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
-from tqdm.auto import tqdm
 
 from skgmm._checkpoint import Checkpoint
 from skgmm._options import Notes, check_auto_flag
-from skgmm._parallel import check_n_jobs, n_workers, parallel_map
+from skgmm._parallel import check_n_jobs, n_workers, parallel_map, progress_bar
 from skgmm.exceptions import ReplicationWarning
 
 # Long enough to hide the cost of dispatch, and little to lose when killed.
@@ -122,7 +121,7 @@ class Runner:
         shown = check_auto_flag("progress", self.progress, True)
         # None lets tqdm hide the bar where no terminal or notebook shows it.
         automatic = isinstance(self.progress, str)
-        self._bar = tqdm(
+        self._bar = progress_bar(
             total=total,
             desc=self.label,
             disable=None if automatic else not shown,
@@ -133,7 +132,8 @@ class Runner:
             dict[int, list[Any]](),
         )
         units = range(-(-total // unit))
-        with self._bar, _controller().limit(limits=1):
+        # Held here too, since threads that share them would restore them out of order.
+        with self._bar, _one_thread():
             begun = time.perf_counter()
             first = self._work([0])
             seconds = time.perf_counter() - begun

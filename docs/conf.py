@@ -11,5 +11,7 @@ numpydoc_show_class_members = False
 autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseEstimator,RegressorMixin,BaseException",
-    "exclude-members": "set_fit_request, set_score_request, get_metadata_routing",
+    "exclude-members": ", ".join(
+        ["set_fit_request", "set_score_request", "get_metadata_routing", "set_output"]
+    ),
 }

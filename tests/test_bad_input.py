@@ -220,6 +220,7 @@ def test_bad_moment_functions(func, message):
         ),
         ({"moment_func": lambda X, y: np.vstack([X.T, X.T**2])}, "transposed"),
         ({"instruments": [0]}, "conditional"),
+        ({"shocks": np.eye(100), "simulation_length": 500}, "returned 100 rows"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -115,7 +115,7 @@ def test_a_moving_average_is_recovered_nearly_as_by_likelihood(builder, options)
 
 
 def test_lags_without_a_kernel_warn():
-    with pytest.warns(DataWarning, match="use lags"):
+    with pytest.warns(DataWarning, match=r"'acov\(x0, 1\)' depend on the order"):
         SMMEstimator(
             moving_average, Autocovariances(), start=[0, 1], random_state=0
         ).fit(ma_sample())

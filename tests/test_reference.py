@@ -141,6 +141,8 @@ def test_case(case):
     with warnings.catch_warnings():
         if case["id"] in SINGULAR:
             warnings.simplefilter("ignore", SingularCovarianceWarning)
+        if case["id"] == "brock_mirman_smm":
+            warnings.filterwarnings("ignore", ".*depend on the order of the rows")
         if case["id"] == "macro_uncentered_andrews_prewhitened":
             warnings.filterwarnings("ignore", ".*near or beyond a unit root")
         values = RUNNERS.get(case["kind"], fitted_values)(case)

@@ -21,7 +21,6 @@ TARGET_CHANGE = 3e-5
 class Stencil(NamedTuple):
     slope: Array
     bend: Array
-    offsets: tuple[float, float]
 
 
 class Differences:
@@ -73,8 +72,8 @@ class Differences:
             if not np.isfinite(first + second).all():
                 continue
             if b == -a:
-                return Stencil((first - second) / (2 * a), first + second, (a, b))
-            return Stencil((4 * first - second) / (2 * a), second - 2 * first, (a, b))
+                return Stencil((first - second) / (2 * a), first + second)
+            return Stencil((4 * first - second) / (2 * a), second - 2 * first)
         return None
 
     def _calibrate(self, params: Array, j: int, here: Array, size: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -162,6 +162,12 @@ class Draws:
     def key(self) -> str:
         scheme = "given" if self.shocks is None else self.shocks.reduction
         return f"{scheme} {self.stream} {self.indices.start}-{self.indices.stop}"
+
+    def plain(self) -> "Draws":
+        """Return draws like these, without variance reduction."""
+        if self.shocks is None:
+            return self
+        return Draws(replace(self.shocks, reduction=None), self.stream, self.indices)
 
     def stacked(self) -> Array:
         return read_only(

@@ -1,5 +1,6 @@
 """Models that compare data with simulations, and count the simulations' noise."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -216,6 +217,8 @@ class SampleDifferences(SimulatedModel):
     """
 
     rows_vary = False
+    # Set where the covariance takes rows to be independent.
+    shuffled_means: Callable[[], Array] | None = None
 
     def __init__(
         self,
@@ -299,6 +302,22 @@ class SampleDifferences(SimulatedModel):
         stand_in = (root_diagonal(S) == 0) * 1e-2 * positive(np.abs(self.data_means()))
         # Far from the solution, the gap itself sets the moments' scale.
         return S + np.diag(stand_in**2) + np.outer(gap, gap)
+
+    def check(self, params: Array, notes: Notes) -> None:
+        super().check(params, notes)
+        if self.shuffled_means is None:
+            return
+        change = np.abs(self.shuffled_means()[self.basis.positions] - self.data_means())
+        noise = root_diagonal(self.sampling_pilot()) / np.sqrt(self.rows.n)
+        ordered = np.flatnonzero((noise > 0) & (change > 5 * noise))
+        if len(ordered):
+            notes.add(
+                DataWarning,
+                f"The moments {listing(self.basis.names[i] for i in ordered)} depend "
+                "on the order of the rows, but the covariance takes rows to be "
+                "independent, so standard errors and J may be wrong. Set "
+                "kernel='bartlett', or covariance_source='simulation'.",
+            )
 
     def _across(self, params: Array, draws: Draws) -> Array:
         """Return the covariance of the simulated moments across independent units."""

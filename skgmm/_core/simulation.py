@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain, pairwise
 
 import numpy as np
@@ -92,7 +92,7 @@ class Simulations:
 
     def further(self, stream: int, count: int, plain: bool, option: str = "") -> Draws:
         """Return draws independent of the fit's, or its own if the user gave them."""
-        shocks = self.draws.shocks
+        shocks = (self.draws.plain() if plain else self.draws).shocks
         if shocks is None:
             if option:
                 raise ValueError(
@@ -100,6 +100,4 @@ class Simulations:
                     "give. Pass `shocks` as 'normal', 'uniform', 'rng' or a callable."
                 )
             return self.draws[:count]
-        if plain:
-            shocks = replace(shocks, reduction=None)
         return Draws(shocks, stream, range(-(-count // shocks.unit) * shocks.unit))

@@ -19,7 +19,6 @@ from skgmm._input.functions import calling, mean_derivative, protected
 from skgmm._input.instruments import constant_name, matrix_instruments, read_instruments
 from skgmm._input.parameters import read_params, read_space, read_start
 from skgmm._input.sample import Sample, read_sample
-from skgmm._input.table import Table
 from skgmm._linalg import Array, independent_columns, left_inverse
 from skgmm._memory import require_memory
 from skgmm._options import check_count, check_flag, choose, seed_from
@@ -28,16 +27,12 @@ from skgmm.covariance._base import require_square_memory
 from skgmm.moments._optimal import OptimalInstruments
 
 
-def feature_columns(table: Table, labels: list[int]) -> list[int]:
-    return [j for j in range(table.width) if j not in labels]
-
-
 def least_squares_start(sample: Sample) -> tuple[list[str], Array]:
     """Return the names and least-squares values of the default linear models."""
     X, y = sample.X, sample.y
     if y is None or y.width > 1:
         raise ValueError("The default linear model takes a y of one column.")
-    columns = feature_columns(X, list(sample.labels))
+    columns = sample.features
     require_square_memory(len(columns))
     design = Design(
         [*X.matrix(columns).T, y.matrix([0])[:, 0]], sample.rows, shifted=True

@@ -11,7 +11,6 @@ from skgmm._core.functions import Remembered, ResidualModel, RowModel
 from skgmm._estimators.base import Built, Job
 from skgmm._estimators.functional import (
     FunctionEstimator,
-    feature_columns,
     least_squares_start,
 )
 from skgmm._input.functions import (
@@ -22,7 +21,6 @@ from skgmm._input.functions import (
     read_output,
 )
 from skgmm._input.sample import Sample
-from skgmm._input.table import Table
 from skgmm._linalg import Array
 
 
@@ -228,22 +226,22 @@ class NonlinearGMM(FunctionEstimator):
             )
         return "moment_func", self.moment_func
 
-    def _data(self, table: Table, labels: list[int]) -> Any:
+    def _data(self, sample: Sample) -> Any:
         if self._is_default():
-            return table.matrix(feature_columns(table, labels))
-        return table.for_functions(labels, drop=False, floats=False)
+            return sample.X.matrix(sample.features)
+        return sample.X.for_functions(list(sample.labels), drop=False, floats=False)
 
     def _build(self, sample: Sample, job: Job) -> Built:
         option, func = self._function(sample)
         X, y = (
-            self._data(sample.X, list(sample.labels)),
+            self._data(sample),
             sample.target_for_functions(False),
         )
         default, instruments = None, self.instruments
         if self._is_default():
             default = least_squares_start(sample)
             if instruments is None:
-                instruments = feature_columns(sample.X, list(sample.labels))
+                instruments = sample.features
         space, start = self._space(X, job, default)
         function = RowFunction(option, func, X, y, space.names)
         with self._explaining(sample):
@@ -279,7 +277,7 @@ class NonlinearGMM(FunctionEstimator):
             In the order of X's rows; NaN for rows that lags use up.
         """
         sample = self._prediction_sample(X)
-        data = protected(self._data(sample.X, list(sample.labels)))
+        data = protected(self._data(sample))
         with calling("predict_func", self.param_names_, self.params_):
             value = (self.predict_func or _linear)(self.params_.copy(), data)
         return self._in_given_order(read_output(value, "predict_func")[0], sample)

@@ -301,7 +301,7 @@ class SMMEstimator(FunctionEstimator):
         plan = SimulationPlan(
             self, self._job(seed_from(random_state), learnt=self, at=self.params_)
         )
-        draws = plan.draws(length, PREDICT, plain=True)
+        draws = plan.draws(length, PREDICT).plain()
         first = plan.job.seed % len(draws) if draws.shocks is None else 0
         result = next(
             plan.fitted_simulator(sample).samples(

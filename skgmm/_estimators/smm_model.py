@@ -5,11 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.stats import rankdata
 from sklearn.base import clone
 
 from skgmm._checkpoint import Checkpoint
-from skgmm._core.shocks import COVARIANCE, FIT, Draws, Shocks
+from skgmm._core.shocks import COVARIANCE, FIT, Draws
 from skgmm._core.simulated import RowDifferences, SampleDifferences, SimulatedModel
 from skgmm._core.simulation import Simulations
 from skgmm._core.space import ParameterSpace
@@ -19,45 +18,25 @@ from skgmm._core.statistics import (
     Statistics,
 )
 from skgmm._estimators.base import Built, Job
-from skgmm._estimators.functional import feature_columns, least_squares_start
+from skgmm._estimators.functional import least_squares_start
 from skgmm._input.functions import check_callable, protected
 from skgmm._input.published import read_published
 from skgmm._input.sample import Sample
-from skgmm._input.simulator import MomentFunction, Simulator, given_shocks
+from skgmm._input.shocks import read_shocks
+from skgmm._input.simulator import MomentFunction, Simulator
 from skgmm._input.table import Table
 from skgmm._linalg import Array
 from skgmm._memory import require_memory
 from skgmm._options import check_auto_flag, check_count, check_flag, choose, locate
 from skgmm._rows import Rows
-from skgmm.exceptions import DataWarning
-from skgmm.moments import Powers, RegressionMoments
+from skgmm.moments import OptimalInstruments, Powers, RegressionMoments
 
 # A conditional bootstrap subtracts the mean of this many simulated statistics.
 CONTRAST_DRAWS = 3
 
 
-def _normal(rng: np.random.Generator, n_rows: int) -> Array:
-    return rng.standard_normal(n_rows)
-
-
-def _uniform(rng: np.random.Generator, n_rows: int) -> Array:
-    return rng.random(n_rows)
-
-
 def _gaussian_linear(params: Array, shocks: Array, X: Array) -> Array:
     return params[0] + X @ params[1:-1] + params[-1] * shocks
-
-
-def _canonical_order(sample: Sample) -> Array:
-    """Rank rows by their content, so that shuffling them leaves each its shocks."""
-    X, y = sample.X, sample.y
-    assert y is not None
-    numeric = [j for j in feature_columns(X, list(sample.labels)) if X.is_numeric(j)]
-    # Ranks, and a sum that ignores the columns' order, keep this free of units.
-    key = np.zeros(X.length, dtype=np.int64)
-    for j in numeric:
-        key += (1e6 * np.sqrt(rankdata(X.numeric(j)))).astype(np.int64)
-    return np.argsort(np.lexsort([key, *y.matrix(range(y.width)).T]))
 
 
 class SimulationPlan:
@@ -84,58 +63,11 @@ class SimulationPlan:
             )
         self.checkpoint: Checkpoint | None = None
 
-    def draws(
-        self, length: int, stream: int = FIT, plain: bool = False, **layout: Any
-    ) -> Draws:
-        estimator, given = self.estimator, self.estimator.shocks
-        count, reduction = estimator.n_simulations, estimator.variance_reduction
-        if reduction is not None:
-            reduction = choose(
-                "variance_reduction", reduction, ["antithetic", "sobol"], "None"
-            )
-        if not (isinstance(given, str) or callable(given)):
-            array = given_shocks(given)
-            if count not in (None, len(array)) or reduction:
-                raise ValueError(
-                    f"An array of `shocks` fixes the draws: {len(array)} along its "
-                    "first axis. Leave `n_simulations` and `variance_reduction` "
-                    "unset."
-                )
-            learnt = self.job.learnt
-            per_row = learnt is not None and array.shape[1] == learnt.n_samples_
-            if per_row and learnt.conditional_ and length != array.shape[1]:
-                # New rows borrow the shocks of the rows that were fitted.
-                array = array[:, np.arange(length) % array.shape[1]]
-            return Draws(None, stream, range(len(array)), array)
-        count = 20 if count is None else check_count("n_simulations", count)
-        require_memory(
-            20.0 * count + length,
-            f"{count:,} simulations of {length:,} rows",
-            "Lower `n_simulations` or `simulation_length`.",
+    def draws(self, length: int, stream: int = FIT, **layout: Any) -> Draws:
+        job, n_rows = self.job, length + self.burn_in
+        return read_shocks(
+            self.estimator, n_rows, job.seed, stream, job.learnt, **layout
         )
-        if reduction == "antithetic" and count % 2:
-            raise ValueError(
-                "Antithetic draws come in pairs: make `n_simulations` even; got "
-                f"{count}."
-            )
-        make = given
-        if isinstance(given, str):
-            makers = {"normal": _normal, "uniform": _uniform, "rng": None}
-            make = makers[choose("shocks", given, makers, "a callable or an array")]
-        if make is None and self.vectorized:
-            raise ValueError(
-                'vectorized=True needs arrays of shocks, so not shocks="rng".'
-            )
-        if make not in (_normal, _uniform) or self.burn_in:
-            # Only shocks known to be independent may be dealt out in another order.
-            layout.pop("order", None)
-        elif "order" in layout:
-            layout["order"] = layout["order"]()
-        reduction = None if plain else reduction
-        shocks = Shocks(
-            make, length + self.burn_in, count, self.job.seed, reduction, **layout
-        )
-        return Draws(shocks, stream, range(count))
 
     def _length(self, n: int, conditional: bool) -> int:
         length = self.estimator.simulation_length
@@ -151,7 +83,7 @@ class SimulationPlan:
     def _data(self, sample: Sample, conditional: bool) -> Any:
         labels = list(sample.labels)
         if self.estimator._is_default():
-            return sample.X.matrix(feature_columns(sample.X, labels))
+            return sample.X.matrix(sample.features)
         return sample.X.for_functions(labels, drop=True, floats=not conditional)
 
     def _simulator(
@@ -190,17 +122,6 @@ class SimulationPlan:
         job.attributes["moment_func_"] = func if hasattr(func, "fit") else None
         return func
 
-    def _note_lags(self, func: Any) -> None:
-        serial = self.job.settings.rule.serial or self.simulated_covariance
-        if getattr(func, "_serially_correlated", False) and not serial:
-            self.job.notes.add(
-                DataWarning,
-                "These moments use lags, but the covariance takes rows to be "
-                "independent, "
-                'so standard errors and J are wrong. Set kernel="bartlett", or '
-                'covariance_source="simulation".',
-            )
-
     def _open_checkpoint(self, data: dict[str, Any]) -> None:
         estimator, job = self.estimator, self.job
         if estimator.checkpoint is None or not self.fitting or job.learnt is not None:
@@ -237,6 +158,13 @@ class SimulationPlan:
             )
             self.checkpoint.verify(
                 "sample", sample, "the functions or shocks give other moments"
+            )
+        wanted = self.estimator.simulation_length
+        if wanted is not None and not function.expected and function.n_rows != wanted:
+            raise ValueError(
+                f"`simulation_length` is {wanted}, but `simulator` returned "
+                f"{function.n_rows} rows after `burn_in`. Return one row per shock, "
+                "or leave it unset."
             )
         solver = self.job.settings.solver
         n_jobs = solver.n_jobs if solver.n_starts == 1 or self.checkpoint else None
@@ -289,12 +217,9 @@ class SimulationPlan:
         with estimator._explaining(sample):
             function = MomentFunction(self._moment_func(X, y), simulator)
             data, names = function.observed("m")
-        self._note_lags(function.func)
         paired, has_rows = conditional and function.has_rows, function.has_rows
-        layout: dict[str, Any] = {"per_row": paired}
-        if conditional:
-            layout["order"] = partial(_canonical_order, sample)
-        draws = self.draws(self._length(len(X), conditional), **layout).hold()
+        layout = {"dealt_to": sample if conditional else None, "per_row": paired}
+        draws = self.draws(self._length(len(X), conditional), FIT, **layout).hold()
         simulations, length = self._simulations(function, draws, data, space, start)
         if paired:
             return self._paired(sample, simulations, (X, y, names, data), space, start)
@@ -315,6 +240,11 @@ class SimulationPlan:
             simulations, data, names, rows, statistics, space, derivative
         )
         self._finish(model, length, varying=conditional)
+        dependent = (
+            job.settings.rule.serial or self.simulated_covariance or rows.clusters
+        )
+        if not dependent and rows.scale is None and job.learnt is None:
+            model.shuffled_means = function.shuffled_means
         return Built(model, space, start)
 
     def _paired(
@@ -329,11 +259,10 @@ class SimulationPlan:
         instruments = self.estimator.instruments
         if self.estimator.moment_func is None:
             if instruments is None:
-                instruments = feature_columns(sample.X, list(sample.labels))
+                instruments = sample.features
             if not (
-                isinstance(instruments, dict)
+                isinstance(instruments, dict | OptimalInstruments)
                 or callable(instruments)
-                or hasattr(instruments, "initial")
             ):
                 instruments = {names[0]: instruments, names[1]: []}
         index = sample.moment_rows(len(data), "moment_func")[0]
@@ -393,9 +322,8 @@ class SimulationPlan:
         model.n_simulated = length * len(model.simulations.draws)
         if self.simulated_covariance and model.exact_expectation:
             raise ValueError(
-                'covariance_source="simulation" needs full draws, which vary as data '
-                "do; "
-                "those of `expected_moment_func` vary less. Use 'data'."
+                "covariance_source='simulation' needs full draws, which vary as data "
+                "do; those of `expected_moment_func` vary less. Use 'data'."
             )
         plain = model.plain_draws and not self.simulated_covariance
         centred = model.statistics is not None or (

@@ -53,7 +53,7 @@ def _common_draws(shocks: Any, draws: Draws, length: int) -> Draws:
 def simulated_mean(plan: SimulationPlan, sample: Sample) -> Array:
     estimator, length = plan.estimator, sample.X.length
     simulator, params = plan.fitted_simulator(sample), estimator.params_
-    draws = plan.draws(length, PREDICT, plain=True)
+    draws = plan.draws(length, PREDICT).plain()
     if draws.shocks is not None:
         draws = replace(draws, indices=range(max(len(draws), FEWEST_DRAWS)))
     if _is_rowwise(simulator, params, draws):

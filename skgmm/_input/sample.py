@@ -28,6 +28,11 @@ class Sample:
     y_is_series: bool = False
     resampled: tuple[Array, Rows] | None = None
 
+    @property
+    def features(self) -> list[int]:
+        """Return the columns of X that hold no labels."""
+        return [j for j in range(self.X.width) if j not in self.labels]
+
     def take(self, index: Array, rows: Rows) -> "Sample":
         y = None if self.y is None else self.y.take(index)
         return replace(self, X=self.X.take(index), y=y, rows=rows)

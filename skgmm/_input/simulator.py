@@ -10,7 +10,6 @@ import numpy as np
 from skgmm._core.shocks import Draws
 from skgmm._input.functions import (
     Shape,
-    as_numbers,
     calling,
     check_finite_moments,
     check_repeatable,
@@ -239,6 +238,14 @@ class MomentFunction:
     def statistics(self, index: Array) -> Array:
         return self.of_sample(self.simulator.like, index)[0].ravel()
 
+    def shuffled_means(self) -> Array:
+        """Return the data's moments with the rows in a random order."""
+        sample = self.simulator.like
+        values = self.of_sample(
+            sample, np.random.default_rng(0).permutation(len(sample))
+        )[0]
+        return values.reshape(-1, len(self.names)).mean(axis=0)
+
     def contrast(self, params: Array, draws: Draws) -> Callable[[Array], Array]:
         """Return data less simulated statistics on the same rows, as a function."""
         samples = list(self.simulator.samples(params, draws))
@@ -249,14 +256,3 @@ class MomentFunction:
             return difference / np.sqrt(1 + 1 / len(samples))
 
         return compute
-
-
-def given_shocks(shocks: Any) -> Array:
-    array = shocks if isinstance(shocks, np.ndarray) else as_numbers(shocks, "shocks")
-    if array.ndim < 2 or not len(array) or not np.isfinite(array).all():
-        raise ValueError(
-            "An array of `shocks` must be finite, with one entry per simulation "
-            "along its first axis, such as (n_simulations, n_rows); got shape "
-            f"{array.shape}."
-        )
-    return array

@@ -50,8 +50,6 @@ class MomentBuilder(BaseEstimator):
     if it learns.
     """
 
-    _serially_correlated = False
-
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the training data.
 
@@ -121,10 +119,6 @@ class MomentUnion(MomentBuilder):
     def __init__(self, builders: list[Any]) -> None:
         self.builders = builders
 
-    @property
-    def _serially_correlated(self) -> bool:  # type: ignore[override]
-        return any(getattr(b, "_serially_correlated", False) for b in self.builders)
-
     def fit(self, X: Any, y: Any = None) -> Self:
         self.builders_ = [_fitted(builder, X, y) for builder in self.builders]
         return self
@@ -168,10 +162,6 @@ class Instrumented(MomentBuilder):
         self.builder = builder
         self.instruments = instruments
         self.constant = constant
-
-    @property
-    def _serially_correlated(self) -> bool:  # type: ignore[override]
-        return getattr(self.builder, "_serially_correlated", False)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         self.builder_ = _fitted(self.builder, X, y)

@@ -67,8 +67,6 @@ class Autocovariances(MomentBuilder):
         Applied to the variables first, such as ``np.abs`` or ``np.square``.
     """
 
-    _serially_correlated = True
-
     def __init__(
         self,
         lags: Any = (0, 1),

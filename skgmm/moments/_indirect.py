@@ -86,10 +86,6 @@ class IndirectInference(MomentBuilder):
         self.lags = lags
         self.statistics = statistics
 
-    @property
-    def _serially_correlated(self) -> bool:  # type: ignore[override]
-        return bool(self.lags)
-
     def _data(self, X: Any, y: Any) -> tuple[Any, Any]:
         lags = check_count("lags", self.lags, 0)
         if y is not None and self.target is not None:

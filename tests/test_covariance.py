@@ -125,9 +125,12 @@ def test_a_users_kernel_matches_the_builtin_and_its_rule():
 
 
 @pytest.mark.parametrize("kernel", ["bartlett", "quadratic-spectral", "truncated"])
-def test_zero_bandwidth_means_no_lags(kernel):
+@pytest.mark.parametrize("bandwidth", [0, 1e-307])
+def test_zero_bandwidth_means_no_lags(kernel, bandwidth):
     G = persistent()
-    assert_allclose(HACCovariance(kernel, 0).fit(G).covariance_, np.cov(G.T, bias=True))
+    assert_allclose(
+        HACCovariance(kernel, bandwidth).fit(G).covariance_, np.cov(G.T, bias=True)
+    )
 
 
 def test_cosine_equals_its_definition():

@@ -90,7 +90,7 @@ def test_cue_equals_liml_and_is_no_worse_than_linearmodels():
     assert_allclose(liml.params_, IVLIML(*PEER).fit().params, rtol=1e-9)
     ours, peer = (
         mroz(weighting="cue", covariance=RobustCovariance(center=True)),
-        IVGMMCUE(*PEER).fit(),
+        IVGMMCUE(*PEER, center=True).fit(),
     )
     assert ours.j_test().statistic <= peer.j_stat.stat
     assert ours.j_test().statistic == pytest.approx(peer.j_stat.stat, rel=1e-3)

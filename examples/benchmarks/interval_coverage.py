@@ -3,7 +3,7 @@
     python examples/benchmarks/interval_coverage.py [--quick] [name ...]
 
 A name is "analytic", "bootstrap" or a design. The whole run takes about an hour
-and a half of processor time.
+of processor time.
 """
 
 import sys
@@ -132,7 +132,8 @@ def analytic(design: str) -> None:
 
 
 def bootstrap(design: str) -> None:
-    result = study(DESIGNS[design][0], design, 1000, bootstrap={"n_resamples": 99})
+    count = 39 if design == "smm" else 99
+    result = study(DESIGNS[design][0], design, 1000, bootstrap={"n_resamples": count})
     show(design, "studentised bootstrap", result, 0, "bootstrap_")
 
 

@@ -53,7 +53,7 @@ class Kernel:
 
     def weights(self, bandwidth: float, n: int) -> Array:
         """Return the weights of lags 0, 1, ..., without trailing zeros."""
-        if bandwidth == 0:
+        if bandwidth < 1e-9:  # every lag then weighs less than rounding
             return np.ones(1)
         width = bandwidth + self.offset
         lags = np.arange(min(n, int(width) + 1) if self.compact else n)

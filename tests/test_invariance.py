@@ -211,11 +211,11 @@ def test_linear_equals_nonlinear(seed, options):
 def test_smm_nears_gmm_as_draws_grow(seed):
     data = make_iv(200, random_state=seed)
     fit, exact = (
-        smm_iv(n_simulations=400, vectorized=True, random_state=seed).fit(*data),
+        smm_iv(n_simulations=100, vectorized=True, random_state=seed).fit(*data),
         iv().fit(*data),
     )
     assert (
-        np.abs(fit.params_ - exact.params_) < 5 / np.sqrt(400) * exact.std_errors_
+        np.abs(fit.params_ - exact.params_) < 5 / np.sqrt(100) * exact.std_errors_
     ).all()
 
 

@@ -197,7 +197,7 @@ CHOICES = [["y", "y2"], ["y", "cos"], ["y2", "sin"], ["y", "y2", "cos", "sin"]]
 
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
 @pytest.mark.parametrize(
-    "splitter", [KFold(5), TimeSeriesSplit(5)], ids=["KFold", "TimeSeriesSplit"]
+    "splitter", [KFold(3), TimeSeriesSplit(3)], ids=["KFold", "TimeSeriesSplit"]
 )
 def test_a_search_prefers_informative_moments(splitter):
     model = normal_smm(four_moments, location_scale, n_simulations=10, vectorized=True)

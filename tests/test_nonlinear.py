@@ -241,6 +241,7 @@ def test_multistart_lists_rival_optima_whatever_the_workers():
             )
     assert_allclose(fits[0].optima_["params"][:, 0], [2, -2], atol=0.05)
     assert fits[0].optima_["n_starts"].sum() == 8
+    assert "optimum 2" in str(fits[0].summary())
     assert np.array_equal(fits[0].optima_["params"], fits[1].optima_["params"])
 
 

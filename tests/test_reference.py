@@ -1,6 +1,5 @@
 """Results recorded from Stata, R, other packages and print, at their own tolerances."""
 
-import os
 import warnings
 
 import numpy as np
@@ -157,7 +156,7 @@ def test_case(case):
 
 
 def test_all_cases_are_found():
-    assert len(CASES) == 158 or not os.environ.get("CI")
+    assert len(CASES) >= 158
     assert set(LEFT_OUT) <= {case["id"] for case in CASES}
 
 

@@ -20,6 +20,7 @@ from models import (
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from scipy.special import ndtr
+from sklearn.base import clone
 
 from skgmm import GMMRegressor, SMMEstimator
 from skgmm.covariance import (
@@ -78,6 +79,19 @@ def test_a_conditional_model_is_gmm_on_the_differences(weighting):
     linear.fit(with_labels(X), y - shocks.mean(axis=0))
     assert_allclose(fit.params_, linear.params_, atol=1e-5)
     assert_allclose(fit.std_errors_, linear.std_errors_, rtol=1e-4)
+
+
+def test_nearly_collinear_moments_still_get_their_second_step():
+    data = X + [0, 1e4, 1e4, 1e4, 1e4]
+    model = smm_iv(instruments=None, weighting="iterated")
+    model.set_params(
+        moment_func=lambda X, y: np.column_stack([y, y[:, None] * X[:, 1:]])
+    )
+    assert_allclose(
+        model.fit(data, y).params_,
+        smm_iv(weighting="iterated").fit(X, y).params_,
+        atol=1e-4,
+    )
 
 
 def test_smm_tends_to_gmm():
@@ -383,14 +397,23 @@ def test_any_covariance_weights_a_simulated_model(covariance):
 
 
 @pytest.mark.parametrize(
-    "options", [{"n_simulations": 1}, {}, {"variance_reduction": "antithetic"}]
+    "options",
+    [
+        {"n_simulations": 1},
+        {},
+        {"variance_reduction": "antithetic"},
+        {"moments": [0, 1, 2]},
+    ],
 )
 def test_a_scale_that_mean_predictions_cannot_identify_is_named(options):
     model = smm_iv(start={"const": 0, "slope": 0, "sigma": 1}, **options)
     model.set_params(simulator=lambda p, shocks, X: line(p, X) + p[2] * shocks)
     with pytest.warns(IdentificationWarning, match="'sigma' is not identified"):
-        fit = model.fit(X, y)
+        fit = clone(model).fit(X, y)
     assert np.isfinite(fit.std_errors_).tolist() == [True, True, False]
+    held = model.set_params(restrictions={"sigma": 1}).fit(X, y)
+    assert_allclose(fit.conf_int()[:2], held.conf_int()[:2], rtol=1e-5)
+    assert fit.j_test().df == held.j_test().df
 
 
 def test_randomness_outside_the_shocks_is_detected():

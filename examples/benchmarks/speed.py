@@ -31,14 +31,17 @@ from skgmm.resampling import bootstrap, monte_carlo
 Rows = Iterator[tuple[str, str]]
 
 
-def race(*runs: Callable[[], Any], rounds: int = 3) -> tuple[list[float], list[Any]]:
-    """Return each function's best time and its result."""
+def race(
+    *runs: Callable[[], Any], rounds: int = 3, calls: int = 1
+) -> tuple[list[float], list[Any]]:
+    """Return each function's best time per call, and its result."""
     best, results = [np.inf] * len(runs), [None] * len(runs)
     for _ in range(rounds):
         for i, run in enumerate(runs):
             begun = time.perf_counter()
-            results[i] = run()
-            best[i] = min(best[i], time.perf_counter() - begun)
+            for _ in range(calls):
+                results[i] = run()
+            best[i] = min(best[i], (time.perf_counter() - begun) / calls)
     return best, results
 
 
@@ -87,7 +90,7 @@ def linearmodels_fit(
     return run
 
 
-def two_step(n: int, rounds: int) -> Rows:
+def two_step(n: int, **repeats: int) -> Rows:
     X, y = linear_data(n)
     matrices = peer_matrices(X)
     runs = (
@@ -95,7 +98,7 @@ def two_step(n: int, rounds: int) -> Rows:
         lambda: statsmodels_fit(y, *matrices),
         linearmodels_fit(X, y),
     )
-    (ours, statsmodels, linearmodels), results = race(*runs, rounds=rounds)
+    (ours, statsmodels, linearmodels), results = race(*runs, **repeats)
     assert_allclose(results[0], results[2][:2], rtol=1e-8)
     assert_allclose(results[0][0], results[1][0], rtol=1e-8)
     yield f"two-step, n = {n:,}", faster(ours, statsmodels, "statsmodels")
@@ -106,11 +109,11 @@ def two_step(n: int, rounds: int) -> Rows:
 
 
 def large() -> Rows:
-    return two_step(1_000_000, 3)
+    return two_step(1_000_000, rounds=4)
 
 
 def small() -> Rows:
-    return two_step(500, 300)
+    return two_step(500, rounds=15, calls=20)
 
 
 def kernel() -> Rows:

@@ -10,7 +10,7 @@ from skgmm._core.residuals import InstrumentedModel
 from skgmm._core.spread import CovarianceRule
 from skgmm._core.weighting import Path
 from skgmm._core.weights import Weight
-from skgmm._linalg import Array, sandwich
+from skgmm._linalg import Array
 from skgmm._rows import MomentRows
 from skgmm.covariance._base import Spread
 
@@ -134,7 +134,7 @@ class Corrections:
         """Return the scores, their Hessian and the Jacobian, in local coordinates."""
         model, v = self.model, self._pull(weight, params)
         D = self.near.derivative(model.mean, params)
-        hessian = sandwich((weight.C @ D).T, np.eye(len(weight.C)))
+        hessian = (weight.C @ D).T @ (weight.C @ D)
         restriction = self.problem.space.restriction
         if not model.linear or (
             restriction is not None and restriction.func is not None

@@ -37,7 +37,7 @@ class Design:
             if shifted and columns:
                 self._choose_shift()
             self._factorise()
-        self.raw_factor = self.factor + np.outer(self.factor[:, 0], self.shift)
+        self.raw_factor = self.factor + self.factor[:, :1] * self.shift
         self.norms = column_norms(self.raw_factor)
         self.tolerance = EPS * max(32, np.sqrt(rows.length) / 2)
 
@@ -56,7 +56,7 @@ class Design:
             stop = start + columns.size // self.rows.length
             out[start:stop] = columns[part].T
             start = stop
-        for j in np.flatnonzero(self.shift):
+        for j in self.shift.nonzero()[0]:
             out[j] -= self.shift[j]
         return out
 

@@ -84,7 +84,7 @@ def _note_bounds(problem: Problem, line: Linearisation, errors: Array) -> None:
     # Some optimisers keep strictly inside the bounds.
     room = np.minimum(params - space.lower, space.upper - params)
     edges = np.flatnonzero(
-        room <= 1e-3 * finite(errors) * (room <= 1e-3 * (space.upper - space.lower))
+        room <= 1e-3 * np.minimum(finite(errors), space.upper - space.lower)
     )
     edges = np.intersect1d(edges, space.movable) if len(edges) else edges
     if len(edges):

@@ -10,7 +10,7 @@ from skgmm._core.diagnosis import diagnose, unidentified
 from skgmm._core.linearisation import Linearisation, linearise
 from skgmm._core.overidentification import weighted_j
 from skgmm._core.problem import Problem
-from skgmm._core.space import Chart
+from skgmm._core.space import Chart, Restriction
 from skgmm._core.weighting import Path, WeightingLoop
 from skgmm._core.weights import Weight, estimated_weight, invert_spread
 from skgmm._linalg import Array, Whitener, finite, left_inverse, root_diagonal, sandwich
@@ -55,16 +55,32 @@ class Estimate:
         return covariance
 
 
+def _solve(problem: Problem) -> tuple[Path, Linearisation]:
+    model, earlier = problem.model, len(problem.notes)
+    path = WeightingLoop(problem).run()
+    if path.steps[-1].solution.line is not None:
+        return path, path.steps[-1].solution.line
+    noise = model.noise_columns(path.params)
+    if noise and (path.params[noise] != problem.start[noise]).any():
+        # The search used them to fit simulation noise, at the others' cost.
+        back = path.params.copy()
+        back[noise] = problem.start[noise]
+        if np.isfinite(model.mean(back)).all() and model.noise_columns(back) == noise:
+            held = problem.restricted(
+                Restriction(np.eye(len(back))[noise], back[noise])
+            )
+            path = WeightingLoop(held).run()
+            problem.notes[earlier:] = held.notes
+    D = finite(model.jacobian(path.params))
+    D[:, noise] = 0
+    chart = Chart(problem.space, path.params)
+    return path, linearise(model, chart, path.params, path.weight.C, D)
+
+
 def estimate(problem: Problem) -> Estimate:
     model, settings, notes = problem.model, problem.settings, problem.notes
-    path = WeightingLoop(problem).run()
+    path, line = _solve(problem)
     params, weight = path.params, path.weight
-    line = path.steps[-1].solution.line
-    if line is None:
-        D = finite(model.jacobian(params))
-        D[:, model.noise_columns(params)] = 0
-        line = linearise(model, Chart(problem.space, params), params, weight.C, D)
-
     one_rule = settings.weight_rule is settings.rule
     current = weight.kind == "updated" or model.constant_covariance
     if one_rule and current and weight.spread is not None:

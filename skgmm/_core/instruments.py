@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -76,10 +77,10 @@ class _Block:
         self.to_demeaned = from_work[self.kept]
         if count and columns[0] == 0:
             shift = design.shift[list(columns)]
-            self.to_raw = from_work + np.outer(shift, from_work[0])
+            self.to_raw = from_work + shift[:, None] * from_work[0]
             self.to_work[:, 0] -= to_work @ shift
             means = (R[0] / R[0, 0])[self.kept[1:]]
-            self.to_demeaned[1:] -= np.outer(means, from_work[0])
+            self.to_demeaned[1:] -= means[:, None] * from_work[0]
 
     def values(self, design_block: Array) -> Array:
         chosen = design_block[self.index]
@@ -107,9 +108,9 @@ class ColumnInstruments(Instruments):
         self.lists = [tuple(columns) for columns in lists]
         self._distinct = {c: _Block(design, c) for c in dict.fromkeys(self.lists)}
         self.blocks = blocks = [self._distinct[columns] for columns in self.lists]
-        self.owner = np.repeat(np.arange(len(blocks)), [len(b.kept) for b in blocks])
-        self._starts = np.cumsum([0] + [len(columns) for columns in self.lists])
-        self.factor = np.hstack([block.factor for block in blocks])
+        self.owner = np.arange(len(blocks)).repeat([len(b.kept) for b in blocks])
+        self._starts = [0, *accumulate(map(len, self.lists))]
+        self.factor = np.concatenate([block.factor for block in blocks], axis=1)
         kept = [
             s + i for s, b in zip(self._starts, blocks, strict=False) for i in b.kept
         ]

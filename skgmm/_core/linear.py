@@ -50,7 +50,7 @@ class LinearModel(InstrumentedModel):
         self.targets = np.array([equation.y for equation in equations])
         self.columns = np.array([c for e in equations for c in e.regressors], np.intp)
         sizes = [len(equation.regressors) for equation in equations]
-        self.owner = np.repeat(np.arange(len(equations)), sizes)
+        self.owner = np.arange(len(equations)).repeat(sizes)
         cross = instruments.factor.T @ self.design.raw_factor
         self.level = cross[np.arange(self.width), self.targets[instruments.owner]]
         own = instruments.owner[:, None] == self.owner

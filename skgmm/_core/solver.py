@@ -13,7 +13,14 @@ from skgmm._core.model import Accuracy
 from skgmm._core.objective import Objective
 from skgmm._core.optimality import ROUGH_SLACK, SMOOTH_SLACK, Assessment, assess, refine
 from skgmm._core.space import Chart, ParameterSpace
-from skgmm._linalg import Array, column_norms, finite, matrix_root, positive
+from skgmm._linalg import (
+    Array,
+    column_norms,
+    finite,
+    matrix_root,
+    positive,
+    root_diagonal,
+)
 
 # Ratio of weighted moments' sizes beyond which they are first balanced.
 UNBALANCED = 1e5
@@ -75,7 +82,7 @@ class LocalSearch:
         model, free = self.model, self.chart.free
         self.chart.origin, self.origin = params, params[free]
         D = finite(model.jacobian(params)) @ self.chart.tangent(params)
-        size = positive(np.sqrt(model.pilot(params).diagonal()))
+        size = positive(root_diagonal(model.pilot(params)))
         effect = column_norms(D / size[:, None])
         self.scale = np.where(
             effect > 0, 1 / positive(effect), positive(np.abs(self.origin))

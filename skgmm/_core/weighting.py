@@ -13,7 +13,7 @@ from skgmm._core.search import Optimum, Search
 from skgmm._core.solver import Solution
 from skgmm._core.space import Chart, Restriction
 from skgmm._core.weights import Weight, estimated_weight, initial_weight
-from skgmm._linalg import Array, finite, root_diagonal, sandwich, whiten
+from skgmm._linalg import Array, column_norms, finite, whiten
 from skgmm._options import describe_point, listing
 from skgmm._parallel import progress_bar
 from skgmm.exceptions import ConvergenceWarning, SingularCovarianceWarning
@@ -122,10 +122,13 @@ class WeightingLoop:
             return solution.line.rank == model.width
         if solution.lagging or model.rough:
             return False
-        noise = root_diagonal(model.pilot(params)) / np.sqrt(model.rows.n)
+        mean, slack = model.mean(params), 10 * max(self.settings.solver.tol, 1e-7)
         rounding = 1e-13 * np.abs(finite(model.jacobian(params))) @ np.abs(params)
-        slack = max(self.settings.solver.tol, 1e-7) * 10
-        return bool((np.abs(model.mean(params)) <= slack * noise + rounding).all())
+        # Whitened, since nearly collinear moments can each look met and not be.
+        gap = np.linalg.norm(whiten(model.pilot(params)).matrix @ mean)
+        return bool(
+            gap * np.sqrt(model.rows.n) <= slack or (np.abs(mean) <= rounding).all()
+        )
 
     def _efficient(self, params: Array, before: Weight) -> Weight | None:
         """Return the inverse of S as a weight, unless it loses a parameter."""
@@ -186,9 +189,7 @@ class WeightingLoop:
                 break
             if not self._reweight():
                 return
-        change = np.abs(path.params - earlier[0]) * np.linalg.norm(
-            path.weight.C @ D, axis=0
-        )
+        change = np.abs(path.params - earlier[0]) * column_norms(path.weight.C @ D)
         moving = [
             self.space.names[j] for j in np.flatnonzero(change > 1e-3 * change.max())
         ]
@@ -235,11 +236,8 @@ class WeightingLoop:
         path.steps[-1].weight = Weight(
             objective.whitener(params), "updated", spread, params
         )
-        information = (
-            sandwich((before.C @ ruler).T, np.eye(len(before.C))) * model.rows.n
-        )
         if self._distance(params - two_step.params, before.C, ruler) > RUNAWAY:
-            moved = np.abs(params - two_step.params) * root_diagonal(information)
+            moved = np.abs(params - two_step.params) * column_norms(before.C @ ruler)
             names = [
                 self.space.names[j] for j in np.flatnonzero(moved > 0.1 * moved.max())
             ]

@@ -82,9 +82,9 @@ def _yardstick(result: Estimate, S_all: Array) -> dict[str, Array]:
 def _moment_errors(D: Array, S: Array, H: Array, to_raw: Array, n: int) -> Array:
     """Return the standard error of each mean moment, given that they were fitted."""
     remainder = to_raw - (to_raw @ finite(D)) @ H
-    after = np.einsum("ij,ij->i", remainder @ S, remainder)
+    after = np.vecdot(remainder @ S, remainder)
     # A moment that the fit sets to zero has no variance left but rounding.
-    before = np.einsum("ij,ij->i", to_raw @ S, to_raw)
+    before = np.vecdot(to_raw @ S, to_raw)
     return np.sqrt(np.where(after > 1e-12 * before, after, 0) / n)
 
 
@@ -104,7 +104,7 @@ def fitted_attributes(result: Estimate) -> dict[str, Any]:
     model, full, n = problem.model, problem.full, problem.model.rows.n
     basis, to_raw, names = model.basis, full.basis.to_raw, problem.space.names
     mean_all, D_all, S_all, H_all = _all_moments(result)
-    S_raw, mean = sandwich(to_raw, S_all), model.mean(params)
+    S_raw, weighted = sandwich(to_raw, S_all), result.weight.C @ model.mean(params)
     root = np.zeros((len(result.weight.C), basis.n_all))
     root[:, basis.positions] = result.weight.C @ basis.to_work
     influence = np.zeros((len(params), basis.n_all))
@@ -126,7 +126,7 @@ def fitted_attributes(result: Estimate) -> dict[str, Any]:
         "moment_covariance_": S_raw,
         "covariance_estimator_": _fitted_covariance(result, S_fitted),
         "bandwidth_": result.spread.tuning.get("bandwidth_"),
-        "objective_": float(np.sum(np.square(result.weight.C @ mean))),
+        "objective_": float(weighted @ weighted),
         "n_samples_": n,
         "converged_": path.converged,
         "n_iter_": len(path.steps),

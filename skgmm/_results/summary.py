@@ -22,6 +22,8 @@ class Summary(Table):
         Every choice that the numbers depend on, in words.
     moments : Table
         Each moment's mean, its standard error given the fit, and their ratio.
+    optima : Table or None
+        The distinct optima that a nonlinear search found.
     """
 
     def __init__(self, estimator: Any, level: float) -> None:
@@ -36,6 +38,7 @@ class Summary(Table):
         self.conventions = dict(state["conventions"])
         self.conventions["Inference"] += f"; {100 * level:g}% intervals"
         self.moments = moment_table(estimator)
+        self.optima = optima_table(estimator) if hasattr(estimator, "optima_") else None
         notes = [repr(estimator.j_test())]
         effective, width = state["degrees"][0], len(state["mean"])
         few = effective < max(FEW_PER_MOMENT * width, FEW_IN_ALL)
@@ -57,7 +60,20 @@ class Summary(Table):
         ]
 
     def _parts(self) -> list[Table]:
-        return [self, self.moments] if np.isfinite(self.moments["t"]).any() else [self]
+        parts: list[Table] = [self]
+        if np.isfinite(self.moments["t"]).any():
+            parts.append(self.moments)
+        if self.optima is not None and len(self.optima) > 1:
+            parts.append(self.optima)
+        return parts
+
+
+def optima_table(estimator: Any) -> Table:
+    found = dict(estimator.optima_)
+    params = dict(zip(estimator.param_names_, found.pop("params").T, strict=True))
+    return Table(
+        [f"optimum {i + 1}" for i in range(len(found["objective"]))], params | found
+    )
 
 
 def moment_table(estimator: Any) -> Table:

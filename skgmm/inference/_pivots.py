@@ -76,6 +76,10 @@ class Pivots:
         )
 
 
+def _as_chi2(test: HypothesisTest) -> float:
+    return float(special.chdtri(test.df, np.maximum(test.pvalue, 1e-300)))
+
+
 def _projection(D: Array, residual: Array) -> float:
     return float(np.sum(np.square(D @ regress(D, residual))))
 
@@ -186,11 +190,10 @@ class LinearPivots:
             if self.degrees is not None:
                 # Put the two independent parts on the chi-squared scale first.
                 extra, rest = pivots.df - pivots.tested, 0.0
-                k = special.chdtri(pivots.tested, pivots.kleibergen().pvalue)
+                k = _as_chi2(pivots.kleibergen())
                 if extra:
-                    rest = special.chdtri(
-                        extra,
-                        hotelling_test("", s - pivots.k, extra, self.degrees).pvalue,
+                    rest = _as_chi2(
+                        hotelling_test("", s - pivots.k, extra, self.degrees)
                     )
                 s = k + rest
             statistic = (s - rank + np.sqrt((s - rank) ** 2 + 4 * k * rank)) / 2
@@ -203,8 +206,8 @@ class LinearPivots:
 
 def general_pivots(
     problem: Problem, restriction: Restriction, start: Array, with_k: bool, notes: Notes
-) -> tuple[Pivots, Array]:
-    """Return Stock and Wright's S and Kleibergen's K, and where they were taken.
+) -> Pivots:
+    """Return Stock and Wright's S and Kleibergen's K.
 
     Parameters that the hypothesis leaves free are fitted by CUE.
     """
@@ -244,8 +247,7 @@ def general_pivots(
             model, settings.rule.frozen(result.spread), params, moves
         )
         k = _projection(C @ D, residual)
-    a, b = result.degrees
-    degrees = (a, b) if settings.inference == "finite-sample" else None
+    degrees = result.degrees if settings.inference == "finite-sample" else None
     note = settings.rule.describe(model.rows, result.spread)
     df = len(C) - result.line.rank
-    return Pivots(float(residual @ residual), df, k, tested, degrees, note), params
+    return Pivots(float(residual @ residual), df, k, tested, degrees, note)

@@ -52,8 +52,8 @@ class ReducedForm:
         self.E = self.Y - self.z @ (self.z_whitener.T @ (self.z_whitener @ self.M))
         self.rule = problem.settings.rule
         first = replace(problem.settings, weighting="one-step", initial_weight="auto")
-        self.params = WeightingLoop(replace(problem, settings=first)).run().params
-        self.tuned = model.spread(self.params, self.rule)
+        params = WeightingLoop(replace(problem, settings=first)).run().params
+        self.tuned = model.spread(params, self.rule)
         self.rule = self.rule.frozen(self.tuned)
         self.degrees = self.rule.degrees(self.rows, self.tuned)
 

@@ -81,7 +81,7 @@ class WeakTester:
         restriction = Restriction(np.eye(len(self.start))[self.columns], values)
         with_k = self.test == "kleibergen"
         notes = self.notes if notes is None else notes
-        pivots = general_pivots(self.problem, restriction, self.start, with_k, notes)[0]
+        pivots = general_pivots(self.problem, restriction, self.start, with_k, notes)
         return pivots.kleibergen() if with_k else pivots.anderson_rubin()
 
 

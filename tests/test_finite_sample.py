@@ -219,6 +219,15 @@ def test_misspecification_robust_smm_agrees_when_the_model_is_right():
         assert_allclose(*errors, rtol=0.03)
 
 
+def test_finite_sample_smm_counts_the_noise_in_its_weight():
+    sample = normal_sample(200)
+    options = [{"inference": "finite-sample"}, {"variance": "misspecification-robust"}]
+    fit, robust = (normal_smm(**option).fit(sample) for option in options)
+    assert_allclose(
+        fit.cov_params_, robust.cov_params_ * 200 * (1 + fit.objective_) / 198
+    )
+
+
 def clustered(rng):
     (X, y), (shared, common) = (
         make_iv(n, strength=0.6, random_state=rng) for n in (500, 20)

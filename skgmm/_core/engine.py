@@ -117,12 +117,29 @@ def estimate(problem: Problem) -> Estimate:
     return result
 
 
+def _only_the_weight_is_noisy(result: Estimate) -> bool:
+    """Tell whether finite-sample inference needs the rows' effect on the weight.
+
+    Where S does not depend on the parameters, Windmeijer's term and leverage are
+    both zero, yet the weight is still estimated from the same rows as the mean.
+    """
+    model, settings = result.problem.model, result.problem.settings
+    return (
+        (settings.inference, settings.variance) == ("finite-sample", "sandwich")
+        and model.constant_covariance
+        and model.noise_factor is not None
+        and settings.weight_rule.quadratic
+        and result.path.weight.spread is not None
+        and not result.path.exact
+    )
+
+
 def _variance(result: Estimate) -> tuple[Array, Array]:
     """Return the bread and the meat of n times the estimate's covariance."""
     problem, path, line = result.problem, result.path, result.line
     settings = problem.settings
     H, S, form = line.H, result.spread.S, settings.variance
-    if form == "misspecification-robust":
+    if form == "misspecification-robust" or _only_the_weight_is_noisy(result):
         return Corrections(problem, path, line).misspecification_robust(result.spread)
     weight = result.weight
     if form == "efficient" and not path.exact and result.whitener.rank >= line.rank:

@@ -252,7 +252,7 @@ def dgp(rng: np.random.Generator) -> tuple[Array, Array]:
 def parallel() -> Rows:
     def study(n_jobs: int) -> Callable[[], Any]:
         options = {
-            "n_replications": 8000,
+            "n_replications": 5000,
             "n_jobs": n_jobs,
             "random_state": 0,
             "progress": False,

@@ -180,6 +180,15 @@ class Runner:
 
     def _finish(self, units: range, seconds: float) -> None:
         workers, failures = n_workers(self.n_jobs), 0
+        if workers > 1 and seconds < BATCH_SECONDS:
+            # The first unit also paid for warming up, so time another.
+            second, begun = (
+                [u for u in units if u not in self._done][:1],
+                time.perf_counter(),
+            )
+            results = self._work(second)
+            seconds = time.perf_counter() - begun
+            self._keep(results)
         while left := [unit for unit in units if unit not in self._done]:
             if workers == 1:
                 self._in_turn(left)

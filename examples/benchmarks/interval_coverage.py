@@ -126,10 +126,6 @@ def analytic(design: str) -> None:
         models[f"finite-sample, {weighting}"] = clone(
             models["finite-sample"]
         ).set_params(weighting=weighting)
-    if isinstance(model, SMMEstimator):
-        models["finite-sample, S by simulation"] = clone(
-            models["finite-sample"]
-        ).set_params(covariance_source="simulation", vectorized=True)
     result = study(models, design, 4000)
     for row, method in enumerate(models):
         show(design, method, result, row)

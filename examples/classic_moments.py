@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 from scipy.special import expit
-from sklearn.linear_model import LogisticRegression
 
 from skgmm import NonlinearGMM
 
@@ -66,10 +65,13 @@ def maximum_likelihood(rng: np.random.Generator) -> Outcome:
     model = NonlinearGMM(
         lambda params, X, y: X * (y - expit(X @ params))[:, None], start=[0, 0]
     )
-    logit = LogisticRegression(
-        C=1e15, fit_intercept=False, solver="newton-cholesky", tol=1e-12
+    logit = optimize.minimize(
+        lambda b: np.mean(np.logaddexp(0, X @ b) - y * (X @ b)),
+        [0, 0],
+        jac=lambda b: (expit(X @ b) - y) @ X / len(y),
+        tol=1e-12,
     )
-    return model.fit(X, y), logit.fit(X, y).coef_[0]
+    return model.fit(X, y), logit.x
 
 
 def regression_by_orthogonality(rng: np.random.Generator) -> Outcome:

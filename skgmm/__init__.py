@@ -12,12 +12,12 @@ from skgmm import (
     plot,
     resampling,
 )
-from skgmm._estimators.factors import LinearFactorModel
-from skgmm._estimators.nonlinear import NonlinearGMM
-from skgmm._estimators.panel import DynamicPanelGMM
-from skgmm._estimators.regressor import GMMRegressor
-from skgmm._estimators.smm import SMMEstimator
-from skgmm._estimators.system import SystemGMM
+from skgmm._factor.factor_model import LinearFactorModel
+from skgmm._linear.regressor import GMMRegressor
+from skgmm._linear.system import SystemGMM
+from skgmm._nonlinear.nonlinear_gmm import NonlinearGMM
+from skgmm._panel.dynamic_panel import DynamicPanelGMM
+from skgmm._smm.smm_estimator import SMMEstimator
 from skgmm.storage import publish as _publish
 
 __version__ = "0.2.0"

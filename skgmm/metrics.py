@@ -6,8 +6,8 @@ from typing import Any
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from skgmm._estimators.stages import apply_stages
-from skgmm._estimators.wrappers import split
+from skgmm._meta.transformers import apply_stages
+from skgmm._meta.wrappers import split
 
 __all__ = ["moment_scorer"]
 

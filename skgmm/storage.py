@@ -137,7 +137,7 @@ class StoredEstimator(BaseEstimator):
         kept = {
             name: value
             for name, value in vars(self).items()
-            if not name.endswith("_") or name.startswith("__")
+            if name[-1] != "_" or name[:2] == "__"
         }
         self.__dict__ = kept | attributes
 

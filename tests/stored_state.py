@@ -1,7 +1,7 @@
 """The fits and files that each release stores, for later releases to open.
 
 At a release, run `python stored_state.py` in this folder and commit the new
-folder under stored/. Never rewrite an older one.
+folder under compat/stored/. Never rewrite an older one.
 """
 
 import json
@@ -9,15 +9,17 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-from models import iv, nonlinear_iv, normal_smm, smm_iv, with_labels
+import pandas as pd
+from models import iv, nonlinear_iv, normal_smm, powers, smm_iv, with_labels
+from sklearn.model_selection import GridSearchCV
 
 import skgmm
 from skgmm import SystemGMM, covariance
 from skgmm.metrics import moment_scorer
 from skgmm.moments import BinShares, Powers
-from skgmm.resampling import bootstrap
+from skgmm.resampling import bootstrap, monte_carlo
 
-FOLDER = Path(__file__).parent / "stored"
+FOLDER = Path(__file__).parent / "compat" / "stored"
 
 
 def evidence(fit, X, y):
@@ -59,6 +61,67 @@ def checkpointed_bootstrap(path, X, y):
     )
 
 
+def checkpointed_steps(path, X, **options):
+    """Moments that are step functions, which take the derivative-free search."""
+    options |= {"n_simulations": 4, "checkpoint": path}
+    return normal_smm(BinShares(4), **options).fit(X[:, :1]).params_
+
+
+def checkpointed_search(path, X, **options):
+    model = normal_smm(n_simulations=2, checkpoint=path, **options)
+    grid = {"moment_func": [powers, Powers()]}
+    search = GridSearchCV(model, grid, cv=2, error_score="raise").fit(X[:, :1])
+    return search.cv_results_["mean_test_score"]
+
+
+def checkpointed_study(path, X):
+    def dgp(rng):
+        return skgmm.datasets.make_iv(50, random_state=rng)
+
+    options = {"n_replications": 5, "random_state": 0, "checkpoint": path}
+    return monte_carlo(iv(), dgp, [0, 1], **options)["bias"]
+
+
+FURTHER_CHECKPOINTS = {
+    "steps.checkpoint": checkpointed_steps,
+    "search.checkpoint": checkpointed_search,
+    "study.checkpoint": checkpointed_study,
+}
+
+
+def models_of_frames(X, y):
+    """Return models that store what they learnt of formulas, labels and holes."""
+    frame = pd.DataFrame(X, columns=["x", "a", "b", "c", "d"])
+    frame = frame.assign(y=y, g=[*"pqr"] * 40, t=range(120), w=1 + np.arange(120) % 3)
+    holes = frame.assign(x=frame["x"].mask(frame["t"] % 17 == 5))
+    text = "y ~ center(c) + g + lag(d) + [x ~ a + b]"
+    numbers = ["x", "a", "b", "c", "d", "t"]
+    return {
+        "formula": (
+            skgmm.GMMRegressor(formula=text, time="t", missing="drop"),
+            frame,
+            None,
+        ),
+        "categories": (
+            iv(exogenous="g", categorical="g", missing="drop", inference="dof"),
+            holes,
+            y,
+        ),
+        "Fuller": (iv(k_class="fuller"), X, y),
+        "empirical likelihood": (iv(weighting="el"), X, y),
+        "incomplete NonlinearGMM": (
+            nonlinear_iv(missing="drop", clusters="t"),
+            holes[numbers],
+            y,
+        ),
+        "calibrated SMMEstimator": (
+            normal_smm(calibrated={"sigma": (2.0, 0.1)}),
+            X[:, :1],
+            None,
+        ),
+    }
+
+
 def store(folder):
     X, y = skgmm.datasets.make_time_series_iv(120, autocorrelation=0.3, random_state=0)
     equations = {
@@ -88,6 +151,7 @@ def store(folder):
             y,
         ),
         "conditional SMMEstimator": (smm_iv(), X, y),
+        **models_of_frames(X, y),
         **{name: (getattr(covariance, name)(), X, None) for name in covariance.__all__},
     }
     fits = {name: (model.fit(*data), *data) for name, (model, *data) in models.items()}
@@ -97,6 +161,13 @@ def store(folder):
     ).params_.tolist()
     draws = checkpointed_bootstrap(folder / "bootstrap.checkpoint", X, y).draws
     expected["bootstrap.checkpoint"] = draws.tolist()
+    for name, run in FURTHER_CHECKPOINTS.items():
+        expected[name] = run(folder / name, X).tolist()
+    # As plain columns, so that the file depends on no version of pandas.
+    fits = {
+        name: (fit, X.to_dict("list") if hasattr(X, "iloc") else X, y)
+        for name, (fit, X, y) in fits.items()
+    }
     (folder / "fits.pickle").write_bytes(pickle.dumps(fits, protocol=5))
     (folder / "expected.json").write_text(json.dumps(expected))
 

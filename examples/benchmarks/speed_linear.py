@@ -19,7 +19,7 @@ from statsmodels.stats.sandwich_covariance import S_hac_simple
 from timing import Race, Rows, peak_memory, race, size
 
 from skgmm import GMMRegressor
-from skgmm._engine.fit import fit_problem
+from skgmm._results.fit import fit_problem
 from skgmm.covariance import HACCovariance, RobustCovariance
 from skgmm.inference import wild_test
 

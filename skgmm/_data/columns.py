@@ -25,8 +25,8 @@ from skgmm._data.frames import (
 )
 from skgmm._data.labels import is_missing
 from skgmm._utils.linalg import Array
-from skgmm._utils.notes import Notes
-from skgmm._utils.options import as_list, is_integer, locate
+from skgmm._utils.validation import as_list, is_integer, locate
+from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import DataWarning
 
 SET_OUTPUT = (
@@ -72,7 +72,7 @@ class Columns:
         levels = [] if index is None else index.names
         self.names += [n for n in levels if isinstance(n, str) and n not in self.names]
         self.dummies: dict[int, list[int]] = {}
-        self.notes = Notes()
+        self.notes = Diagnostics()
         self._blocks: list[Any] = []
         self._added: dict[int, tuple[int, int]] = {}
         self._numbers: dict[int, Array | None] = {}
@@ -298,8 +298,8 @@ class Columns:
             return [matrix[:, columns[a] : columns[b - 1] + 1] for a, b in runs]
 
         def neighbours(pair: tuple[int, int]) -> tuple[int, int]:
-            block, place = self._block(pair[1])
-            return id(block), place - pair[0]
+            block, place = self._added.get(pair[1], (-1, pair[1]))
+            return block, place - pair[0]
 
         found = []
         for _, run in groupby(enumerate(columns), neighbours):
@@ -310,6 +310,19 @@ class Columns:
             else:
                 found += [self._view(j) for j in span]
         return found
+
+    def row_block(self, first: int, stop: int) -> Array | None:
+        """Return neighbouring columns as one matrix, if they are stored as one."""
+        if self.frame is None:
+            dense_rows = isinstance(self.native, np.ndarray)
+            return self.native[:, first:stop] if dense_rows else None
+        # A column of pandas that is strided is a view of such a matrix.
+        columns = (self.plain(j) for j in range(first, stop))
+        if pandas_index(self.native) is None or not all(
+            c is not None and c.strides[0] > c.itemsize for c in columns
+        ):
+            return None
+        return self.native.iloc[:, first:stop].to_numpy()
 
     def missing(self, columns: Iterable[int]) -> Array:
         """Tell for each row whether any of these columns lacks its value."""
@@ -324,7 +337,9 @@ class Columns:
             lacking |= is_missing(self.raw(j) if plain is None else plain)
         return lacking
 
-    def check_finite(self, columns: Iterable[int], missing_ok: bool = False) -> None:
+    def check_finite(
+        self, columns: Iterable[int], missing_ok: bool = False, remedy: str = ""
+    ) -> None:
         if sparse.issparse(self.native):
             suspect = set(self.native.indices[~np.isfinite(self.native.data)].tolist())
             columns = [j for j in columns if j in suspect or j >= self.width]
@@ -342,7 +357,7 @@ class Columns:
             raise ValueError(
                 f"{' '.join(faults[:8])} Drop or fill those rows first, or set "
                 'missing="drop" to leave out rows with NaN, such as the first rows of '
-                "lagged instruments."
+                f"lagged instruments.{remedy}"
             )
 
     def matrix(self, columns: Sequence[int], checked: bool = True) -> Array:
@@ -371,6 +386,13 @@ class Columns:
             return True
         dtype = self._series(j).dtype
         return dtype.is_numeric() or dtype in (nw.Boolean, nw.Object)
+
+    def holds_numbers(self, j: int) -> bool:
+        """Tell whether a column is one of numbers, even if its type is `object`."""
+        if self.frame is None or j >= self.width or self._series(j).dtype != nw.Object:
+            return self.is_numeric(j)
+        values = self._series(j).to_numpy()
+        return all(map(is_number, values[~is_missing(values)][:20]))
 
 
 def constant_name(others: Sequence[str]) -> str:

@@ -1,23 +1,23 @@
 """Numeric columns behind a constant, read in blocks and factorised once."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from skgmm._data.frames import dense
+from skgmm._data.row_major import RowMajor
 from skgmm._data.rows import Rows, block_slices, block_sum
-from skgmm._data.stored import StoredRows
 from skgmm._utils.linalg import (
     EPS,
     Array,
-    cholesky_if_sound,
     column_norms,
+    stable_cholesky,
     triangular_factor,
 )
 
 # Up to this sum of variance inflation factors, cross-products keep 12 digits.
-SOUND_INFLATION = 1e4
+WELL_CONDITIONED = 1e4
 # Up to this many numbers, a copy of the matrix costs less than making blocks twice.
 SMALL = 500_000
 SINGLE_EPS = float(np.finfo(np.float32).eps)
@@ -53,8 +53,9 @@ class Design:
     norm, unless it was stored with fewer digits or comes with `errors` of its own.
 
     `factor` is R with R'R the weighted mean cross-product of the shifted
-    matrix. It comes from Cholesky if the matrix is `sound`, and otherwise from
-    QR. `raw_factor` is the same for the unshifted matrix.
+    matrix. It comes from Cholesky if the matrix is `well_conditioned`, and otherwise
+    from QR. `raw_factor` is the same for the unshifted matrix. `row_major()` finds the
+    same columns, where they lie side by side.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Design:
         rows: Rows,
         shifted: bool,
         errors: Array | None = None,
+        row_major: Callable[[], RowMajor | None] | None = None,
     ) -> None:
         self.columns, self.rows, self.shifted = columns, rows, shifted
         self._widths = [1 if block.ndim == 1 else block.shape[1] for block in columns]
@@ -73,8 +75,8 @@ class Design:
         with np.errstate(invalid="ignore", over="ignore"):
             if rows.length * self.width <= SMALL:
                 self.sparse = False
-                self.hold()
-            self.stored = None if self.held else StoredRows.of(columns)
+                self.materialise()
+            self.row_major = None if self.held or not row_major else row_major()
             if shifted and columns:
                 self._choose_shift()
             self._factorise()
@@ -82,14 +84,14 @@ class Design:
         self.norms = column_norms(self.raw_factor)
         self.tolerance = EPS * max(32, rows.length**0.5 / 2)
         self.rounding = self.norms
-        if errors is None and not self.sound and columns:
+        if errors is None and not self.well_conditioned and columns:
             errors = stored_precision(some_rows(columns, rows)) * self.norms[1:]
         if errors is not None:
             self.rounding = np.maximum(
                 self.norms, np.append(0, errors) / self.tolerance
             )
 
-    def hold(self) -> None:
+    def materialise(self) -> None:
         """Keep a dense matrix in memory, for a fit that reads it many times."""
         if self._whole is None and not self.sparse:
             whole = np.empty((self.width, self.rows.length))
@@ -165,12 +167,12 @@ class Design:
         return np.dot(block, block.T)
 
     def squares(self, a: Array | None = None) -> Array:
-        assert self.stored is not None
-        return self.stored.squares(self.shift, self.rows, a)
+        assert self.row_major is not None
+        return self.row_major.squares(self.shift, self.rows, a)
 
     def _factorise(self) -> None:
         """Find R from the cross-products, or by QR if they lose too many digits."""
-        if self.stored is not None:
+        if self.row_major is not None:
             gram = self.squares()
         else:
             gram = block_sum(self._block_squares, self.rows.length, self.width)
@@ -178,10 +180,10 @@ class Design:
             raise NonFiniteError(
                 "The data are too large to square in floating point. Rescale them."
             )
-        sound = cholesky_if_sound(gram / self.rows.n, SOUND_INFLATION)
-        self.sound = sound is not None
-        if sound is not None:
-            self.factor = sound[0]
+        well_conditioned = stable_cholesky(gram / self.rows.n, WELL_CONDITIONED)
+        self.well_conditioned = well_conditioned is not None
+        if well_conditioned is not None:
+            self.factor = well_conditioned[0]
             return
         factor = np.empty((0, self.width))
         for part in block_slices(self.rows.length, self.width):

@@ -92,11 +92,15 @@ class Formula:
         return bool(LAGS.search(self.text))
 
 
-def _terms(text: str) -> tuple[list[Any], bool]:
-    """Return the terms of one sum, and whether it keeps the intercept."""
+def _terms(text: str, dot: list[str] | None = None) -> tuple[list[Any], bool]:
+    """Return the terms of one sum, and whether it keeps the intercept.
+
+    The columns that a `dot` stands for are data, and never enter the parsed text.
+    """
     import formulaic
 
-    terms = list(formulaic.Formula(text or "1"))
+    context = {} if dot is None else {"__formulaic_variables_available__": dot}
+    terms = list(formulaic.Formula(text or "1", _context=context))
     return [t for t in terms if str(t) != "1"], any(str(t) == "1" for t in terms)
 
 
@@ -132,10 +136,7 @@ def _parse(text: str, names: Sequence[str], spare: Sequence[str]) -> Formula:
         raise ValueError(f"A first stage names no endogenous term, as in {EXAMPLE}.")
     used = variables(targets + endogenous + instruments, names)
     used += [name.strip() for effect in absorb for name in effect.split("^")]
-    others = " + ".join(f"`{name}`" for name in spare if name not in used) or "1"
-    parts = [f"({others})" if p == "." else p for p in _split(sides[0][1], "+")]
-    parts = [re.sub(r"^\.(?=\s*-)", lambda _: f"({others})", part) for part in parts]
-    terms, intercept = _terms(" + ".join(parts))
+    terms, intercept = _terms(sides[0][1], [n for n in spare if n not in used])
     terms = [term for term in terms if str(term) != _HOLE]
     if any(_HOLE in str(term) for term in terms):
         raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from skgmm._utils.linalg import Array
-from skgmm._utils.options import listing
+from skgmm._utils.validation import listing
 
 # Up to this many numbers, a copy costs less than reading column by column.
 SMALL_FRAME, FLOAT = 500_000, np.dtype(float)

@@ -8,7 +8,7 @@ import numpy as np
 
 from skgmm._data.frames import as_frame, as_series
 from skgmm._utils.linalg import Array
-from skgmm._utils.notes import Notes
+from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import DataWarning
 
 # Whole numbers are counted, not sorted, if their range is within this multiple of n.
@@ -101,7 +101,7 @@ def _encode_numbers(values: Array) -> tuple[Array, Array]:
     return np.unique(values, return_inverse=True)
 
 
-def _spellings(title: str, found: list[Any], notes: Notes) -> dict[Any, Any]:
+def _spellings(title: str, found: list[Any], notes: Diagnostics) -> dict[Any, Any]:
     """Map labels that differ only by outer spaces, or as 1 and "1", to the first."""
     first: dict[str, Any] = {}
     same = {label: first.setdefault(str(plain_label(label)), label) for label in found}
@@ -123,7 +123,7 @@ def _refuse_missing(title: str, count: int) -> None:
         )
 
 
-def encode(title: str, labels: Any, notes: Notes) -> tuple[Array, Array]:
+def encode(title: str, labels: Any, notes: Diagnostics) -> tuple[Array, Array]:
     """Return the distinct labels in order, and each row's place among them.
 
     `title` names the column in messages.

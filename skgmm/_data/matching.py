@@ -7,7 +7,7 @@ import numpy as np
 
 from skgmm._data.frames import as_frame, is_numbered, pandas_index
 from skgmm._utils.linalg import Array
-from skgmm._utils.options import listing, locate
+from skgmm._utils.validation import listing, locate
 
 
 def _given(labels: Any) -> list[str] | None:

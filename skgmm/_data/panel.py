@@ -7,9 +7,9 @@ import numpy as np
 
 from skgmm._data.columns import Columns
 from skgmm._data.labels import encode
-from skgmm._data.order import read_periods
+from skgmm._data.time import read_periods
 from skgmm._utils.linalg import Array
-from skgmm._utils.notes import Notes
+from skgmm._utils.warnings import Diagnostics
 
 
 def _counted_from(starts: Array) -> Array:
@@ -59,12 +59,14 @@ def repeated_period(unit: Any, period: Any) -> ValueError:
 def read_panel(X: Columns, entity: int, time: int | None) -> tuple[Array, Panel]:
     """Return the order that sorts rows by unit and time, and the sorted panel."""
     title = f"The `entity` column {X.names[entity]!r}"
-    units, unit = encode(title, X.raw(entity), Notes())
+    units, unit = encode(title, X.raw(entity), Diagnostics())
     if time is None:
         order = np.argsort(unit, kind="stable")
         starts = np.diff(unit[order], prepend=-1) > 0
         return order, Panel([entity], unit[order], _counted_from(starts))
-    periods = read_periods(f"The `time` column {X.names[time]!r}", X.raw(time), Notes())
+    periods = read_periods(
+        f"The `time` column {X.names[time]!r}", X.raw(time), Diagnostics()
+    )
     order = np.lexsort([periods.codes, unit])
     unit, codes = unit[order], periods.codes[order]
     same, steps = np.diff(unit, prepend=-1) == 0, np.diff(codes, prepend=-1)

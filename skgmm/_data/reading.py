@@ -1,29 +1,24 @@
-"""From what `fit` is given to a data set: labels, weights, order, missing rows."""
+"""From what `fit` is given to a data set: labels, weights and order."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from skgmm._data.columns import Columns, read_target
-from skgmm._data.dataset import Dataset, take, without
+from skgmm._data.data_spec import DataSpec, Resample
+from skgmm._data.dataset import MISSING, Dataset, take, without
 from skgmm._data.frames import as_series, check_aligned, pandas_index
-from skgmm._data.order import index_periods, note_index, note_spacing, read_rows
+from skgmm._data.labels import label_values
 from skgmm._data.panel import read_panel
 from skgmm._data.rows import Rows, as_weights, read_weights
+from skgmm._data.time import index_periods, note_index, note_spacing, read_rows
 from skgmm._utils.linalg import Array
-from skgmm._utils.notes import Notes
-from skgmm._utils.options import choose
+from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import DataWarning
 
-MISSING = "with missing values"
 # Whole weights of this median are seldom counts, unless the rows are a table's cells.
 SURVEY_WEIGHT = 20
-
-
-def drops_missing(options: Any) -> bool:
-    return choose("missing", options.missing, ["raise", "drop"]) == "drop"
 
 
 def titled(X: Columns, option: str, j: int) -> tuple[str, Any]:
@@ -72,93 +67,120 @@ def _note_survey_weights(data: Dataset) -> None:
         )
 
 
+def _one_column(X: Columns, option: str, key: Any, level: int | None) -> int | None:
+    """Find `time` or `entity`. With a `level` it is needed, and may be the index's."""
+    index = None if level is None else pandas_index(X.native)
+    if key is None and index is not None and index.nlevels == 2:
+        key = index.names[level] if isinstance(index.names[level], str) else None
+    found = X.locate(option, key)
+    if level is not None and len(found) != 1:
+        raise ValueError(
+            f"`{option}` must name one column of X, or a named level of its index; "
+            f"got {key!r}."
+        )
+    if len(found) > 1 or (option == "entity" and key is not None and not found):
+        raise ValueError(f"`{option}` takes one column; got {len(found)}.")
+    return found[0] if found else None
+
+
+def _covariance_values(X: Columns, j: int) -> Array:
+    if X.holds_numbers(j):
+        X.check_finite([j])
+        return np.asarray(X.numeric(j))
+    if count := np.count_nonzero(X.missing([j])):
+        raise ValueError(
+            f"{titled(X, 'covariance', j)[0]} is missing in {count} rows. Fill them, "
+            'or set missing="drop".'
+        )
+    return label_values(X.raw(j))
+
+
 def read_dataset(
     X: Columns,
     y: Any,
     sample_weight: Any,
-    options: Any,
+    spec: DataSpec,
     learnt: dict[str, Any] | None = None,
-    rows: Rows | None = None,
+    resample: Resample | None = None,
 ) -> Dataset:
-    """Read data as an estimator's `clusters`, `time` and `weight_type` say.
+    """Find the labels and weights, and sort the rows by time.
 
-    New data come with what the fit `learnt`. `rows` describes rows that are in order
-    already, as those of a resample are.
+    New data come with what the fit `learnt`.
     """
     target = None if y is None else read_target(y, X)
-    clusters = X.locate("clusters", options._clusters())
-    time = X.locate("time", options.time)
-    if len(time) > 1:
-        raise ValueError(f"`time` takes one column; got {len(time)}.")
+    clusters = X.locate("clusters", spec.clusters)
+    entity = _one_column(X, "entity", spec.entity, 0 if spec.by_unit else None)
+    time = _one_column(X, "time", spec.time, 1 if spec.by_unit else None)
+    if spec.by_unit and entity == time:
+        raise ValueError("`entity` and `time` name the same column. Give each its own.")
+    needed = {key: X.locate("covariance", key)[0] for key in spec.covariance_columns}
     weights, training = weight_values(X, sample_weight), learnt is None
     if learnt is None:
         named = isinstance(sample_weight, str)
         learnt = {"weights": sample_weight if named else weights is not None}
         learnt |= {} if X.named or X.anonymous else {"names": X.names[: X.width]}
-    labels = {
+    labels = dict.fromkeys(needed.values(), "covariance") | {
         X.names.index(name): "sample_weight"
         for name in (learnt.get("weights"), sample_weight)
         if isinstance(name, str) and name in X.names
     }
     # A year may order the rows and define clusters too.
-    labels |= {j: "time" for j in time if j not in clusters}
+    labels |= {} if time is None or time in clusters else {time: "time"}
     labels |= dict.fromkeys(clusters, "clusters")
+    labels |= {} if entity is None else {entity: "entity"}
+    labels |= {time: "time"} if spec.by_unit and time is not None else {}
     form = "series" if hasattr(y, "iloc") or as_series(y) is not None else "vector"
-    form = "table" if len(getattr(y, "shape", ())) == 2 else form
+    resample = resample or Resample()
     data = Dataset(
         X,
         target,
-        rows or Rows(X.length),
+        resample.rows or Rows(X.length),
         labels,
+        spec,
         training,
-        y_form=form,
-        time=time[0] if time else None,
+        y_form="table" if len(getattr(y, "shape", ())) == 2 else form,
+        time=time,
+        entity=entity,
+        declared=None if spec.columns is None else X.locate("columns", spec.columns),
         learnt=learnt,
-        resampled=rows is not None,
+        resample=resample,
     )
-    if rows is not None:
-        return data
-    if drops_missing(options):
-        lacking = X.missing(clusters + time)
+    return data if data.resampled else _with_rows(data, clusters, needed, weights)
+
+
+def _with_rows(
+    data: Dataset,
+    clusters: list[int],
+    needed: dict[str | int, int],
+    weights: Array | None,
+) -> Dataset:
+    X, spec = data.X, data.spec
+    if spec.drop:
+        lacking = X.missing(j for j, r in data.labels.items() if r != "sample_weight")
         lacking |= False if weights is None else np.isnan(weights)
         data = without(data, lacking, MISSING)
         X, weights = data.X, None if weights is None else weights[~lacking]
+    fields = read_weights(weights, spec.weight_type, X.length)
+    fields["columns"] = {key: _covariance_values(X, j) for key, j in needed.items()}
     order, rows = read_rows(
         X.length,
         [titled(X, "clusters", j) for j in clusters],
-        titled(X, "time", time[0]) if time else None,
-        read_weights(weights, options.weight_type, X.length),
+        None if data.time is None or spec.by_unit else titled(X, "time", data.time),
+        fields,
         X.notes,
     )
-    data = replace(data, rows=rows) if order is None else take(data, order, rows)
-    if weights is not None and options.weight_type.strip().lower() == "auto":
+    if order is not None:
+        data = take(data, order, rows)
+    elif clusters or needed or weights is not None or rows.periods is not None:
+        data = replace(data, rows=rows)
+    if weights is not None and spec.weight_type == "auto":
         _note_survey_weights(data)
     return data
 
 
-def complete_rows(
-    data: Dataset, columns: Iterable[int], target: bool = True
-) -> Dataset:
-    """Leave out the rows that lack a value in these columns of X, or in y."""
-    if data.resampled:
-        return data
-    lacking = data.X.missing(columns)
-    if target and data.y is not None:
-        lacking |= data.y.missing(range(data.y.width))
-    return without(data, lacking, MISSING)
-
-
-def weighted_rows(data: Dataset) -> Dataset:
-    """Leave out the rows of weight zero, so that no level is learnt from them."""
-    counts = data.rows.counts
-    if counts is None or data.resampled or data.lagged:
-        return data
-    return without(data, counts == 0, "of weight zero")
-
-
 def in_date_order(data: Dataset) -> Dataset:
     """Sort rows by a shuffled date index. A reversed one may be meant, and stays."""
-    if data.time is not None or data.resampled:
+    if data.time is not None:
         return data
     periods = index_periods(pandas_index(data.X.native))
     if periods is None or len(periods.labels) < data.X.length:
@@ -175,23 +197,17 @@ def in_date_order(data: Dataset) -> Dataset:
     return take(data, order, data.rows.take(order))
 
 
-def in_panel_order(data: Dataset, keys: Any, drop: bool) -> Dataset:
-    """Sort rows by the unit that `entity` names, and by time within each."""
-    if len(columns := data.X.locate("entity", keys)) != 1:
-        raise ValueError(f"`entity` takes one column; got {len(columns)}.")
-    data = complete_rows(data, columns, False) if drop else data
-    data = replace(data, entity=columns[0], labels=data.labels | {columns[0]: "entity"})
-    if data.resampled:
-        return data
-    order = read_panel(data.X, columns[0], data.time)[0]
+def in_panel_order(data: Dataset, entity: int) -> Dataset:
+    """Sort rows by unit, and by time within each."""
+    order = read_panel(data.X, entity, data.time)[0]
     return (
         data if (np.diff(order) > 0).all() else take(data, order, data.rows.take(order))
     )
 
 
-def order_notes(data: Dataset, serial: bool) -> Notes:
+def order_notes(data: Dataset, serial: bool) -> Diagnostics:
     """Return what is doubtful about the order of rows, for a model that takes lags."""
-    X, notes = data.X, Notes()
+    X, notes = data.X, Diagnostics()
     if data.resampled:
         return notes
     if serial and data.usable is not None:

@@ -70,6 +70,9 @@ class Resampler:
     method: str
     block_length: float = 1.0
 
+    def __post_init__(self) -> None:
+        self.rows.require_exchangeable()
+
     @cached_property
     def _members(self) -> Members | None:
         codes = self.rows.clusters[0] if self.method == "cluster" else self.rows.periods

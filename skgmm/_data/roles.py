@@ -10,7 +10,7 @@ import numpy as np
 from skgmm._data.columns import Columns
 from skgmm._data.dataset import Dataset
 from skgmm._data.frames import dense
-from skgmm._utils.options import check_flag, listing
+from skgmm._utils.validation import check_flag, listing
 from skgmm.exceptions import DataWarning
 
 ROLES = ("exogenous", "instruments", "endogenous")
@@ -32,7 +32,8 @@ class Roles:
 
 def labels_taken(data: Dataset) -> dict[int, str]:
     """Return the columns whose role rules out another."""
-    return {j: role for j, role in data.labels.items() if role != "sample_weight"}
+    shared = ("sample_weight", "covariance")
+    return {j: role for j, role in data.labels.items() if role not in shared}
 
 
 def assign_roles(

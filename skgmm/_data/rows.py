@@ -1,7 +1,7 @@
 """What describes the rows of a moment matrix: clusters, periods and weights."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,8 @@ from scipy import sparse
 
 from skgmm._utils.linalg import Array
 from skgmm._utils.memory import require_memory
-from skgmm._utils.options import choose
 from skgmm._utils.threads import sum_in_threads
+from skgmm._utils.validation import choose, listing
 
 # Numbers in a block that stays in the processor's cache, and in one of 32 MB.
 CACHED, LARGE = 98304, 2**22
@@ -91,7 +91,8 @@ class Rows:
     `counts` says how many observations each row stands for, and `scale` holds
     sampling weights of mean one, which multiply the moments. `periods` is set
     only where a period has several rows. Rows of moments that are not the last rows
-    of the data have their `places` in those.
+    of the data have their `places` in those. `columns` holds the values that a
+    covariance estimator has asked for.
     """
 
     length: int
@@ -100,6 +101,7 @@ class Rows:
     counts: Array | None = None
     scale: Array | None = None
     places: Array | None = None
+    columns: Mapping[str | int, Array] = field(default_factory=dict)
 
     @cached_property
     def n(self) -> int:
@@ -151,11 +153,21 @@ class Rows:
             tuple(compact(codes[index]) for codes in self.clusters),
             None if self.periods is None else compact(self.periods[index]),
             None if self.counts is None else self.counts[index],
+            columns={key: values[index] for key, values in self.columns.items()},
         )
         if self.scale is None:
             return rows
         scale = self.scale[index]
         return replace(rows, scale=scale * (rows.n / (scale.sum() or 1.0)))
+
+    def require_exchangeable(self) -> None:
+        """Refuse to resample rows whose dependence only a covariance knows of."""
+        if self.columns:
+            raise ValueError(
+                f"The `covariance` relates rows by {listing(self.columns)}, "
+                "which resampling cannot follow. Use the fit's own standard errors and "
+                "tests, or `clusters` in place of that covariance."
+            )
 
     def repeated(self) -> tuple[Array, "Rows"]:
         """Return the index that repeats each row by its count, and those rows."""

@@ -11,9 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._data.categories import unseen_error
+from skgmm._data.categorical import unseen_error
 from skgmm._data.columns import Columns, is_number
-from skgmm._data.dataset import Dataset, learning, require_y, without
+from skgmm._data.dataset import (
+    MISSING,
+    Dataset,
+    complete_rows,
+    learning,
+    require_y,
+    weighted_rows,
+    without,
+)
 from skgmm._data.formula import Formula, variables
 from skgmm._data.frames import as_series, pandas_index
 from skgmm._data.labels import (
@@ -24,11 +32,11 @@ from skgmm._data.labels import (
     match_levels,
     plain_label,
 )
-from skgmm._data.reading import MISSING, complete_rows, order_notes, weighted_rows
+from skgmm._data.reading import order_notes
 from skgmm._data.roles import Roles
 from skgmm._utils.linalg import Array
-from skgmm._utils.notes import silence
-from skgmm._utils.options import listing
+from skgmm._utils.validation import listing
+from skgmm._utils.warnings import silence
 from skgmm.exceptions import DataWarning
 
 # Text with no more distinct numbers than this is likely to hold codes.
@@ -255,11 +263,10 @@ def _check_outcome(data: Dataset, formula: Formula, targets: list[int]) -> None:
 def with_terms(
     data: Dataset,
     formulas: dict[str, Formula],
-    intercept: bool,
-    drop: bool,
     parts: Sequence[str] = ("targets", "endogenous", "instruments"),
 ) -> Dataset:
     """Add the formulas' columns and equations. Exogenous terms come with any role."""
+    intercept, drop = data.spec.intercept, data.spec.drop
     lagged, absorbed = any(f.lagged for f in formulas.values()), "absorb" in data.learnt
     if lagged:
         _check_series(data, absorbed or bool(data.rows.clusters))
@@ -275,8 +282,7 @@ def with_terms(
     if needs_y:
         require_y(data, 'Or name the outcome in `formula`, before the "~".')
     if not lagged:
-        data = complete_rows(data, own, needs_y) if drop else data
-        data = weighted_rows(data)
+        data = weighted_rows(complete_rows(data, own, needs_y))
     evaluate = _Evaluator(
         _frame(data.X, names, data.learnt["categorical"]), data.learnt
     )
@@ -371,5 +377,6 @@ def _equations(
             instruments,
             intercept,
         )
-        for j, label in outcomes.items()
+        # New rows have regressors, but need no outcome.
+        for j, label in (outcomes or {-1: ""}).items()
     ]

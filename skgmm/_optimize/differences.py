@@ -27,12 +27,12 @@ GOOD_ERROR, BAD_ERROR = 1e-7, 1e-3
 SMALLEST_STEP = 1e-11
 # Sizes are at least this share of the terms that cancel in an output.
 CANCELLATION = 1e-4
+# Wide steps need that floor only where the noise is below this share of the terms.
+FAINT = 1e-9
 # Columns whose QR pivot lies in this range are nearly, but not exactly, collinear.
 COLLINEAR = 1e-11, 1e-4
 # Even over a wide step, a parameter that changes less has no effect.
 IDLE = 1e-10
-# A smooth function departs from its slope by less, over a sampling error or two.
-SMOOTH_MISMATCH = 0.03
 # Trials of a step, each of which may change it a thousandfold.
 TRIALS = 12
 
@@ -75,17 +75,26 @@ class Differences:
         # Where large terms cancel, rounding is set by them, not by the result.
         return np.maximum(self._size(params), self._floor)
 
+    def wide_size(self, params: Array) -> Array:
+        """Return the sizes for wide steps: the noise, unless that is mere rounding."""
+        size, terms = self._size(params), self._floor / CANCELLATION
+        return np.where(size < FAINT * terms, self._floor, size)
+
     def moved(self, params: Array, j: int, offset: float) -> Array:
         """Return the point with parameter j moved."""
         point = params.copy()
         point[j] += offset
         return point
 
+    def room(self, params: Array) -> Array:
+        """Return how far each parameter can move both ways within bounds."""
+        return np.minimum(params - self.lower, self.upper - params)
+
     def inside(self, params: Array, j: int, offset: float) -> bool:
         """Tell whether moving parameter j keeps it within bounds."""
         return bool(self.lower[j] <= params[j] + offset <= self.upper[j])
 
-    def _stencil(self, params: Array, j: int, h: float, here: Array) -> Stencil | None:
+    def stencil(self, params: Array, j: int, h: float, here: Array) -> Stencil | None:
         """Take a central difference, or a one-sided one of the same order."""
         h = (params[j] + h) - params[j]
         for a, b in [(h, -h), (h, 2 * h), (-h, -2 * h)] if h else ():
@@ -112,7 +121,7 @@ class Differences:
         low, high, flat = 0.0, np.inf, 0.0
         best, slope, best_change = np.inf, np.full(len(here), np.nan), 0.0
         for _ in range(TRIALS):
-            stencil = self._stencil(params, j, h, here)
+            stencil = self.stencil(params, j, h, here)
             if stencil is None:
                 high, proposal = h, h / 100
             else:
@@ -170,7 +179,9 @@ class Differences:
             size = self.size(params)
             for j in pending:
                 D[:, j] = self._calibrate(params, j, here, size)
-            self._floor = CANCELLATION * (np.abs(finite(D)) @ np.abs(params))
+            # An unresolved slope may be a jump over a tiny step, and no term at all.
+            terms = np.abs(finite(D)) @ np.abs(params * ~self.unresolved)
+            self._floor = CANCELLATION * terms
             pending = pending[self.unresolved[pending]]
             if not (len(pending) and (self._floor > 10 * size).any()):
                 break
@@ -222,18 +233,17 @@ class Differences:
             D[:, j] = (self.func(point) - here) / (point[j] - params[j])
         return D if np.isfinite(D).all() else self.precise(params, columns)
 
-    def _widen(self, params: Array, j: int, size: Array, target: float) -> Array:
-        """Return the slope in parameter j over a step whose change is `target`."""
-        here, unit = self.func(params), max(abs(params[j]), 1.0)
-        limit = min(1e3 * unit, (self.upper[j] - self.lower[j]) / 3)
-        h = (
-            self.wide_steps[j]
-            if self.wide_steps[j] > 0
-            else 0.02 * (abs(params[j]) or 1)
-        )
-        h, slope, last_change, last_h = min(h, limit), np.zeros(len(here)), 0.0, h
+    def widen(
+        self, params: Array, j: int, size: Array, target: float, h: float, limit: float
+    ) -> tuple[Array, float, bool] | None:
+        """Find a step, from h up to `limit`, that changes an output by `target`.
+
+        Return the slope over it, the step, and whether the parameter is idle.
+        """
+        here, limit = self.func(params), min(limit, (self.upper[j] - self.lower[j]) / 3)
+        h, found, last_change, last_h = min(h, limit), None, 0.0, h
         for _ in range(TRIALS):
-            stencil = self._stencil(params, j, h, here)
+            stencil = self.stencil(params, j, h, here)
             if stencil is None:
                 h = limit = h / 3
                 continue
@@ -243,24 +253,24 @@ class Differences:
             grew = h > last_h and last_change > target / 10
             if grew and change / h < 0.7 * last_change / last_h:
                 break  # the parameter's effect levels off before the target
-            moves = np.max(np.abs(stencil.slope) * h / size) > IDLE
-            slope, self.wide_steps[j] = stencil.slope * moves, h
-            self.idle[j] = change < IDLE
+            # An effect that has died out here may explode far away, which is no slope.
+            moves = IDLE < np.max(np.abs(stencil.slope) * h / size) < 1e6 * target
+            found = stencil.slope * moves, h, bool(change < IDLE)
             if target / 1.5 < change < target * 1.5 or (change < target and h >= limit):
                 break
             last_change, last_h = change, h
             h = min(h * min(target / max(change, 1e-99), 10), limit)
-        return slope
+        return found
 
-    def wide(self, params: Array, columns: Array, n_points: float) -> Array:
-        """Difference a step function over many of its `n_points` steps.
-
-        The width n^(-1/5) balances the steps' noise against curvature.
-        """
-        size = self.size(params)
+    def wide(self, params: Array, columns: Array, target: float) -> Array:
+        """Return slopes over steps that change an output by `target`; keep those."""
+        size = self.wide_size(params)
         D = np.zeros((len(size), len(params)))
         for j in columns:
-            D[:, j] = self._widen(params, j, size, n_points**-0.2)
+            unit, last = abs(params[j]), self.wide_steps[j]
+            h = last if last > 0 else 0.02 * (unit or 1)
+            if found := self.widen(params, j, size, target, h, 1e3 * max(unit, 1.0)):
+                D[:, j], self.wide_steps[j], self.idle[j] = found
         return D
 
     def mismatch(self, params: Array, D: Array, delta: Array) -> float:
@@ -276,36 +286,17 @@ class Differences:
             return 0.0
         return float(np.max(missed / (predicted + 0.1 * predicted.max())))
 
+    def effects(self, params: Array, D: Array) -> Array:
+        """Return each parameter's largest slope, in the outputs' sizes."""
+        return np.max(np.abs(D) / self.size(params)[:, None], axis=0)
+
     def direction(self, params: Array, D: Array, change: float) -> Array:
         """Return a move in all parameters, each changing an output by `change`."""
-        effect = np.max(np.abs(D) / self.size(params)[:, None], axis=0)
+        effect = self.effects(params, D)
         length = np.divide(change, effect, out=np.zeros(len(effect)), where=effect > 0)
         return np.minimum(length, 0.1 * self.reach) * np.cos(
             2.4 * np.arange(len(length))
         )
-
-    def needs_wide_steps(self, params: Array, n_points: float) -> bool:
-        """Tell whether small steps fail for a parameter that does matter."""
-        columns = np.flatnonzero(self.unresolved)
-        self.wide(params, columns, n_points)
-        return not self.idle[columns].all()
-
-    def has_jumps(self, params: Array, D: Array, n: int) -> bool:
-        """Tell whether small steps miss part of the function's slope."""
-        tiny = np.clip(params + self.direction(params, D, 1e-9), self.lower, self.upper)
-        expected = np.abs(D @ (tiny - params)) > 1e-11 * self.size(params)
-        if (expected & (self.func(tiny) == self.func(params))).any():
-            return True
-        delta = self.direction(params, D, min(0.2, 2 / np.sqrt(n)))
-        missed = self.mismatch(params, D, delta)
-        if missed < SMOOTH_MISMATCH:
-            return False
-        # Curvature falls with the square of the move, a kink drops out, and jumps stay.
-        for shrink in (4, 16):
-            last, missed = missed, self.mismatch(params, D, delta / shrink)
-            if last / 40 < missed < last / 8 or missed < SMOOTH_MISMATCH / 1e3:
-                return False
-        return True
 
 
 def bounded_difference(

@@ -16,7 +16,7 @@ class BudgetSpent(Exception):
     """A function may be evaluated at no further point."""
 
 
-class Ledger(Protocol):
+class EvaluationBudget(Protocol):
     """Whatever pays for evaluations."""
 
     def prepare(self, points: list[Array]) -> None:
@@ -27,10 +27,12 @@ class Ledger(Protocol):
 
 
 class Evaluations:
-    """A function that keeps every value. With a `ledger`, each one is costly."""
+    """A function that keeps every value. With a budget, each one is costly."""
 
-    def __init__(self, func: Callable[[Array], Array], ledger: Ledger | None) -> None:
-        self.func, self.ledger = func, ledger
+    def __init__(
+        self, func: Callable[[Array], Array], evaluation_budget: EvaluationBudget | None
+    ) -> None:
+        self.func, self.evaluation_budget = func, evaluation_budget
         self.values: dict[bytes, Array] = {}
 
     def __call__(self, params: Array) -> Array:
@@ -42,14 +44,16 @@ class Evaluations:
 
     def many(self, points: list[Array]) -> Array:
         """Return the values at several points, as rows."""
-        if self.ledger is not None:
-            self.ledger.prepare([p for p in points if p.tobytes() not in self.values])
+        if self.evaluation_budget is not None:
+            self.evaluation_budget.prepare(
+                [p for p in points if p.tobytes() not in self.values]
+            )
         return np.array([self(point) for point in points])
 
     def merge(self, values: dict[bytes, Array]) -> None:
         self.values |= values
-        if self.ledger is not None:
-            self.ledger.count(map(np.frombuffer, values))
+        if self.evaluation_budget is not None:
+            self.evaluation_budget.count(map(np.frombuffer, values))
 
     def defined(self) -> tuple[Array, Array]:
         """Return the points with finite values, and those values, as rows."""
@@ -75,7 +79,7 @@ def slope_weights(offsets: Array, count: int) -> tuple[Array, Array, Array]:
 
 
 @dataclass(frozen=True)
-class Secants:
+class InterpolationSet:
     """A Jacobian at `centre`, as the sum over `points` of value times `weights`.
 
     Moving a parameter from the centre by its entry of `steps` gives one of the points.
@@ -93,7 +97,7 @@ class Secants:
     @classmethod
     def between(
         cls, centre: Array, pairs: list[tuple[Array, Array]], steps: Array, ruler: Array
-    ) -> "Secants":
+    ) -> "InterpolationSet":
         """Fit the Jacobian to the differences within pairs of points."""
         unit = positive(np.abs(steps))
         moves = np.array([(a - b) / unit for a, b in pairs]).reshape(-1, len(centre))
@@ -102,7 +106,7 @@ class Secants:
         return cls(centre, points, np.vstack([A, -A]), steps, ruler)
 
     @classmethod
-    def among(cls, centre: Array, points: Array) -> "Secants":
+    def among(cls, centre: Array, points: Array) -> "InterpolationSet":
         """Fit the Jacobian to whichever points there are."""
         unit = positive(np.ptp(points, axis=0))
         distances = np.sort(np.linalg.norm((points - centre) / unit, axis=1))

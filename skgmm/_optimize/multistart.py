@@ -7,17 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, stats
 
+from skgmm._optimize.driver import Solution, solve
 from skgmm._optimize.evaluations import BudgetSpent
-from skgmm._optimize.functions import NonlinearFunction
-from skgmm._optimize.local import LocalSearch, Solution, solve
+from skgmm._optimize.least_squares import LocalSearch
 from skgmm._optimize.objective import Objective
-from skgmm._optimize.options import OptimizerOptions
+from skgmm._optimize.optimizer_options import OptimizerOptions
 from skgmm._optimize.space import FreeParameters, ParameterSpace
+from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm._utils.linalg import Array, column_norms, finite, whiten
 from skgmm._utils.parallel import parallel_map
 
 # Minimisers within this many standard errors are the same optimum.
-SAME_SMOOTH, SAME_ROUGH = 0.05, 2.0
+SAME_SMOOTH, SAME_NONSMOOTH = 0.05, 2.0
 # Objectives that differ by this share are tied.
 TIE = 1e-9
 
@@ -43,8 +44,15 @@ def find_optima(
     start: Array,
     options: OptimizerOptions,
     earlier: Sequence[Optimum] = (),
+    evolving: bool = False,
 ) -> list[Optimum]:
-    """Return the distinct minima, best first; `earlier` ones replace the starts."""
+    """Return the distinct minima, best first; `earlier` ones replace the starts.
+
+    Only if `evolving` does differential evolution, when asked for, find the start.
+    """
+    if evolving and options.optimizer == "differential-evolution":
+        with suppress(BudgetSpent):  # the search below then keeps the best point
+            start = _evolve(objective, space, start, options)
     if options.n_starts == 1:
         return [Optimum(solve(objective, space, start, options))]
     starts = [o.solution.params for o in earlier] or _scatter(
@@ -65,7 +73,7 @@ def find_optima(
     return _distinct(objective, found)
 
 
-def evolve(
+def _evolve(
     objective: Objective, space: ParameterSpace, start: Array, options: OptimizerOptions
 ) -> Array:
     """Return the best point of differential evolution (Storn and Price), or `start`."""
@@ -132,7 +140,7 @@ def _distinct(objective: Objective, found: list[Optimum]) -> list[Optimum]:
         ranked.sort(key=lambda optimum: optimum.solution is not own)
     best = ranked[0].solution
     func, C = (
-        objective.func.assuming(best.rough, best.secants),
+        objective.func.assuming(best.nonsmooth, best.interpolation),
         objective.whitener(best.params),
     )
     noise, k = func.noise(best.params), len(best.params)
@@ -145,7 +153,7 @@ def _distinct(objective: Objective, found: list[Optimum]) -> list[Optimum]:
             continue
         gaps = np.array([solution.params - o.solution.params for o in optima])
         distances = column_norms(ruler @ gaps.T)
-        if distances.min() < (SAME_ROUGH if best.rough else SAME_SMOOTH):
+        if distances.min() < (SAME_NONSMOOTH if best.nonsmooth else SAME_SMOOTH):
             i = int(distances.argmin())
             optima[i] = replace(optima[i], n_starts=optima[i].n_starts + other.n_starts)
         else:

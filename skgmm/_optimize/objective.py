@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skgmm._optimize.functions import Accuracy, VectorFunction
 from skgmm._optimize.space import ParameterSpace
+from skgmm._optimize.vector_function import Accuracy, VectorFunction
 from skgmm._utils.linalg import Array, finite
 
 # Larger outputs cannot be squared in floating point.

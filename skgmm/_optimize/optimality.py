@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from skgmm._optimize.functions import Accuracy
-from skgmm._optimize.linearisation import Linearisation, linearise
 from skgmm._optimize.objective import Objective
+from skgmm._optimize.sensitivity_matrix import Sensitivity, linearise
 from skgmm._optimize.space import FreeParameters
+from skgmm._optimize.vector_function import Accuracy
 from skgmm._utils.linalg import (
     Array,
     column_norms,
@@ -19,8 +19,6 @@ from skgmm._utils.linalg import (
     triangular_factor,
 )
 
-# The Gauss-Newton step that a converged minimiser may leave, in standard errors.
-SMOOTH_SLACK, ROUGH_SLACK = 1e-3, 1.0
 # Rounding in a function's terms, as a share of them.
 ROUNDING = 1e-14
 # Forward differences mislead within this many standard errors of the minimum.
@@ -34,7 +32,7 @@ class Assessment:
     `remaining` is that step in standard errors, and `active` marks its bounds.
     """
 
-    line: Linearisation
+    sensitivity: Sensitivity
     J: Array
     residual: Array
     step: Array
@@ -44,7 +42,7 @@ class Assessment:
 
     def unconverged(self, slack: float) -> list[int]:
         """Return the parameters that have more than `slack` left to move."""
-        return self.line.columns[~(self.remaining <= slack)].tolist()
+        return self.sensitivity.columns[~(self.remaining <= slack)].tolist()
 
 
 def assess(
@@ -56,9 +54,11 @@ def assess(
     """Return the Gauss-Newton step -H f, by bounded least squares if it must be."""
     func, space = objective.func, free.space
     residual, C = objective.residual(params), objective.whitener(params)
-    line = linearise(func, free, params, C, objective.slope(space, params, accuracy))
-    columns, J = line.columns, C @ (line.D @ line.tangent)
-    step = -(line.H @ func(params))[columns]
+    sensitivity = linearise(
+        func, free, params, C, objective.slope(space, params, accuracy)
+    )
+    columns, J = sensitivity.columns, C @ (sensitivity.D @ sensitivity.tangent)
+    step = -(sensitivity.H @ func(params))[columns]
     low, high = (space.lower - params)[columns], (space.upper - params)[columns]
     active = np.zeros(len(columns), dtype=bool)
     if ((step < low) | (step > high)).any():
@@ -69,24 +69,24 @@ def assess(
         )
         step, active = bounded.x / scale, bounded.active_mask != 0
         step[active] = np.where(bounded.active_mask < 0, low, high)[active]
-    H = line.H[columns]
+    H = sensitivity.H[columns]
     covariance = sandwich(H, func.noise(params)) / func.n
     # Rounding in the function moves the minimum too, which matters in exact fits.
-    rounding = ROUNDING * (np.abs(H) @ (np.abs(line.D) @ np.abs(params)))
+    rounding = ROUNDING * (np.abs(H) @ (np.abs(sensitivity.D) @ np.abs(params)))
     remaining = np.maximum(np.abs(step) - rounding, 0) / positive(
         root_diagonal(covariance)
     )
-    return Assessment(line, J, residual, step, active, covariance, remaining)
+    return Assessment(sensitivity, J, residual, step, active, covariance, remaining)
 
 
 def _descend(
     objective: Objective, now: Assessment, tol: float, accuracy: Accuracy
 ) -> tuple[Assessment, Accuracy]:
     """Take BFGS steps, with cheap Jacobians until the end is in sight."""
-    free, space = now.line.free, now.line.free.space
+    free, space = now.sensitivity.free, now.sensitivity.free.space
     frame: tuple[Array, Array] | None = None
     for _ in range(30):
-        columns, inside = now.line.columns, ~now.active
+        columns, inside = now.sensitivity.columns, ~now.active
         snapped = not now.step[now.active].any()
         if (snapped and not now.unconverged(tol)) or now.unconverged(1.0):
             break
@@ -98,7 +98,7 @@ def _descend(
         move, step = -np.linalg.solve(hessian, gradient), now.step.copy()
         if snapped:
             step[inside] = frame[1] @ move
-        trial = now.line.params.copy()
+        trial = now.sensitivity.params.copy()
         trial[columns] += step
         trial = free.project(np.clip(trial, space.lower, space.upper))
         if not (space.contains(trial) and objective.value(trial) < np.inf):
@@ -107,7 +107,7 @@ def _descend(
             accuracy if now.unconverged(max(100 * tol, NEAR)) else "precise"
         )
         after = assess(objective, free, trial, wanted)
-        if not np.array_equal(after.line.columns, columns):
+        if not np.array_equal(after.sensitivity.columns, columns):
             break
         new_gradient = (after.J[:, inside] @ frame[1]).T @ after.residual
         change, overshot = new_gradient - gradient, False
@@ -139,6 +139,6 @@ def refine(
     )
     if accuracy == "fast":
         now = _descend(
-            objective, assess(objective, free, now.line.params), tol, "precise"
+            objective, assess(objective, free, now.sensitivity.params), tol, "precise"
         )[0]
     return now

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,14 +74,23 @@ def independent_rows(R: Array) -> list[int]:
     return independent_columns(_balanced(R).T, REPEATED).kept
 
 
+class Calibration(NamedTuple):
+    """Parameters that are fixed at earlier estimates, and the covariance of those."""
+
+    names: list[str]
+    values: Array
+    cov: Array
+
+
 @dataclass(frozen=True)
 class ParameterSpace:
-    """Named parameters, with their bounds and restrictions."""
+    """Named parameters, with their bounds and restrictions, and any calibrated ones."""
 
     names: list[str]
     lower: Array
     upper: Array
     restriction: Restriction | None = None
+    calibration: Calibration | None = None
 
     @classmethod
     def unbounded(cls, names: list[str]) -> "ParameterSpace":

@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.dataset import Dataset
-from skgmm._engine.calibration import (
+from skgmm._diagnostics.checks import Report, report
+from skgmm._gmm.gel import RHO
+from skgmm._gmm.model import MomentModel
+from skgmm._gmm.murphy_topel import (
     calibrated_columns,
-    calibration_slope,
+    calibrated_jacobian,
     total_long_run,
 )
-from skgmm._engine.diagnosis import largest_j, too_few_units
-from skgmm._engine.exact import long_run_at
-from skgmm._engine.fit import Fit
-from skgmm._engine.likelihood import RHO
-from skgmm._engine.model import MomentModel
+from skgmm._gmm.singular import long_run_at
 from skgmm._optimize.evaluations import BudgetSpent
 from skgmm._results.conventions import conventions
-from skgmm._results.reliability import FirstStageF, doubts, first_stages, j_doubt
+from skgmm._results.fit import Fit
 from skgmm._results.state import FittedState
 from skgmm._utils.linalg import (
     RANK_TOLERANCE,
@@ -33,44 +32,43 @@ from skgmm.covariance._score import distinct_moments
 
 def _fitted_covariance(fit: Fit, S: Array) -> Any:
     """Return the covariance estimator as if it had been fitted to the raw moments."""
-    rule = fit.problem.settings.rule
-    long_run = fit.long_run
+    cov, long_run = fit.problem.settings.covariance, fit.long_run
     basis = fit.problem.model.basis
-    if not rule.ours or long_run.estimator is not None:
+    if not cov.ours or long_run.estimator is not None:
         return long_run.estimator
-    estimator, details = rule.estimator._copy(), long_run.details
-    if rule.equivariant:
+    estimator, details = cov.estimator._copy(), long_run.details
+    if cov.equivariant:
         details = estimator._in_raw_basis(details, basis)
     raw = replace(long_run, S=S, details=details)
     whitener = fit.whitener if long_run.exact is None else whiten(long_run.S)
-    estimator._store(raw, whitener.matrix @ basis.to_work, rule.center)
+    estimator._store(raw, whitener.matrix @ basis.to_work, cov.center)
     return estimator
 
 
 def all_moments(fit: Fit) -> tuple[Array, Array, Array, Array]:
     """Return the mean, Jacobian, S and H of all moments, in their working basis."""
     params, model, full = fit.params, fit.problem.model, fit.problem.full
-    g, S = fit.path.g, fit.long_run.S
+    g, S = fit.history.g, fit.long_run.S
     if full is not model:
         g = full.mean_function()
-        # The fit's own points serve the other moments too, unless those are rougher.
-        found = fit.path.g
-        if found.secants is not None and found.rough:
-            g = g.assuming(True, found.secants)
+        # The fit's own points serve the other moments too, unless those have more
+        # jumps.
+        found = fit.history.g
+        if found.interpolation is not None and found.nonsmooth:
+            g = g.assuming(True, found.interpolation)
         try:
             g.inspect(params, thorough=True)
         except BudgetSpent:
-            g = g.assuming(found.rough, found.secants)
-        S = total_long_run(
-            full, g, params, fit.problem.settings.rule.frozen(fit.long_run)
-        ).S
-    slopes = calibration_slope(full, g, params).T
+            g = g.assuming(found.nonsmooth, found.interpolation)
+        cov = fit.problem.settings.covariance.frozen(fit.long_run)
+        S = total_long_run(full, g, params, cov).S
+    slopes = calibrated_jacobian(full, g, params).T
     known = dict(zip(calibrated_columns(full), slopes, strict=True))
     D = g.full_jacobian(params, known)
     if full is model:
-        return fit.mean, D, S, fit.line.H
+        return fit.mean, D, S, fit.sensitivity.H
     to_fitted = model.basis.to_work @ full.basis.to_raw[model.basis.positions]
-    return g(params), D, S, fit.line.H @ to_fitted
+    return g(params), D, S, fit.sensitivity.H @ to_fitted
 
 
 def _score_state(fit: Fit, S_all: Array) -> dict[str, Any]:
@@ -78,17 +76,15 @@ def _score_state(fit: Fit, S_all: Array) -> dict[str, Any]:
     problem, params = fit.problem, fit.params
     scored = problem.subset(problem.scored)
     if scored is problem.model:
-        S, singular = (
-            fit.long_run.filled - fit.long_run.calibrated,
-            fit.whitener.singular,
-        )
+        S = fit.long_run.filled - fit.long_run.calibrated
+        singular = fit.whitener.singular
     else:
         exact = fit.long_run.exact is not None or problem.model.calibration is not None
         reuse = scored is problem.full and not (fit.long_run.tuning or exact)
-        rule = problem.settings.rule
+        cov = problem.settings.covariance
         S = S_all
         if not reuse:
-            long_run = long_run_at(problem, params, rule, model=scored)
+            long_run = long_run_at(problem, params, cov, model=scored)
             S = long_run.filled - long_run.calibrated
         singular = whiten(S).singular
     return score_basis(scored, params, S, singular)
@@ -113,11 +109,9 @@ def _moment_errors(
 ) -> Array:
     """Return the mean moments' standard errors, from (I - DH) S (I - DH)' / n."""
     remainder = to_raw - (to_raw @ finite(D)) @ H
-    after = (
-        worst_case(remainder, S).diagonal()
-        if worst
-        else np.vecdot(remainder @ S, remainder)
-    )
+    after = np.vecdot(remainder @ S, remainder)
+    if worst:
+        after = worst_case(remainder, S).diagonal()
     # A moment that the fit sets to zero has no variance left but rounding.
     before = np.vecdot(to_raw @ S, to_raw)
     return np.sqrt(np.where(after > RANK_TOLERANCE * np.abs(before), after, 0) / n)
@@ -132,65 +126,61 @@ def _cluster_names(data: Dataset | None) -> tuple[str, ...]:
     return tuple(data.X.names[j] for j in named)
 
 
-def _state(
-    fit: Fit, S_all: Array, remarks: tuple[str, ...], stages: list[FirstStageF]
-) -> FittedState:
-    problem, line, basis = fit.problem, fit.line, fit.problem.model.basis
+def _state(fit: Fit, found: Report, words: dict[str, str], S_all: Array) -> FittedState:
+    problem, sensitivity, basis = fit.problem, fit.sensitivity, fit.problem.model.basis
+    variance, (_, (a, b), df, own) = fit.variance, fit.variance.distribution
     influence = np.zeros((len(fit.params), basis.n_all))
-    influence[:, basis.positions] = -line.H @ basis.to_work
-    units = problem.settings.rule.units(problem.model.rows, fit.long_run)[1]
+    influence[:, basis.positions] = -sensitivity.H @ basis.to_work
     return FittedState(
         n=problem.model.rows.n,
         mean=fit.mean,
-        D=line.D @ line.tangent,
+        D=sensitivity.D @ sensitivity.tangent,
         S=fit.long_run.filled,
         C=fit.weight.C,
         efficient=fit.efficient,
         to_raw=basis.to_raw,
-        tangent=line.tangent,
+        tangent=sensitivity.tangent,
         influence=influence,
-        bread=fit.variance.bread,
-        meat=fit.variance.meat,
+        bread=variance.bread,
+        meat=variance.meat,
         inference=problem.settings.inference,
-        df=fit.variance.df,
-        degrees=(float(fit.degrees[0]), float(fit.degrees[1])),
-        few_clusters=too_few_units(fit),
-        units=units,
-        largest_j=largest_j(fit),
-        reference=fit.reference,
+        df=df,
+        degrees=(float(a), float(b)),
+        few_clusters=found.too_few_units,
+        units=fit.units[1],
+        largest_j=found.largest_j,
+        reference=variance.homoskedastic,
         worst_case=fit.long_run.worst_case,
         n_absorbed=problem.model.n_absorbed,
-        satterthwaite=None if (own := fit.variance.degrees) is None else (*own,),
+        satterthwaite=own and (*own,),
         likelihood=kind if (kind := problem.settings.weighting) in RHO else None,
         other_j=fit.other_j(),
-        j_doubt=j_doubt(fit),
-        remarks=remarks,
+        j_doubt=found.j_doubt,
+        remarks=found.remarks,
         cluster_names=_cluster_names(problem.data),
         cluster_counts=tuple(problem.model.rows.cluster_counts),
-        first_stages=tuple((*stage,) for stage in stages),
-        conventions=conventions(fit),
+        first_stages=tuple((*stage,) for stage in fit.first_stages),
+        conventions=words,
         score_positions=problem.scored,
         **{f"score_{key}": A for key, A in _score_state(fit, S_all).items()},
     )
 
 
 def fitted_attributes(fit: Fit) -> dict[str, Any]:
-    problem, path, params = fit.problem, fit.path, fit.params
+    problem, history, params = fit.problem, fit.history, fit.params
     model, full, n = problem.model, problem.full, problem.model.rows.n
     basis, to_raw = model.basis, full.basis.to_raw
     mean_all, D_all, S_all, H_all = all_moments(fit)
+    found = report(fit)
+    words = conventions(fit, found.curvature)
+    df = fit.variance.distribution.df_of(fit.variance.bread)
     S_raw, weighted = sandwich(to_raw, S_all), fit.weight.C @ fit.mean
     root = np.zeros((len(fit.weight.C), basis.n_all))
     root[:, basis.positions] = fit.weight.C @ basis.to_work
     fitted = np.zeros(basis.n_all, dtype=bool)
     fitted[basis.positions] = True
     S_fitted = S_raw if full is model else sandwich(basis.to_raw, fit.long_run.S)
-    stages = first_stages(fit)
-    found = doubts(fit, stages)
-    state = _state(
-        fit, S_all, tuple(d.message for d in found if not d.category), stages
-    )
-    df = state.df_of()
+    state = _state(fit, found, words, S_all)
     attributes = {
         "params_": params,
         "param_names_": problem.space.names,
@@ -211,7 +201,7 @@ def fitted_attributes(fit: Fit) -> dict[str, Any]:
         "objective_": float(weighted @ weighted),
         "n_samples_": model.n_observations,
         "converged_": fit.converged,
-        "n_iter_": len(path.steps),
+        "n_iter_": len(history.steps),
         "history_": [
             {
                 "params": step.solution.params,
@@ -219,25 +209,27 @@ def fitted_attributes(fit: Fit) -> dict[str, Any]:
                 "bandwidth": step.weight.long_run
                 and step.weight.long_run.tuning.get("bandwidth_"),
             }
-            for step in path.steps
+            for step in history.steps
         ],
-        "warnings_": [*fit.notes, *(kind(text) for text, kind in found if kind)],
+        "warnings_": found.warnings,
         "_reading_": {} if problem.data is None else problem.data.learnt,
         "_seed_": problem.settings.seed,
         "_state_": state,
     }
-    if path.k_class is not None:
-        attributes["kappa_"] = path.k_class.kappa
+    if history.k_class is not None:
+        attributes["kappa_"] = history.k_class.kappa
     if state.likelihood is not None:
         attributes["multipliers_"] = multipliers = np.zeros(basis.n_all)
-        if path.likelihood is not None:
-            multipliers[basis.positions] = path.likelihood.multipliers @ basis.to_work
-    if not path.g.linear:
+        if history.likelihood is not None:
+            multipliers[basis.positions] = (
+                history.likelihood.multipliers @ basis.to_work
+            )
+    if not history.g.linear:
         attributes["optima_"] = {
-            "params": np.array([o.solution.params for o in path.optima]),
-            "objective": np.array([o.solution.value for o in path.optima]),
-            "n_starts": np.array([o.n_starts for o in path.optima]),
-            "converged": np.array([not o.solution.unconverged for o in path.optima]),
+            "params": np.array([o.solution.params for o in history.optima]),
+            "objective": np.array([o.solution.value for o in history.optima]),
+            "n_starts": np.array([o.n_starts for o in history.optima]),
+            "converged": np.array([not o.solution.unconverged for o in history.optima]),
         }
     if problem.data is not None:
         attributes["n_features_in_"] = problem.data.X.width

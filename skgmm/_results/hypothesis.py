@@ -9,7 +9,8 @@ from scipy import special
 from skgmm._results.numbers import DIGITS, number, p_clause
 from skgmm._results.table import Table
 from skgmm._utils.linalg import Array
-from skgmm._utils.options import check_level
+from skgmm._utils.validation import check_level
+from skgmm._variance.small_sample import Statistic
 
 
 @dataclass(frozen=True)
@@ -61,61 +62,20 @@ class HypothesisTest:
         return f"{text} ({self.note})" if self.note else text
 
 
-def chi2_test(name: str, statistic: float, df: int, note: str = "") -> HypothesisTest:
-    pvalue = float(special.chdtrc(df, statistic)) if df else np.nan
-    return HypothesisTest(float(statistic), df, pvalue, name, note=note)
-
-
-def f_test(
-    name: str, statistic: float, df: int, second: float, note: str = ""
-) -> HypothesisTest:
-    if not second > 0:
-        return HypothesisTest(
-            np.nan, df, np.nan, name, note="too few effective observations"
-        )
-    pvalue = float(special.fdtrc(df, second, statistic))
-    return HypothesisTest(float(statistic), df, pvalue, name, "F", float(second), note)
-
-
-def hotelling_test(
-    name: str, statistic: float, df: int, degrees: tuple[float, float], note: str = ""
-) -> HypothesisTest:
-    """Refer a quadratic form in the inverse of S, where a S is Wishart on b."""
-    a, b = degrees
-    return f_test(name, statistic * (b - df + 1) / (a * df), df, b - df + 1, note)
-
-
-def restriction_test(
-    name: str,
-    statistic: float,
-    df: int,
-    inference: str,
-    second: float | None,
-    note: str = "",
-) -> HypothesisTest:
-    """Refer a Wald-type statistic, scaled like the variance, to its distribution."""
+def hypothesis_test(name: str, statistic: Statistic, note: str = "") -> HypothesisTest:
+    value, df, second = statistic
     if second is None:
-        return chi2_test(name, statistic, df, note)
-    if inference == "dof":
-        return f_test(name, statistic / df, df, second, note)
-    return hotelling_test(name, statistic, df, (second, second), note)
+        return HypothesisTest(float(value), df, statistic.pvalue, name, note=note)
+    if not second > 0:
+        note = "too few effective observations"
+        return HypothesisTest(np.nan, df, np.nan, name, note=note)
+    return HypothesisTest(
+        float(value), df, statistic.pvalue, name, "F", float(second), note
+    )
 
 
-def c_test_of(
-    name: str,
-    whole: float,
-    rest: float,
-    df: int,
-    df_rest: int,
-    inference: str,
-    degrees: tuple[float, float],
-) -> HypothesisTest:
-    """Refer J with some moments, less J without them, to its distribution."""
-    statistic, second = max(whole - rest, 0.0), degrees[1] - df_rest
-    if inference != "finite-sample":
-        return chi2_test(name, statistic, df)
-    statistic *= second / (degrees[0] + rest)
-    return restriction_test(name, statistic, df, inference, second)
+def chi2_test(name: str, statistic: float, df: int, note: str = "") -> HypothesisTest:
+    return hypothesis_test(name, Statistic(statistic, df), note)
 
 
 def critical_value(level: float, df: Array | float | None) -> Any:

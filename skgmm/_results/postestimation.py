@@ -1,22 +1,21 @@
 """Tests and transformations that need a fit's stored arrays but no data."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from skgmm._callables.parameters import read_restrictions, vector_function
 from skgmm._data.matching import axis_labels
-from skgmm._engine.overidentification import j_statistic
+from skgmm._gmm.j_test import j_statistic
 from skgmm._optimize.differences import differentiate
-from skgmm._optimize.parameters import read_restrictions, vector_function
 from skgmm._optimize.space import MET, REPEATED, independent_rows
 from skgmm._results.hypothesis import (
     Estimates,
     HypothesisTest,
     chi2_test,
-    hotelling_test,
-    restriction_test,
+    hypothesis_test,
 )
 from skgmm._results.state import FittedState
 from skgmm._utils.linalg import (
@@ -30,7 +29,7 @@ from skgmm._utils.linalg import (
     whiten,
     worst_case,
 )
-from skgmm._utils.options import choose, listing
+from skgmm._utils.validation import choose, listing
 
 J_FORMS = {
     "general": "from the covariance of the fitted moments",
@@ -42,8 +41,27 @@ J_FORMS = {
 TWO_STEP = "at the two-step estimate, where it keeps its size better"
 
 
-def fitted_j(estimator: Any, form: str = "auto") -> tuple[float, int, str]:
-    s, form = estimator._state_, choose("form", form, ["auto", *J_FORMS])
+class Results(NamedTuple):
+    """The estimates as the fitted attributes give them, with the stored state."""
+
+    names: list[str]
+    params: Array
+    cov: Array
+    std_errors: Array
+    state: FittedState
+
+    def table(self, level: float) -> Estimates:
+        df = self.state.distribution.df_of(self.state.bread)
+        return Estimates(self.names, self.params, self.cov, df, level)
+
+    def scale(self) -> Array:
+        """Return how far each parameter is worth moving, for a derivative."""
+        errors = np.nan_to_num(self.std_errors)
+        return np.where(errors > 0, errors, positive(np.abs(self.params)))
+
+
+def fitted_j(s: FittedState, form: str = "auto") -> tuple[float, int, str]:
+    form = choose("form", form, ["auto", *J_FORMS])
     parts = s.mean, s.D, s.S, s.C, s.efficient, s.n
     if form in ("lr", "lm") and s.likelihood is None:
         raise ValueError(f'form={form!r} needs weighting="el" or "et". Use "auto".')
@@ -66,9 +84,8 @@ def _worst_case_test(
     return HypothesisTest(float(statistic), df, bound, name, "worst-case", note=note)
 
 
-def j_test(estimator: Any, form: str) -> HypothesisTest:
-    state: FittedState = estimator._state_
-    statistic, df, form = fitted_j(estimator, form)
+def j_test(state: FittedState, form: str) -> HypothesisTest:
+    statistic, df, form = fitted_j(state, form)
     if state.few_clusters and len(state.mean) > state.D.shape[1]:
         return HypothesisTest(
             np.nan, df, np.nan, "J test", note=f"too few {state.units} for the moments"
@@ -84,19 +101,14 @@ def j_test(estimator: Any, form: str) -> HypothesisTest:
         note += "; unreliable, since the moments' covariance is indefinite"
     elif state.j_doubt:
         note += f"; may be unreliable, since {state.j_doubt}"
-    if state.inference == "finite-sample":
-        return hotelling_test("J test", statistic, df, state.degrees, note)
-    if special.chdtri(df, 0.05) > max(state.largest_j / 2, statistic):
+    referred = state.distribution.criterion(statistic, df)
+    powerless = special.chdtri(df, 0.05) > max(state.largest_j / 2, statistic)
+    if powerless and referred.second is None:
         note += (
             f"; with so few {state.units} it cannot exceed about "
             f"{state.largest_j:.3g}, so it has little or no power"
         )
-    return chi2_test("J test", statistic, df, note)
-
-
-def _scale(estimator: Any) -> Array:
-    errors = np.nan_to_num(estimator.std_errors_)
-    return np.where(errors > 0, errors, positive(np.abs(estimator.params_)))
+    return hypothesis_test("J test", referred, note)
 
 
 def _quadratic_form(state: FittedState, R: Array, gap: Array) -> float:
@@ -152,13 +164,13 @@ def testable_rows(
     return rows
 
 
-def wald_test(estimator: Any, restrictions: Any) -> HypothesisTest:
-    names, params, state = estimator.param_names_, estimator.params_, estimator._state_
+def wald_test(results: Results, restrictions: Any) -> HypothesisTest:
+    names, params, _, errors, state = results
     restriction = read_restrictions(restrictions, names)
     if restriction is None:
         raise ValueError("`restrictions` is empty. Give some, such as {'educ': 0}.")
-    gap, R = restriction(params), restriction.jacobian(params, _scale(estimator))
-    linear, errors = restriction.func is None, estimator.std_errors_
+    gap, R = restriction(params), restriction.jacobian(params, results.scale())
+    linear = restriction.func is None
     rows = testable_rows(R, gap, linear, names, params, errors, state.tangent)
     if state.worst_case and len(rows) == 1:
         spread = worst_case(R[rows] @ state.bread, state.meat)[0, 0]
@@ -166,31 +178,28 @@ def wald_test(estimator: Any, restrictions: Any) -> HypothesisTest:
     statistic = _quadratic_form(state, R[rows], gap[rows])
     if state.worst_case:
         return _worst_case_test("Wald test", statistic, len(rows), len(state.meat))
-    if (degrees := state.own_degrees) is not None:
-        second = degrees.joint(R[rows], state.bread)
-        return hotelling_test("Wald test", statistic, len(rows), (second, second))
-    return restriction_test(
-        "Wald test", statistic, len(rows), state.inference, state.df
-    )
+    distribution = state.distribution
+    own = distribution.own and distribution.own.joint(R[rows], state.bread)
+    return hypothesis_test("Wald test", distribution.wald(statistic, len(rows), own))
 
 
-def delta_method(estimator: Any, func: Callable[[Array], Any]) -> Estimates:
+def delta_method(results: Results, func: Callable[[Array], Any]) -> Estimates:
     if not callable(func):
         raise TypeError(
             f"`func` must be a function of the parameter array; got {func!r}."
         )
-    params, call = estimator.params_, vector_function("func", func)
+    params, state, call = results.params, results.state, vector_function("func", func)
     values, given = call(params), func(params.copy())
-    R = differentiate(call, params, _scale(estimator))
+    R = differentiate(call, params, results.scale())
     if not (np.isfinite(values).all() and np.isfinite(R).all()):
         raise ValueError("`func` must be finite and differentiable at the estimate.")
-    combine = worst_case if estimator._state_.worst_case else sandwich
-    V = combine(R @ estimator._state_.bread, estimator._state_.meat)
-    unknown = R[:, np.isnan(estimator.std_errors_)].any(axis=1) | (V.diagonal() < 0)
-    if (reference := estimator._state_.reference) is not None:
+    combine = worst_case if state.worst_case else sandwich
+    V = combine(R @ state.bread, state.meat)
+    unknown = R[:, np.isnan(results.std_errors)].any(axis=1) | (V.diagonal() < 0)
+    if (reference := state.reference) is not None:
         unknown |= V.diagonal() < NO_VARIANCE * sandwich(R, reference).diagonal()
     V[unknown] = V[:, unknown] = np.nan
     names = next(iter(axis_labels(given)), None) or []
     if len(names) != len(values):
         names = [f"f{i}" for i in range(len(values))]
-    return Estimates(names, values, V, estimator._state_.df_of(R))
+    return Estimates(names, values, V, state.distribution.df_of(state.bread, R))

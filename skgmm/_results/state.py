@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from skgmm._engine.satterthwaite import Satterthwaite
+from skgmm._gmm.variance_options import VarianceOptions
 from skgmm._utils.linalg import Array
+from skgmm._variance.satterthwaite import Satterthwaite
+from skgmm._variance.small_sample import ReferenceDistribution
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +62,7 @@ class FittedState:
     first_stages: tuple[tuple[str, int, float, float | None], ...] = ()
 
     @property
-    def own_degrees(self) -> Satterthwaite | None:
-        return self.satterthwaite and Satterthwaite(*self.satterthwaite)
-
-    def df_of(self, R: Array | None = None) -> Array | float | None:
-        """Return the degrees of freedom of R @ params, by default of the parameters."""
-        if (degrees := self.own_degrees) is None:
-            return self.df
-        each = degrees.param_df if R is None else degrees.each(R, self.bread)
-        return np.where(each > 0, each, self.df or self.degrees[1])
+    def distribution(self) -> ReferenceDistribution:
+        own = self.satterthwaite and Satterthwaite(*self.satterthwaite)
+        options = VarianceOptions(self.inference)
+        return ReferenceDistribution(options, self.degrees, self.df, own)

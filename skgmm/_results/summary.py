@@ -1,15 +1,18 @@
 """The printed account of a fit."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from skgmm._results.hypothesis import Estimates
+from skgmm._diagnostics.overidentification import are_few
+from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.numbers import DIGITS, number
-from skgmm._results.reliability import FEW_IN_ALL, FEW_PER_MOMENT, FirstStageF
+from skgmm._results.postestimation import Results
 from skgmm._results.table import Table
-from skgmm._utils.options import check_count
+from skgmm._utils.linalg import Array
+from skgmm._utils.validation import check_count
+from skgmm.exceptions import GMMWarning
 
 # Absorbing this share of the rows shortens them by over 2%.
 MANY_ABSORBED = 0.05
@@ -24,9 +27,26 @@ LEADING = (
 )
 
 
-def parameter_table(estimator: Any, level: float) -> Estimates:
-    parts = estimator.param_names_, estimator.params_, estimator.cov_params_
-    return Estimates(*parts, estimator._state_.df_of(), level)
+class Contents(NamedTuple):
+    """All that a summary shows of a fit."""
+
+    title: str
+    results: Results
+    n_samples: int
+    moment_names: list[str]
+    moment_means: Array
+    moment_std_errors: Array
+    fitted_moments: Array
+    # In SMM, the columns "data" and "model" whose difference the means are.
+    matched: dict[str, Array]
+    is_regression: bool
+    optima: dict[str, Array] | None
+    tests: list[HypothesisTest | Table]
+    warnings: list[GMMWarning]
+
+
+class Summarised(Protocol):
+    def _summary_contents(self) -> Contents: ...
 
 
 class Summary(Table):
@@ -50,45 +70,28 @@ class Summary(Table):
     _findings: Sequence[str] = ()
     _shows_moments = True
 
-    def __init__(self, estimator: Any, level: float, digits: int = DIGITS) -> None:
-        state, digits = estimator._state_, check_count("digits", digits)
-        estimates = parameter_table(estimator, level)
+    def __init__(
+        self, estimator: Summarised, level: float, digits: int = DIGITS
+    ) -> None:
+        fit, digits = estimator._summary_contents(), check_count("digits", digits)
+        state, estimates = fit.results.state, fit.results.table(level)
         self.conventions = dict(state.conventions)
         self.conventions["Inference"] += f"; {100 * level:g}% intervals"
-        self.moments = moment_table(estimator)
-        self.optima = optima_table(estimator) if hasattr(estimator, "optima_") else None
-        found = estimator._diagnostics()
-        self.tables = [table for table in found if isinstance(table, Table)]
+        self.moments, self.optima = _moment_table(fit), _optima_table(fit)
+        self.tables = [table for table in fit.tests if isinstance(table, Table)]
         # A regression's own moments say little that J does not.
-        routine = self.tables or hasattr(estimator, "coef_")
-        self._shows_moments = not (routine and estimator.fitted_moments_.all())
-        notes = [test._text(digits) for test in found if not isinstance(test, Table)]
-        notes += [
-            _first_stage(FirstStageF(*stage), digits) for stage in state.first_stages
+        routine = self.tables or fit.is_regression
+        self._shows_moments = not (routine and fit.fitted_moments.all())
+        self._findings = [
+            *(test._text(digits) for test in fit.tests if not isinstance(test, Table)),
+            *(_first_stage(*stage, digits) for stage in state.first_stages),
         ]
-        self._findings = list(notes)
-        effective, width = state.degrees[0], len(state.mean)
-        few = effective < max(FEW_PER_MOMENT * width, FEW_IN_ALL)
-        if few and state.inference != "finite-sample" and state.own_degrees is None:
-            notes.append(
-                f"Note: {effective:.0f} effective observations or clusters are few for "
-                f"{width} moments, so these intervals may be too short. Consider "
-                'inference="finite-sample".'
-            )
-        if (
-            state.inference == "asymptotic"
-            and state.own_degrees is None
-            and state.n_absorbed > MANY_ABSORBED * estimator.n_samples_
-        ):
-            notes.append(
-                f"Note: these standard errors do not allow for the {state.n_absorbed} "
-                'absorbed parameters, and may be too small. Consider inference="dof".'
-            )
-        notes += [f"Note: {remark}" for remark in state.remarks]
-        notes += [f"{type(note).__name__}: {note}" for note in estimator.warnings_]
-        super().__init__(
-            estimates.index, estimates.columns, type(estimator).__name__, notes, digits
-        )
+        notes = [
+            *self._findings,
+            *(f"Note: {remark}" for remark in (*_advice(fit), *state.remarks)),
+            *(f"{type(note).__name__}: {note}" for note in fit.warnings),
+        ]
+        super().__init__(estimates.index, estimates.columns, fit.title, notes, digits)
 
     def _parts(self) -> list[Table | list[str]]:
         lines = {key: f"{key}: {value}" for key, value in self.conventions.items()}
@@ -107,8 +110,27 @@ class Summary(Table):
         ]
 
 
-def _first_stage(stage: FirstStageF, digits: int) -> str:
-    names, count, f, effective = stage
+def _advice(fit: Contents) -> Iterator[str]:
+    """Advise on `inference`. Stored fits lack these remarks, so they are made here."""
+    state = fit.results.state
+    (options, (effective, _), _, own), width = state.distribution, len(state.mean)
+    if own is None and not options.finite_sample and are_few(effective, width):
+        yield (
+            f"{effective:.0f} effective observations or clusters are few for {width} "
+            "moments, so these intervals may be too short. Consider "
+            'inference="finite-sample".'
+        )
+    many = state.n_absorbed > MANY_ABSORBED * fit.n_samples
+    if own is None and options.asymptotic and many:
+        yield (
+            f"these standard errors do not allow for the {state.n_absorbed} absorbed "
+            'parameters, and may be too small. Consider inference="dof".'
+        )
+
+
+def _first_stage(
+    names: str, count: int, f: float, effective: float | None, digits: int
+) -> str:
     robust = "" if effective is None else f"; effective F = {number(effective, digits)}"
     return (
         f"First-stage F = {number(f, digits)} for {names} ({count} excluded "
@@ -116,23 +138,17 @@ def _first_stage(stage: FirstStageF, digits: int) -> str:
     )
 
 
-def optima_table(estimator: Any) -> Table:
-    found = dict(estimator.optima_)
-    params = dict(zip(estimator.param_names_, found.pop("params").T, strict=True))
-    return Table(
-        [f"optimum {i + 1}" for i in range(len(found["objective"]))], params | found
-    )
+def _optima_table(fit: Contents) -> Table | None:
+    if fit.optima is None:
+        return None
+    found = dict(fit.optima)
+    params = dict(zip(fit.results.names, found.pop("params").T, strict=True))
+    index = [f"optimum {i + 1}" for i in range(len(found["objective"]))]
+    return Table(index, params | found)
 
 
-def moment_table(estimator: Any) -> Table:
-    errors, means = estimator.moment_std_errors_, estimator.moment_means_
-    columns: dict[str, Any] = {}
-    if hasattr(estimator, "data_moments_"):
-        columns = {
-            "data": estimator.data_moments_,
-            "model": estimator.simulated_moments_,
-        }
+def _moment_table(fit: Contents) -> Table:
+    errors, means = fit.moment_std_errors, fit.moment_means
     ratio = means / np.where(errors > 0, errors, np.nan)
-    columns |= {"moment": means, "std_error": errors, "t": ratio}
-    columns["fitted"] = estimator.fitted_moments_
-    return Table(estimator.moment_names_, columns)
+    columns = fit.matched | {"moment": means, "std_error": errors, "t": ratio}
+    return Table(fit.moment_names, columns | {"fitted": fit.fitted_moments})

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from skgmm._results.numbers import DIGITS, cells, on_the_point
-from skgmm._utils.options import check_count, locate, optional_import
+from skgmm._utils.validation import check_count, locate, optional_import
 
 _LATEX = {
     "\\": r"\textbackslash{}",

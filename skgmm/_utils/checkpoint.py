@@ -7,7 +7,7 @@ import os
 import sqlite3
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,12 @@ ROUNDING = 1e-9
 
 
 def options_of(estimator: Any) -> dict[str, Any]:
-    options = dict(sorted(estimator.get_params(deep=False).items()))
+    return deciding_options(estimator.get_params(deep=False))
+
+
+def deciding_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that can change a result, in a fixed order."""
+    options = dict(sorted(given.items()))
     if options.get("weight_type") == "auto":
         options["weight_type"] = "frequency"  # it only adds a warning
     return {name: value for name, value in options.items() if name not in HARMLESS}
@@ -74,7 +79,7 @@ def _describe_arrow(table: Any) -> Any:
 
 
 def differences(
-    stored: dict[str, Any], given: dict[str, Any], defaults: dict[str, Any]
+    stored: dict[str, Any], given: dict[str, Any], defaults: Mapping[str, Any]
 ) -> list[str]:
     """Name the arguments that differ from their stored descriptions.
 
@@ -99,6 +104,34 @@ def _same(stored: Any, value: Any) -> bool:
     return nested and all(map(_same, stored, value))
 
 
+def _link(draft: Path, path: Path) -> None:
+    """Put a file in place, unless another process has just put one there."""
+    try:
+        os.link(draft, path)
+    except FileExistsError:
+        pass
+    except OSError:  # this file system has no links
+        os.replace(draft, path)
+
+
+def _agree(stored: Array, value: Array) -> bool:
+    return stored.shape == value.shape and np.allclose(stored, value, ROUNDING, 0, True)
+
+
+def _changes(
+    header: dict[str, Any],
+    problem: dict[str, Any],
+    seed: int,
+    defaults: Mapping[str, Any],
+) -> list[str]:
+    """Name what differs between a problem and the one that a file was made for."""
+    changed = differences(header["problem"], problem, defaults)
+    changed += sorted(header["problem"].keys() - problem.keys())
+    if header["seed"] != seed and "random_state" not in changed:
+        changed.append("random_state")
+    return changed
+
+
 class Checkpoint:
     """Results of one problem. Each write is a transaction, whole or absent."""
 
@@ -120,14 +153,46 @@ class Checkpoint:
         resumes = random_state is None and self.path.exists()
         return json.loads(self._header())["seed"] if resumes else drawn
 
-    def sibling(self, problem: Any, seed: int) -> "Checkpoint":
-        """Return a file of its own for one fit of a search. This one keeps the seed."""
+    def start_search(self, seed: int) -> None:
+        """Record a search's seed. Of several workers, the first to come decides it."""
         if not self.path.exists():
-            self._create({"kind": "search", "problem": {}, "seed": seed})
-        digest = hashlib.sha256(
-            json.dumps([describe(problem), seed]).encode()
-        ).hexdigest()
-        return Checkpoint(self.path.with_stem(f"{self.path.stem}-{digest[:12]}"))
+            self._create("search", {}, seed, _link)
+
+    def for_simulations(
+        self,
+        problem: dict[str, Any],
+        sample: Array,
+        seed: int,
+        defaults: Mapping[str, Any],
+        shared: bool,
+    ) -> "Checkpoint":
+        """Return the file of one problem, whose functions gave `sample`.
+
+        Where the path is `shared`, as among the fits of a search, each problem has a
+        file beside this one, named by its data and options. This one keeps the seed.
+        """
+        key = describe([problem, [f"{v:.6g}" for v in sample]])
+        digest = hashlib.sha256(json.dumps([key, seed]).encode()).hexdigest()
+        file = Checkpoint(self.path.with_stem(f"{self.path.stem}-{digest[:12]}"))
+        if not file.path.exists() and (
+            not shared or self._holds(problem, sample, seed, defaults)
+        ):
+            file = self
+        file.claim("SMM", problem, seed, defaults)
+        file.verify("sample", sample, "the functions or shocks give other moments")
+        return file
+
+    def _holds(
+        self,
+        problem: dict[str, Any],
+        sample: Array,
+        seed: int,
+        defaults: Mapping[str, Any],
+    ) -> bool:
+        header = json.loads(self._header())
+        if header["kind"] != "SMM" or _changes(header, problem, seed, defaults):
+            return False
+        return (stored := self.get("sample")) is not None and _agree(stored, sample)
 
     def is_from_first_release(self) -> bool:
         """Tell whether an SMM fit wrote this before its search spared solutions."""
@@ -145,21 +210,16 @@ class Checkpoint:
         kind: str,
         problem: dict[str, Any],
         seed: int,
-        defaults: dict[str, Any] | None = None,
+        defaults: Mapping[str, Any] | None = None,
     ) -> None:
         """Start the file for this problem, or check that its work was done for it."""
         if not (self.path.exists() and self._holds_work()):
-            described = {key: describe(value) for key, value in problem.items()}
-            self._create({"kind": kind, "problem": described, "seed": seed})
+            self._create(kind, problem, seed)
         self._claimed = self._header()
         header = json.loads(self._claimed)
         if header["kind"] != kind:
             self.refuse("it differs in kind")
-        changed = differences(header["problem"], problem, defaults or {})
-        changed += sorted(header["problem"].keys() - problem.keys())
-        if header["seed"] != seed and "random_state" not in changed:
-            changed.append("random_state")
-        if changed:
+        if changed := _changes(header, problem, seed, defaults or {}):
             self.refuse(f"it differs in {', '.join(changed)}")
 
     def refuse(self, reason: str) -> None:
@@ -191,7 +251,11 @@ class Checkpoint:
         except sqlite3.DatabaseError as error:
             raise self._damaged(error) from error
 
-    def _create(self, header: dict[str, Any]) -> None:
+    def _create(
+        self, kind: str, problem: dict[str, Any], seed: int, move: Any = os.replace
+    ) -> None:
+        described = {key: describe(value) for key, value in problem.items()}
+        header = {"kind": kind, "problem": described, "seed": seed}
         draft = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}.tmp")
         try:
             with self._connect(draft) as database:
@@ -203,7 +267,7 @@ class Checkpoint:
                     "INTEGER);"
                 )
                 database.execute("INSERT INTO header VALUES (?)", [json.dumps(header)])
-            os.replace(draft, self.path)
+            move(draft, self.path)
         finally:
             draft.unlink(missing_ok=True)
 
@@ -265,10 +329,7 @@ class Checkpoint:
 
     def verify(self, key: str, value: Array, reason: str) -> None:
         """Record a sample result, or refuse if it differs from the one recorded."""
-        stored = self.get(key)
-        if stored is None:
+        if (stored := self.get(key)) is None:
             self.put({key: value})
-        elif stored.shape != value.shape or not np.allclose(
-            stored, value, ROUNDING, 0, True
-        ):
+        elif not _agree(stored, value):
             self.refuse(reason)

@@ -82,7 +82,7 @@ def invert_upper(R: Array) -> Array:
     return lapack.dtrtri(R)[0] if R.size else R
 
 
-def cholesky_if_sound(S: Array, limit: float) -> tuple[Array, Array] | None:
+def stable_cholesky(S: Array, limit: float) -> tuple[Array, Array] | None:
     """Return R with R'R = S and its inverse, unless S is ill-conditioned.
 
     `limit` bounds the trace of the inverse of S as a correlation matrix.
@@ -120,9 +120,9 @@ def whiten(S: Array, scale: Array | None = None) -> Whitener:
     root of the diagonal where that may itself be rounding error.
     """
     if scale is None:
-        sound = cholesky_if_sound(S, FULL_RANK_INFLATION)
-        if sound is not None:
-            return Whitener(sound[1].T)
+        well_conditioned = stable_cholesky(S, FULL_RANK_INFLATION)
+        if well_conditioned is not None:
+            return Whitener(well_conditioned[1].T)
         scale = root_diagonal(S)
     scale = positive(scale)
     values, vectors = np.linalg.eigh(S / scale / scale[:, None])
@@ -156,8 +156,8 @@ def without_rounding(S: Array, T: Array, V: Array) -> Array:
 
 def matrix_root(S: Array) -> Array:
     """Return C with C'C = S and one row per unit of rank."""
-    sound = cholesky_if_sound(S, FULL_RANK_INFLATION)
-    return whiten(S).matrix @ S if sound is None else sound[0]
+    well_conditioned = stable_cholesky(S, FULL_RANK_INFLATION)
+    return whiten(S).matrix @ S if well_conditioned is None else well_conditioned[0]
 
 
 class Independence(NamedTuple):
@@ -203,9 +203,9 @@ def left_inverse(A: Array) -> Array:
     n, p = A.shape
     if p == 0:
         return np.zeros((0, n))
-    sound = cholesky_if_sound(A.T @ A, ACCURATE_INFLATION)
-    if sound is not None:
-        return sound[1] @ (A @ sound[1]).T
+    well_conditioned = stable_cholesky(A.T @ A, ACCURATE_INFLATION)
+    if well_conditioned is not None:
+        return well_conditioned[1] @ (A @ well_conditioned[1]).T
     scale = positive(column_norms(A))
     A = A / scale
     # Sorted rows and pivoted columns keep QR accurate when rows differ in size.

@@ -7,7 +7,7 @@ from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 
-from skgmm._utils.options import is_integer
+from skgmm._utils.validation import is_integer
 
 T = TypeVar("T")
 

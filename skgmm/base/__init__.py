@@ -1,9 +1,9 @@
 """What a new estimator needs; see the manual's page on extending skgmm."""
 
 from skgmm._data.dataset import Dataset
-from skgmm._engine.model import MomentModel
-from skgmm._engine.problem import Problem
-from skgmm._models.functions import FunctionModel
+from skgmm._gmm.model import MomentModel
+from skgmm._gmm.problem import Problem
 from skgmm.base._estimator import MomentEstimator
+from skgmm.base._function_model import FunctionModel
 
 __all__ = ["Dataset", "FunctionModel", "MomentEstimator", "MomentModel", "Problem"]

@@ -1,54 +1,49 @@
-"""The course of every fit: data, model, problem, engine, attributes."""
+"""The course of every fit: spec, data, model, problem, engine, attributes."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, cast
+from functools import partial
+from itertools import repeat
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skgmm._data.categories import categorical_columns, with_dummies
+from skgmm._callables.parameters import read_params
 from skgmm._data.columns import Columns
+from skgmm._data.data_spec import Resample
 from skgmm._data.dataset import Dataset, densified
-from skgmm._data.frames import pandas_index
-from skgmm._data.inputs import holds_numbers
-from skgmm._data.order import note_shuffled
-from skgmm._data.reading import (
-    complete_rows,
-    drops_missing,
-    in_date_order,
-    order_notes,
-    read_dataset,
-    weighted_rows,
-)
+from skgmm._data.frames import count_rows, pandas_index
+from skgmm._data.pipeline import prepare, with_derived, with_effect_labels
+from skgmm._data.reading import read_dataset
 from skgmm._data.rows import Rows
-from skgmm._engine.fit import Fit, fit_problem
-from skgmm._engine.likelihood import implied_probabilities
-from skgmm._engine.model import MomentModel
-from skgmm._engine.problem import Problem
-from skgmm._engine.settings import Settings, read_settings
-from skgmm._optimize.options import OptimizerOptions, read_optimizer
-from skgmm._optimize.parameters import read_params, read_restrictions
+from skgmm._data.time import note_shuffled
+from skgmm._gmm.gel import implied_probabilities
+from skgmm._gmm.model import MomentModel
+from skgmm._gmm.problem import Problem
 from skgmm._results.attributes import fitted_attributes
+from skgmm._results.fit import Fit, fit_problem
 from skgmm._utils.linalg import Array
-from skgmm._utils.notes import Notes, emit
-from skgmm._utils.options import locate, seed_from
+from skgmm._utils.validation import optional_import
+from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.base._fitted import FittedMethods
+from skgmm.base._influence import influence_of_rows
+from skgmm.base._options import DEFAULTS, SHARED, Options
+from skgmm.base._overrides import own_problem
+from skgmm.base._spec import Reuse, Spec, read_spec
+from skgmm.base._to_problem import problem_from
 from skgmm.covariance._score import MINIMUM_ROWS, held_out_score
 from skgmm.exceptions import DataWarning
 
 
-class Resample(NamedTuple):
-    """What a bootstrap says of the X that it passes, beyond X's own columns.
+class Withheld:
+    """Stands for an inherited option that an estimator does not take."""
 
-    `rows` has the rows' fresh labels, if they need any. `offset` is the moments'
-    mean in the population that the rows were drawn from.
-    """
-
-    rows: Rows | None
-    drawn_moments: tuple[Array, Rows] | None = None
-    offset: Array | None = None
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            return None
+        raise AttributeError(f"{owner.__name__} has no such option.")
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -57,7 +52,8 @@ class MomentEstimator(FittedMethods):
 
     The constructor takes the options that all estimators share, as
     :class:`~skgmm.GMMRegressor` describes them. A subclass adds its own as the
-    fields of a dataclass, or in a constructor that names those it offers.
+    fields of a dataclass, or in a constructor that names those it offers. It may also
+    override ``make_spec``, ``select_rows`` and ``make_attributes``.
     """
 
     weighting: str = "two-step"
@@ -80,24 +76,52 @@ class MomentEstimator(FittedMethods):
     max_iter: int = 500
     tol: float = 1e-8
 
-    # An estimator that searches may offer these as options too.
-    optimizer = cast(Any, "auto")
-    n_starts = 1
-    n_jobs = cast(int | None, None)
-    random_state = cast(Any, 0)
-    verbose = False
-    # And one of a linear equation, these.
-    k_class = cast(Any, None)
-    fuller = 1.0
+    def make_spec(self, **options: Any) -> Spec[Any]:
+        """Read and check the options, once for each problem.
 
-    _always_centre = False
-    # Whether a frequency weight can be had by repeating a row.
-    _rows_repeat = True
-    # These differ only in the copies that `_on_new_data` makes.
-    _training = True
-    _resample = cast(Resample | None, None)
+        Override this to hand further options to the shared pipeline, as in
+        ``super().make_spec(formula=self.formula, **options)``.
 
-    def make_model(self, data: Dataset, settings: Settings) -> MomentModel:
+        Parameters
+        ----------
+        **options
+            Values in place of the estimator's own shared options, and any of `formula`,
+            `fit_intercept`, `absorb`, `singletons` and `absorbed_dof`, as in
+            :class:`~skgmm.GMMRegressor`; `columns`, which become ``data.features``; and
+            `center`, to centre the moments' covariance.
+
+        Returns
+        -------
+        object
+            The frozen value that the other methods get as `settings`.
+        """
+        own = Options(*map(getattr, repeat(self), SHARED, DEFAULTS))
+        return read_spec(own._replace(**options))
+
+    def _options(self, names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names.split()}
+
+    def select_rows(self, data: Dataset, settings: Spec[Any]) -> Dataset:
+        """Return the rows that the model can use, unless a formula decides that.
+
+        Override this in a model that reads only some columns, so that missing values
+        elsewhere cost no rows.
+
+        Parameters
+        ----------
+        data : Dataset
+            The data in time order, before `categorical` and `absorb`.
+        settings : object
+            As in ``make_model``.
+
+        Returns
+        -------
+        Dataset
+            By default ``data.complete()``.
+        """
+        return data.complete()
+
+    def make_model(self, data: Dataset, settings: Spec[Any]) -> MomentModel:
         """Return the moments of a data set. This must not change the estimator.
 
         Parameters
@@ -114,6 +138,20 @@ class MomentEstimator(FittedMethods):
         """
         raise NotImplementedError(f"{type(self).__name__} must define make_model.")
 
+    def make_attributes(self, fit: Fit) -> dict[str, Any]:
+        """Return the fitted attributes by name. Override this to add your own.
+
+        Parameters
+        ----------
+        fit : object
+            The solution, with ``params``, ``covariance`` and the ``problem``.
+
+        Returns
+        -------
+        dict
+        """
+        return fitted_attributes(fit)
+
     def make_problem(self, X: Any, y: Any = None, sample_weight: Any = None) -> Problem:
         """Turn data into the problem that ``fit`` solves, and every tool starts from.
 
@@ -126,14 +164,7 @@ class MomentEstimator(FittedMethods):
         -------
         Problem
         """
-        settings, data = self._settings(), self._dataset(X, y, sample_weight)
-        data = self._prepared(in_date_order(data) if settings.serial else data)
-        if data.training and data.rows.n < 2:
-            raise ValueError(f"A fit needs at least 2 rows; got {data.rows.n} sample.")
-        problem = self._problem(data, self.make_model(data, settings), settings)
-        if self._resample is None or self._resample.offset is None:
-            return problem
-        return problem.recentred(self._resample.offset)
+        return self._problem(X, y, sample_weight)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Estimate the parameters and their covariance.
@@ -164,55 +195,61 @@ class MomentEstimator(FittedMethods):
         Returns
         -------
         Dataset
-            With the rows in the order in which they were given.
+            With the rows in the order in which they were given. Only a formula sorts or
+            drops any, which ``in_given_order`` undoes.
         """
-        columns = self._columns_like_fit(X)
-        data = read_dataset(
-            columns, y, None, self, self._reading_, Rows(columns.length)
-        )
-        return with_dummies(data, categorical_columns(data, self.categorical))
+        columns, spec = self._columns_like_fit(X), self.make_spec().data
+        as_given = Resample(Rows(columns.length))
+        data = read_dataset(columns, y, None, spec, self._reading_, as_given)
+        parts = ("endogenous",) if y is None else ("targets", "endogenous")
+        return with_derived(with_effect_labels(data), y, parts)
 
-    def _clusters(self) -> Any:
-        return self.clusters
-
-    def _optimizer(self) -> OptimizerOptions:
-        options = read_optimizer(self, seed_from(self.random_state))
-        if self._training:
-            return options
-        # The estimate is a good start, so no global search is needed.
-        evolves = options.optimizer == "differential-evolution"
-        return replace(
-            options, n_starts=1, optimizer="auto" if evolves else options.optimizer
-        )
-
-    def _settings(self) -> Settings:
-        return read_settings(self, self._optimizer(), self._always_centre)
-
-    def _dataset(self, X: Any, y: Any = None, sample_weight: Any = None) -> Dataset:
-        columns = Columns(X) if self._training else self._columns_like_fit(X)
+    def _read(
+        self, X: Any, y: Any, sample_weight: Any, spec: Spec[Any], reuse: Reuse | None
+    ) -> Dataset:
+        """Return the data with their labels and weights, before any are prepared."""
+        _, learnt, resample, *_ = reuse or Reuse()
+        columns = Columns(X) if learnt is None else self._columns_like_fit(X)
         if sparse.issparse(columns.native) and not get_tags(self).input_tags.sparse:
             raise TypeError(
                 f"{type(self).__name__} takes no sparse X. Use X.toarray()."
             )
-        rows, drawn, _ = self._resample or Resample(None)
-        learnt = None if self._training else self._reading_
-        data = read_dataset(columns, y, sample_weight, self, learnt, rows)
-        data = densified(data) if "dense" in data.learnt else data
-        return data if drawn is None else replace(data, drawn_moments=drawn)
+        data = read_dataset(columns, y, sample_weight, spec.data, learnt, resample)
+        return densified(data) if "dense" in data.learnt else data
 
-    def _prepared(self, data: Dataset) -> Dataset:
-        """Drop incomplete rows and make dummies, for a model that uses every column."""
-        categorical = categorical_columns(data, self.categorical)
-        if drops_missing(self):
-            numeric = [j for j in data.features if holds_numbers(data.X, j)]
-            data = complete_rows(data, numeric + categorical)
-        return with_dummies(weighted_rows(data), categorical) if categorical else data
+    def _data(
+        self, X: Any, y: Any, sample_weight: Any, reuse: Reuse | None
+    ) -> tuple[Dataset, Spec[Any]]:
+        """Return what ``make_model`` gets."""
+        spec = self.make_spec().resolved(reuse)
+        data = self._read(X, y, sample_weight, spec, reuse)
+        return prepare(data, partial(self.select_rows, settings=spec)), spec
 
-    def _takes_lags(self, data: Dataset, model: MomentModel) -> bool:
-        """Tell whether a row's moments use other rows."""
-        return data.lagged or model.rows.length < data.rows.length
+    def _problem(
+        self, X: Any, y: Any, sample_weight: Any, reuse: Reuse | None = None
+    ) -> Problem:
+        data, spec = self._data(X, y, sample_weight, reuse)
+        if data.training and data.rows.n < 2:
+            raise ValueError(f"A fit needs at least 2 rows; got {data.rows.n} sample.")
+        return problem_from(data, self.make_model(data, spec), spec)
 
-    def _weights(self, sample_weight: Any, user: str) -> Any:
+    def _overrides(self, *methods: str) -> bool:
+        """Tell whether a subclass has its own version of any of these methods."""
+        cls = type(self)
+        return any(getattr(cls, m) is not getattr(MomentEstimator, m) for m in methods)
+
+    def _problem_for(self, reuse: Reuse, X: Any, y: Any, sample_weight: Any) -> Problem:
+        """Return ``make_problem``'s problem, as a tool or a score needs it."""
+        if self._overrides("make_problem"):
+            return own_problem(self, reuse, X, y, sample_weight)
+        return self._problem(X, y, sample_weight, reuse)
+
+    def _as_fitted(self) -> Reuse:
+        """Return what new data keep of this fit: what it learnt, and its shocks."""
+        check_is_fitted(self)
+        return Reuse(self._seed_, self._reading_)
+
+    def _weights(self, sample_weight: Any, user: str, depth: int = 2) -> Any:
         """Return the weights for a use of the fit: its own column, if it had one."""
         own = getattr(self, "_reading_", {}).get("weights", False)
         if sample_weight is None and own is True:
@@ -221,61 +258,16 @@ class MomentEstimator(FittedMethods):
                 "result is unweighted. Pass them too, or give `fit` the name of their "
                 "column."
             )
-            emit([DataWarning(message)])
+            emit([DataWarning(message)], depth)
         return own if sample_weight is None and isinstance(own, str) else sample_weight
 
-    def _problem(
-        self, data: Dataset | None, full: MomentModel, settings: Settings
-    ) -> Problem:
-        names, space, notes = full.basis.names, full.space, settings.notes
-        if space.restriction is None and self.restrictions is not None:
-            space = replace(
-                space, restriction=read_restrictions(self.restrictions, space.names)
-            )
-        if data is not None:
-            notes += (*data.X.notes,)
-            if not data.resampled and (settings.serial or self._takes_lags(data, full)):
-                notes += (*order_notes(data, settings.serial),)
-
-        def positions(option: str, keys: Any) -> Array:
-            if keys is None:
-                return np.arange(len(names))
-            if found := locate(option, keys, names, "moment"):
-                return np.array(sorted(found))
-            raise ValueError(
-                f"`{option}` is empty. Name some moments, or use None for all."
-            )
-
-        scored = positions("scored_moments", self.scored_moments)
-        problem = Problem(
-            data, full, full, space, full.start, settings, scored, notes + full.notes
-        )
-        return (
-            problem
-            if self.moments is None
-            else problem.fitting(positions("moments", self.moments))
-        )
-
-    def _attributes(self, fit: Fit) -> dict[str, Any]:
-        return fitted_attributes(fit)
-
     def _solve(self, problem: Problem) -> Self:
-        attributes = self._attributes(fit_problem(problem))
+        attributes = self.make_attributes(fit_problem(problem))
         # A warning may be set to raise, so give them before anything is stored.
         if attributes["warnings_"]:
-            emit(attributes["warnings_"])
+            emit(attributes["warnings_"], 2)
         self._replace_fitted(attributes)
         return self
-
-    def _on_new_data(
-        self, seed: int | None = None, resample: Resample | None = None
-    ) -> Self:
-        """Return a copy whose problems keep what this fit learnt, and its shocks."""
-        check_is_fitted(self)
-        seed = self._seed_ if seed is None else seed
-        return self._copy(
-            _training=False, _resample=resample, random_state=seed, checkpoint=None
-        )
 
     def _columns_like_fit(self, X: Any) -> Columns:
         """Read X, and check that it has the columns of the fit."""
@@ -300,7 +292,7 @@ class MomentEstimator(FittedMethods):
         self, X: Any, y: Any, sample_weight: Any, params: Array
     ) -> tuple[Array, Rows]:
         """Return all moments of new data."""
-        model = self._on_new_data().make_problem(X, y, sample_weight).full
+        model = self._problem_for(self._as_fitted(), X, y, sample_weight).full
         with np.errstate(all="ignore"):
             return model.raw_moments(params), model.rows
 
@@ -311,11 +303,11 @@ class MomentEstimator(FittedMethods):
                 f"The held-out score needs at least {MINIMUM_ROWS} rows; the test fold "
                 f"has {length}. Use fewer, larger folds."
             )
-        if self._settings().serial:
-            notes = Notes()
-            note_shuffled(pandas_index(X) if self.time is None else None, notes)
-            emit(notes)
-        weights = self._weights(sample_weight, "The score")
+        if (spec := self.make_spec().data).serial:
+            notes = Diagnostics()
+            note_shuffled(pandas_index(X) if spec.time is None else None, notes)
+            emit(notes, 2)
+        weights = self._weights(sample_weight, "The score", 3)
         G, rows = self._evaluate(X, y, weights, self.params_)
         state = self._state_
         G = G[:, state.score_positions]
@@ -366,6 +358,37 @@ class MomentEstimator(FittedMethods):
         at = read_params("params", changes, self.param_names_, self.params_)
         return self._evaluate(X, y, None, at)[0]
 
+    def influence(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """Return each row's share of the estimate's error.
+
+        To first order, ``params_ - truth`` is the sum of these rows `h`, and leaving
+        a row out moves the estimate by minus its own. For independent rows ``h.T @ h``
+        is the plain sandwich, without small-sample corrections. With clusters, sum
+        the rows of each first.
+
+        Parameters
+        ----------
+        X, y, sample_weight : array-like
+            The data of the fit. A row with a frequency weight gets the sum over its
+            copies.
+
+        Returns
+        -------
+        ndarray or data frame of shape (n_samples, n_params)
+            In X's order, and with its index if X is a pandas frame. Zero in a row that
+            was left out, and NaN for a parameter without a standard error. The noise
+            of unconditional simulations and of calibrated parameters is in no row.
+        """
+        reuse, weights = self._as_fitted(), self._weights(sample_weight, "`influence`")
+        problem = self._problem_for(reuse, X, y, weights)
+        kappa = getattr(self, "kappa_", None)
+        h = influence_of_rows(problem, self._state_, self.params_, kappa, count_rows(X))
+        h[np.ix_(h.any(axis=1), np.isnan(self.std_errors_))] = np.nan
+        if (index := pandas_index(X)) is None:
+            return h
+        pandas = optional_import("pandas", "influence", "examples")
+        return pandas.DataFrame(h, index, self.param_names_)
+
     def implied_probabilities(
         self, X: Any, y: Any = None, sample_weight: Any = None
     ) -> Array:
@@ -387,7 +410,7 @@ class MomentEstimator(FittedMethods):
         if (kind := self._state_.likelihood) is None:
             raise ValueError('Implied probabilities need weighting="el" or "et".')
         weights = self._weights(sample_weight, "implied_probabilities")
-        problem = self._on_new_data().make_problem(X, y, weights)
+        problem = self._problem_for(self._as_fitted(), X, y, weights)
         tuning = {"bandwidth_": self.history_[-1]["bandwidth"] or 0}
-        rule = replace(problem.settings.weight_rule, tuning=tuning)
-        return implied_probabilities(problem.model, rule, kind, self.params_)
+        cov = replace(problem.settings.weight_covariance, tuning=tuning)
+        return implied_probabilities(problem.model, cov, kind, self.params_)

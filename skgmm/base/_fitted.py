@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from skgmm._results import postestimation
 from skgmm._results.hypothesis import Estimates, HypothesisTest
 from skgmm._results.state import FittedState
-from skgmm._results.summary import Summary, parameter_table
+from skgmm._results.summary import Contents, Summary
 from skgmm._results.table import Table
 from skgmm._utils.linalg import Array, root_diagonal
 from skgmm.storage import StoredEstimator
@@ -56,6 +56,29 @@ class FittedMethods(StoredEstimator):
         check_is_fitted(self)
         return Summary(self, level, digits)
 
+    def _parameter_results(self) -> postestimation.Results:
+        parts = self.param_names_, self.params_, self.cov_params_, self.std_errors_
+        return postestimation.Results(*parts, self._state_)
+
+    def _summary_contents(self) -> Contents:
+        found = vars(self)
+        matched = {"data": "data_moments_", "model": "simulated_moments_"}
+        return Contents(
+            type(self).__name__,
+            self._parameter_results(),
+            self.n_samples_,
+            found["moment_names_"],
+            found["moment_means_"],
+            found["moment_std_errors_"],
+            found["fitted_moments_"],
+            {key: found[name] for key, name in matched.items() if name in found},
+            # scikit-learn's mark of a linear model, which users' own may have too.
+            is_regression=hasattr(self, "coef_"),
+            optima=found.get("optima_"),
+            tests=self._diagnostics(),
+            warnings=found["warnings_"],
+        )
+
     def _diagnostics(self) -> list[HypothesisTest | Table]:
         """Return the tests that a summary shows."""
         return [self.j_test()]
@@ -74,7 +97,7 @@ class FittedMethods(StoredEstimator):
             Lower and upper limits.
         """
         check_is_fitted(self)
-        return parameter_table(self, level).conf_int(level)
+        return self._parameter_results().table(level).conf_int(level)
 
     def j_test(self, form: str = "auto") -> HypothesisTest:
         """Test the overidentifying restrictions.
@@ -96,7 +119,7 @@ class FittedMethods(StoredEstimator):
             Chi-squared, or F under finite-sample inference.
         """
         check_is_fitted(self)
-        return postestimation.j_test(self, form)
+        return postestimation.j_test(self._state_, form)
 
     def wald_test(self, restrictions: Any) -> HypothesisTest:
         """Test linear or nonlinear restrictions on the parameters.
@@ -113,7 +136,7 @@ class FittedMethods(StoredEstimator):
             Chi-squared, or F under dof and finite-sample inference.
         """
         check_is_fitted(self)
-        return postestimation.wald_test(self, restrictions)
+        return postestimation.wald_test(self._parameter_results(), restrictions)
 
     def delta_method(self, func: Callable[[Array], Any]) -> Estimates:
         """Estimate a smooth function of the parameters, with standard errors.
@@ -129,7 +152,7 @@ class FittedMethods(StoredEstimator):
             With ``estimate``, ``std_errors``, ``cov`` and ``conf_int``.
         """
         check_is_fitted(self)
-        return postestimation.delta_method(self, func)
+        return postestimation.delta_method(self._parameter_results(), func)
 
     def sensitivity(self, standardize: bool = False) -> Array:
         """Return how each estimate moves with each moment.

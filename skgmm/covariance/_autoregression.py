@@ -3,7 +3,7 @@
 import numpy as np
 
 from skgmm._utils.linalg import Array, column_norms, positive, regress, sandwich
-from skgmm._utils.notes import Notes
+from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import CovarianceWarning
 
 PERSISTENT_ROOT = 0.97
@@ -41,7 +41,7 @@ def recolour(S: Array, coefs: Array, G: Array) -> Array:
     return sandwich(np.linalg.pinv(polynomial) * scale[:, None] / scale, S)
 
 
-def note_persistence(notes: Notes, root: float, outcome: str = "") -> None:
+def note_persistence(notes: Diagnostics, root: float, outcome: str = "") -> None:
     if root > PERSISTENT_ROOT:
         notes.add(
             CovarianceWarning,

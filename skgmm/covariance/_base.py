@@ -9,19 +9,19 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skgmm._data.frames import check_aligned, pandas_index
 from skgmm._data.labels import label_columns
-from skgmm._data.order import note_index, note_spacing, read_rows
 from skgmm._data.rows import MomentMatrix, Rows, read_weights
+from skgmm._data.time import note_index, note_spacing, read_rows
 from skgmm._utils.linalg import Array, Whitener, whiten
 from skgmm._utils.memory import require_square_memory
-from skgmm._utils.notes import Notes, emit
-from skgmm._utils.options import check_auto_flag, listing
+from skgmm._utils.validation import check_auto_flag, listing
+from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.covariance._score import block_means, distinct_moments, log_density
 from skgmm.exceptions import SingularCovarianceWarning
 from skgmm.storage import StoredEstimator
 
 
 @dataclass(frozen=True)
-class LongRun:
+class LongRunCovariance:
     """An estimate of the long-run covariance S, with its attributes and warnings.
 
     `tuning` holds the data-driven choices, which can be imposed on another fit.
@@ -30,7 +30,7 @@ class LongRun:
     S: Array
     tuning: dict[str, Any] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
-    notes: Notes = field(default_factory=Notes)
+    notes: Diagnostics = field(default_factory=Diagnostics)
     # The user's own fitted estimator, if S came from one.
     estimator: Any = None
     # How S was obtained and how precise it is, where no covariance estimator says.
@@ -38,9 +38,9 @@ class LongRun:
     degrees: tuple[float, float] | None = None
     # Where S is singular: the homoskedastic S, the combinations of moments that hold
     # exactly, and as many columns F that fill S in their directions.
-    reference: Array | None = None
+    homoskedastic_S: Array | None = None
     exact: Array | None = None
-    filler: Array | None = None
+    rao_term: Array | None = None
     # The part of S that comes from calibrated parameters, and not from these rows.
     calibrated: Array | float = 0.0
     # Whether only the diagonal of S is known.
@@ -54,10 +54,14 @@ class LongRun:
     @property
     def filled(self) -> Array:
         """S + FF', which is the matrix to invert."""
-        return self.S if self.filler is None else self.S + self.filler @ self.filler.T
+        return (
+            self.S
+            if self.rao_term is None
+            else self.S + self.rao_term @ self.rao_term.T
+        )
 
 
-def note_singular(notes: Notes, whitener: Whitener, names: list[str]) -> None:
+def note_singular(notes: Diagnostics, whitener: Whitener, names: list[str]) -> None:
     if not whitener.singular:
         return
     state, remedy = "singular", "Drop redundant moments, or add data."
@@ -109,7 +113,9 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
         """Make the data-driven choices. `basis` maps G to the user's moments."""
         return {}
 
-    def _estimate(self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]) -> LongRun:
+    def _estimate(
+        self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]
+    ) -> LongRunCovariance:
         raise NotImplementedError
 
     def _smooth(self, A: Array, rows: Rows, tuning: dict[str, Any]) -> Array:
@@ -133,14 +139,16 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
         center: bool,
         tuning: dict[str, Any] | None = None,
         basis: Any = None,
-    ) -> LongRun:
+    ) -> LongRunCovariance:
         if center:
             G = G.centered(rows)
         if tuning is None:
             tuning = self._tune(G, rows, basis)
         return self._estimate(G, rows, tuning)
 
-    def _store(self, long_run: LongRun, whitening: Array, center: bool) -> None:
+    def _store(
+        self, long_run: LongRunCovariance, whitening: Array, center: bool
+    ) -> None:
         q = len(long_run.S)
         padded = np.zeros((q, q))
         padded[: len(whitening)] = whitening
@@ -159,7 +167,7 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
 
     def _read(
         self, X: Any, G: Array, clusters: Any, time: Any, sample_weight: Any
-    ) -> tuple[Array, Rows, Notes]:
+    ) -> tuple[Array, Rows, Diagnostics]:
         check_aligned(X, clusters, "clusters")
         check_aligned(X, time, "time")
         check_aligned(X, sample_weight, "sample_weight")
@@ -167,7 +175,7 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
             raise ValueError(
                 f"{type(self).__name__} cannot use `clusters`. Use ClusterCovariance."
             )
-        notes, times = Notes(), label_columns(time)
+        notes, times = Diagnostics(), label_columns(time)
         order, rows = read_rows(
             len(G),
             [("`clusters`", column) for column in label_columns(clusters)],

@@ -6,8 +6,8 @@ from scipy import fft
 
 from skgmm._data.rows import MomentMatrix, Rows
 from skgmm._utils.linalg import Array
-from skgmm._utils.options import check_count, choose
-from skgmm.covariance._base import BaseCovariance, LongRun, by_period
+from skgmm._utils.validation import check_count, choose
+from skgmm.covariance._base import BaseCovariance, LongRunCovariance, by_period
 
 
 class CosineCovariance(BaseCovariance):
@@ -64,10 +64,14 @@ class CosineCovariance(BaseCovariance):
             )
         return {"n_terms_": int(self.n_terms)}
 
-    def _estimate(self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]) -> LongRun:
+    def _estimate(
+        self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]
+    ) -> LongRunCovariance:
         series, count = by_period(G, rows), tuning["n_terms_"]
         terms = fft.dct(series, axis=0, norm="ortho")[1 : count + 1]
-        return LongRun(terms.T @ terms * (len(series) / count / rows.n), tuning)
+        return LongRunCovariance(
+            terms.T @ terms * (len(series) / count / rows.n), tuning
+        )
 
     def _smooth(self, A: Array, rows: Rows, tuning: dict[str, Any]) -> Array:
         count = tuning["n_terms_"]

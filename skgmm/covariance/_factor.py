@@ -7,9 +7,9 @@ import sklearn
 
 from skgmm._data.rows import MomentMatrix, Rows
 from skgmm._utils.linalg import matrix_root, positive, root_diagonal
-from skgmm._utils.notes import silence
-from skgmm._utils.options import check_count
-from skgmm.covariance._base import BaseCovariance, LongRun
+from skgmm._utils.validation import check_count
+from skgmm._utils.warnings import silence
+from skgmm.covariance._base import BaseCovariance, LongRunCovariance
 
 
 class FactorCovariance(BaseCovariance):
@@ -55,7 +55,9 @@ class FactorCovariance(BaseCovariance):
     def _quadratic(self) -> bool:
         return False
 
-    def _estimate(self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]) -> LongRun:
+    def _estimate(
+        self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]
+    ) -> LongRunCovariance:
         count = check_count("n_factors", self.n_factors, 0)
         if count > G.width:
             raise ValueError(
@@ -80,7 +82,7 @@ class FactorCovariance(BaseCovariance):
         common = loadings @ loadings.T
         noise = np.maximum(scale**2 - common.diagonal(), 0)
         details = {"loadings_": loadings, "noise_variance_": noise}
-        return LongRun(common + np.diag(noise), details=details)
+        return LongRunCovariance(common + np.diag(noise), details=details)
 
     def _describe(self, rows: Rows, tuning: dict[str, Any]) -> str:
         return f"factor model, {self.n_factors} factors"

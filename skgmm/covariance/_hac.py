@@ -8,8 +8,8 @@ import numpy as np
 from skgmm._data.matching import axis_labels, by_labels
 from skgmm._data.rows import LARGE, MomentMatrix, Rows
 from skgmm._utils.linalg import Array, positive
-from skgmm._utils.notes import Notes
-from skgmm._utils.options import check_flag, check_number, choose
+from skgmm._utils.validation import check_flag, check_number, choose
+from skgmm._utils.warnings import Diagnostics
 from skgmm.covariance._autoregression import (
     fit_autoregression,
     largest_root,
@@ -17,7 +17,7 @@ from skgmm.covariance._autoregression import (
     recolour,
 )
 from skgmm.covariance._bandwidth import andrews, lag_products, newey_west, testing
-from skgmm.covariance._base import BaseCovariance, LongRun, by_period
+from skgmm.covariance._base import BaseCovariance, LongRunCovariance, by_period
 from skgmm.covariance._kernels import (
     kernel_degrees,
     kernel_smooth,
@@ -163,9 +163,11 @@ class HACCovariance(BaseCovariance):
             width = max(width, testing(n, G.width, kernel))
         return {"bandwidth_": float(np.clip(width - kernel.offset, 0, n - 1))}
 
-    def _estimate(self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]) -> LongRun:
+    def _estimate(
+        self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]
+    ) -> LongRunCovariance:
         kernel, bandwidth = read_kernel(self.kernel), tuning["bandwidth_"]
-        series, notes = _series(G, rows), Notes()
+        series, notes = _series(G, rows), Diagnostics()
         if isinstance(self.bandwidth, str) and bandwidth >= series.length - 1:
             notes.add(
                 CovarianceWarning,
@@ -174,13 +176,13 @@ class HACCovariance(BaseCovariance):
                 "detrend the data.",
             )
         if not self.prewhiten:
-            return LongRun(
+            return LongRunCovariance(
                 kernel_sum(series, kernel, bandwidth) / rows.n, tuning, {}, notes
             )
         coefs, residuals = fit_autoregression(whole := series.array(), 1)
         note_persistence(notes, largest_root(coefs))
         S = kernel_sum(MomentMatrix.of(residuals), kernel, bandwidth) / rows.n
-        return LongRun(recolour(S, coefs, whole), tuning, {}, notes)
+        return LongRunCovariance(recolour(S, coefs, whole), tuning, {}, notes)
 
     def _weights(self, rows: Rows, tuning: dict[str, Any]) -> Array:
         return read_kernel(self.kernel).weights(tuning["bandwidth_"], rows.n_periods)

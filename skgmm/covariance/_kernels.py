@@ -9,7 +9,7 @@ from scipy import fft
 
 from skgmm._data.rows import CACHED, MomentMatrix, block_slices, moving_sums
 from skgmm._utils.linalg import Array, symmetric
-from skgmm._utils.options import choose
+from skgmm._utils.validation import choose
 
 # The longest window that is summed by doubling.
 DOUBLED = 256

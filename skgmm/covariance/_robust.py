@@ -6,7 +6,7 @@ import numpy as np
 
 from skgmm._data.rows import MomentMatrix, Rows, group_sums
 from skgmm._utils.linalg import Array
-from skgmm.covariance._base import BaseCovariance, LongRun
+from skgmm.covariance._base import BaseCovariance, LongRunCovariance
 
 
 class RobustCovariance(BaseCovariance):
@@ -74,8 +74,10 @@ class RobustCovariance(BaseCovariance):
         """
         return self._fit(X, clusters, time, sample_weight)
 
-    def _estimate(self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]) -> LongRun:
-        return LongRun(G.second_moments(rows))
+    def _estimate(
+        self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]
+    ) -> LongRunCovariance:
+        return LongRunCovariance(G.second_moments(rows))
 
     def _describe(self, rows: Rows, tuning: dict[str, Any]) -> str:
         return "heteroskedasticity-robust"
@@ -127,14 +129,20 @@ class ClusterCovariance(RobustCovariance):
 
     _uses = ("clusters", "sample_weight")
 
-    def _estimate(self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]) -> LongRun:
+    def _estimate(
+        self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]
+    ) -> LongRunCovariance:
         if rows.cluster_counts in ([], [rows.n] * (rows.n > 1)):
-            return LongRun(G.second_moments(rows), details={"n_clusters_": rows.n})
+            return LongRunCovariance(
+                G.second_moments(rows), details={"n_clusters_": rows.n}
+            )
         S = np.zeros((G.width, G.width))
         for sign, codes in groupings(rows):
             sums = G.group_sums(codes, rows.counts)
             S += sign * (sums.T @ sums)
-        return LongRun(S / rows.n, details={"n_clusters_": min(rows.cluster_counts)})
+        return LongRunCovariance(
+            S / rows.n, details={"n_clusters_": min(rows.cluster_counts)}
+        )
 
     def _smooth(self, A: Array, rows: Rows, tuning: dict[str, Any]) -> Array:
         if not rows.clusters:

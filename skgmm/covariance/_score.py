@@ -4,7 +4,7 @@ import numpy as np
 
 from skgmm._data.rows import Rows, group_sums, moving_sums
 from skgmm._utils.linalg import Array, independent_columns, matrix_root, whiten
-from skgmm._utils.notes import emit
+from skgmm._utils.warnings import emit
 from skgmm.exceptions import SingularCovarianceWarning
 
 MINIMUM_ROWS = 3

@@ -7,15 +7,15 @@ from sklearn.base import clone
 
 from skgmm._data.rows import MomentMatrix, Rows
 from skgmm._utils.linalg import Array, sandwich, whiten
-from skgmm._utils.notes import Notes
-from skgmm._utils.options import check_count, choose
+from skgmm._utils.validation import check_count, choose
+from skgmm._utils.warnings import Diagnostics
 from skgmm.covariance._autoregression import (
     fit_autoregression,
     largest_root,
     note_persistence,
     recolour,
 )
-from skgmm.covariance._base import BaseCovariance, LongRun, by_period
+from skgmm.covariance._base import BaseCovariance, LongRunCovariance, by_period
 from skgmm.covariance._robust import RobustCovariance
 
 LARGEST_ROOT = 0.99
@@ -126,10 +126,17 @@ class VARCovariance(BaseCovariance):
             return inner._long_run(
                 MomentMatrix.of(residuals), rows, inner.center is True
             ).S
+        if hasattr(inner, "required_columns"):
+            raise ValueError(
+                "`innovations` gets the residuals alone, and no columns of X. Pass "
+                f"{type(inner).__name__} as the `covariance` itself."
+            )
         return np.asarray(clone(inner, safe=False).fit(residuals).covariance_)
 
-    def _estimate(self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]) -> LongRun:
-        series, notes = by_period(G, rows), Notes()
+    def _estimate(
+        self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]
+    ) -> LongRunCovariance:
+        series, notes = by_period(G, rows), Diagnostics()
         coefs, residuals = fit_autoregression(series, tuning["order_"])
         root, outcome = largest_root(coefs), ""
         if root > LARGEST_ROOT:
@@ -139,7 +146,7 @@ class VARCovariance(BaseCovariance):
         note_persistence(notes, root, outcome)
         Q = self._innovation_covariance(residuals) * (len(residuals) / rows.n)
         details = {"coefs_": coefs, "innovation_covariance_": Q, "largest_root_": root}
-        return LongRun(recolour(Q, coefs, series), tuning, details, notes)
+        return LongRunCovariance(recolour(Q, coefs, series), tuning, details, notes)
 
     def _in_raw_basis(self, details: dict[str, Any], basis: Any) -> dict[str, Any]:
         if not details:

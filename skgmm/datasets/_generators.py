@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from skgmm._utils.linalg import Array
-from skgmm._utils.options import check_count, optional_import
+from skgmm._utils.validation import check_count, optional_import
 
 
 def _generator(random_state: Any) -> np.random.Generator:

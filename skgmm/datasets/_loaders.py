@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from skgmm._utils.linalg import Array
-from skgmm._utils.options import optional_import
+from skgmm._utils.validation import optional_import
 
 
 def _column(texts: tuple[str, ...], keep_text: bool) -> Array:

@@ -1,21 +1,20 @@
 """The statistics for a break at each of some dates."""
 
 import numpy as np
-from scipy import special
 
+from skgmm._data.data_spec import Resample
 from skgmm._data.rows import MomentMatrix, group_sums
-from skgmm._engine.corrections import row_influence
-from skgmm._engine.fit import Fit, fit_problem
-from skgmm._engine.problem import Problem
-from skgmm._engine.protocols import Separable
-from skgmm._estimators.refits import Refit
-from skgmm._models.equations import Equations
-from skgmm._optimize.linearisation import Neighbourhood
+from skgmm._gmm.problem import Problem
+from skgmm._gmm.protocols import AdditivelySeparable
+from skgmm._linear.equations import Equations
+from skgmm._meta.refit import Refit
+from skgmm._optimize.sensitivity_matrix import StandardisedCoordinates
 from skgmm._optimize.space import independent_rows
-from skgmm._results.hypothesis import hotelling_test
+from skgmm._results.fit import Fit, fit_problem
 from skgmm._utils.linalg import Array, complement, sandwich, symmetric, whiten
-from skgmm._utils.notes import Notes
-from skgmm.base._estimator import Resample
+from skgmm._utils.warnings import Diagnostics
+from skgmm._variance.corrections import row_influence
+from skgmm._variance.small_sample import ReferenceDistribution
 
 # A part with a smaller share of the information on some direction does not identify it.
 NO_SHARE = 1e-6
@@ -42,21 +41,30 @@ class Breaks:
         self.refit, self.problem, self.model = refit, problem, problem.model
         self.codes, self.dates, self.rows = codes, dates, problem.model.rows
         self.fit = fit = fit_problem(problem)
-        self.rule, self.notes = problem.settings.rule.frozen(fit.long_run), Notes()
+        self.cov, self.notes = (
+            problem.settings.covariance.frozen(fit.long_run),
+            Diagnostics(),
+        )
         self.segment = np.searchsorted(dates, codes, "right")
         self.shares = self._before(np.ones((len(codes), 1)))[:, 0]
         tested = [j for j in tested or range(len(fit.params)) if fit.std_errors[j] > 0]
-        self.tested = [tested[i] for i in independent_rows(fit.line.tangent[tested])]
+        self.tested = [
+            tested[i] for i in independent_rows(fit.sensitivity.tangent[tested])
+        ]
         if not self.tested:
             raise ValueError("`params` are fixed, or not identified. Test others.")
-        self.df, self.extra = len(self.tested), fit.whitener.rank - fit.line.rank
+        self.df, self.extra = len(self.tested), fit.whitener.rank - fit.sensitivity.rank
 
     def _calibrated(self, statistic: float, degrees: tuple[float, float]) -> float:
         """Under finite-sample inference, return the chi-squared with Hotelling's p."""
-        if self.problem.settings.inference != "finite-sample" or not statistic >= 0:
+        if not statistic >= 0:
             return statistic
-        pvalue = hotelling_test("", statistic, self.df, degrees).pvalue
-        return float(special.chdtri(self.df, np.maximum(pvalue, 1e-300)))
+        options = self.problem.settings.variance_options
+        return (
+            ReferenceDistribution(options, degrees)
+            .criterion(statistic, self.df)
+            .as_chi2()
+        )
 
     def _before(self, A: Array) -> Array:
         """Return the sum of the rows before each date, over n."""
@@ -67,9 +75,7 @@ class Breaks:
 
     def _variance(self, A: Array) -> Array:
         """Return the covariance of the mean of these rows."""
-        return (
-            self.rule.for_pairs().apply(MomentMatrix.of(A), self.rows).S / self.rows.n
-        )
+        return self.cov.for_pairs().apply(MomentMatrix.of(A), self.rows).S / self.rows.n
 
     def _G(self, params: Array) -> Array:
         return self.model.moments(params).array()
@@ -77,21 +83,21 @@ class Breaks:
     def lm(self) -> tuple[Array, Array]:
         """Compare the parts' estimates one step from the fit, at its residuals."""
         fit, rows = self.fit, self.rows
-        near = Neighbourhood(fit.path.g, fit.line)
-        A, R = near.coordinates(fit.line.H), near.directions[self.tested]
+        near = StandardisedCoordinates(fit.history.g, fit.sensitivity)
+        A, R = near.coordinates(fit.sensitivity.H), near.directions[self.tested]
         G, same = self._G(fit.params), np.eye(len(A))
         scores = G @ A.T
         scores -= rows.scaled(np.ones((len(G), 1))) * rows.mean(scores)
         # Each part's share of the Jacobian.
         shares = self.shares[:, None, None] * same
-        if not (fit.path.g.rough or isinstance(self.model, Separable)):
+        if not (fit.history.g.nonsmooth or isinstance(self.model, AdditivelySeparable)):
             shares = near.derivative(lambda p: self._before(self._G(p) @ A.T))
         values = np.full(len(self.dates), np.nan)
         for i, (M, total) in enumerate(zip(shares, self._before(scores), strict=True)):
             if np.linalg.svd([M, same - M], compute_uv=False).min() < NO_SHARE:
                 continue
             first, second = R @ np.linalg.inv(M), R @ np.linalg.inv(same - M)
-            if self.rule.homoskedastic:
+            if self.cov.homoskedastic:
                 V = sandwich(A, fit.long_run.S) / rows.n
                 V = (first @ M @ V @ first.T) + second @ (same - M) @ V @ second.T
             else:
@@ -107,7 +113,7 @@ class Breaks:
         fit, rows, C = self.fit, self.rows, self.fit.whitener.matrix
         if not self.extra:
             return np.zeros(len(self.dates))
-        E = G @ C.T @ complement(C @ fit.line.D @ fit.line.tangent)
+        E = G @ C.T @ complement(C @ fit.sensitivity.D @ fit.sensitivity.tangent)
         first, s = self._before(E), self.shares
         second = rows.mean(E) - first
         if not rows.clusters:
@@ -147,8 +153,9 @@ class Breaks:
     def wald(self) -> tuple[Array, Array]:
         """Compare fits to the two parts."""
         values, others = np.full((2, len(self.dates)), np.nan)
-        # Clusters, and simulation draws, are shared by both parts.
-        shared = bool(self.rows.clusters) or isinstance(self.model, Separable)
+        # Clusters, declared places and simulation draws are shared by both parts.
+        related = self.rows.clusters or self.cov.columns
+        shared = bool(related) or isinstance(self.model, AdditivelySeparable)
         for i, date in enumerate(self.dates):
             parts = (
                 np.flatnonzero(self.codes < date),
@@ -166,13 +173,13 @@ class Breaks:
                 ):
                     own, share = (
                         row_influence(fit)[:, self.tested],
-                        fit.path.g.n / self.rows.n,
+                        fit.history.g.n / self.rows.n,
                     )
                     own = own - fit.problem.model.rows.mean(own)
                     moves[index] = own * sign * np.sqrt(fit.variance.factor) / share
                 V = self._variance(moves)
             statistic = _quadratic_form((first.params - second.params)[self.tested], V)
-            each = first.variance.df or 0, second.variance.df or 0
+            each = [fit.variance.distribution.df or 0 for fit in (first, second)]
             df = min(each) if shared else sum(each)
             values[i] = self._calibrated(statistic, (df, df))
             if first.j()[1] == second.j()[1] == self.extra:

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skgmm._estimators.wrappers import named_estimators, split
+from skgmm._meta.wrappers import named_estimators, split
 from skgmm._results.numbers import fixed, number, on_the_point, p_value
-from skgmm._results.summary import parameter_table
 from skgmm._results.table import PAD, Table
-from skgmm._utils.options import as_list, check_count, listing, locate
+from skgmm._utils.validation import as_list, check_count, listing, locate
 
 STARS = (0.1, 0.05, 0.01)
 RAISED = {
@@ -66,7 +65,7 @@ def _matching(option: str, keys: Any, names: list[str]) -> list[str]:
 def _estimates(
     fit: Any, write: Callable[[float], str], levels: list[float]
 ) -> dict[str, list[str]]:
-    table = parameter_table(fit, 0.95)
+    table = fit._parameter_results().table(0.95)
     return {
         name: [
             write(value) + "*" * sum(p < level for level in levels),

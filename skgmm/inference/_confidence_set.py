@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from skgmm._engine.fit import fit_problem
-from skgmm._estimators.wrappers import problem_of
+from skgmm._meta.wrappers import problem_of
+from skgmm._results.fit import fit_problem
 from skgmm._utils.linalg import Array
-from skgmm._utils.notes import Notes, emit
-from skgmm._utils.options import check_level, choose, locate
+from skgmm._utils.validation import check_level, choose, locate
+from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.exceptions import ConvergenceWarning
 from skgmm.inference._weak import TESTS, WeakTester, endogenous_columns
 
@@ -219,12 +219,12 @@ def robust_confidence_set(
     if len(columns) != 1:
         raise ValueError(f"Choose one parameter as `param`, from {names}.")
     j = columns[0]
-    tester, troubles = WeakTester(problem, [j], test), Notes()
+    tester, troubles = WeakTester(problem, [j], test), Diagnostics()
     fit = fit_problem(tester.problem if tester.costly else problem, tester.g)
     centre, error = fit.params[j], np.sqrt(fit.covariance[j, j])
     error = error if error > 0 else abs(centre) or 1.0
     complete = grid is None and tester.linear is not None
-    walking = grid is None and fit.path.g.secants is not None
+    walking = grid is None and fit.history.g.interpolation is not None
     if complete:
         grid = _whole_line(tester, centre, error)
     elif grid is None:
@@ -254,14 +254,16 @@ def robust_confidence_set(
         sides = np.clip(sides, space.lower[j], space.upper[j])
         intervals, tried, pvalues = _walked(pvalue, centre, sides, alpha)
     else:
-        tolerance = 1e-13 if tester.linear else 1e-2 if fit.path.g.rough else 1e-5
+        tolerance = (
+            1e-13 if tester.linear else 1e-2 if fit.history.g.nonsmooth else 1e-5
+        )
         intervals, tried, pvalues = _accepted(pvalue, grid, alpha, tolerance)
     if not len(tried):
         tester(np.array([centre]), troubles)
         raise ValueError(
             "The test is not defined anywhere on `grid`. Choose other values."
         )
-    notes = Notes(problem.notes)
+    notes = Diagnostics(problem.notes)
     if unsettled:
         notes.add(
             ConvergenceWarning,

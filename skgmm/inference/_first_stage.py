@@ -5,19 +5,52 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from skgmm._estimators.wrappers import problem_of
-from skgmm._models.equations import Equations
-from skgmm._models.first_stage import ReducedForm
+from skgmm._data.rows import MomentMatrix
+from skgmm._gmm.problem import Problem
+from skgmm._gmm.steps import take_steps
+from skgmm._linear.equations import Equations
+from skgmm._linear.reduced_form import ReducedForm
+from skgmm._meta.wrappers import problem_of
 from skgmm._results.hypothesis import chi2_test
 from skgmm._results.table import Table
-from skgmm._utils.linalg import NO_VARIANCE, Array, regress, sandwich, whiten
-from skgmm._utils.notes import Notes, emit
-from skgmm._utils.options import locate
+from skgmm._utils.linalg import (
+    NO_VARIANCE,
+    Array,
+    null_directions,
+    regress,
+    sandwich,
+    whiten,
+    without_rounding,
+)
+from skgmm._utils.validation import locate
+from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.exceptions import SingularCovarianceWarning
-from skgmm.inference._reduced_form import FormCovariance
 
 # The effective F's critical value is for a bias of this share of its worst case.
 TOLERATED_BIAS = 0.1
+
+
+class FormCovariance:
+    """Estimates S for instruments times residuals, with the bandwidth of 2SLS."""
+
+    def __init__(self, problem: Problem, form: ReducedForm) -> None:
+        first = take_steps(problem.using(weighting="one-step", initial_weight="auto"))
+        tuned = problem.model.long_run(first.params, problem.settings.covariance)
+        self.form, self.cov = form, problem.settings.covariance.frozen(tuned)
+        self.degrees = self.cov.degrees(form.rows, tuned)
+        self.label = self.cov.describe(form.rows, tuned)
+
+    def __call__(self, z: Array, E: Array) -> Array:
+        """Return the S of the moments z times each column of E in turn."""
+        form = self.form
+        T = np.kron(form.rows.cross(E, E), form.rows.cross(z, z))
+        if self.cov.homoskedastic:
+            return T
+        cov = self.cov if E.shape[1] == 1 else self.cov.for_pairs()
+        G = (E[:, :, None] * z[:, None, :]).reshape(len(z), -1)
+        S = cov.apply(MomentMatrix.of(form.rows.scaled(G)), form.rows).S
+        V = null_directions(S, T)
+        return without_rounding(S, T, V) if V.size else S
 
 
 class FirstStage(Table):
@@ -183,10 +216,8 @@ def first_stage(
             f"at least as many `instruments`; got {len(form.names)} and "
             f"{form.z.shape[1]}."
         )
-    result, notes = (
-        FirstStage(form, FormCovariance(problem, form)),
-        Notes(problem.notes),
-    )
+    result = FirstStage(form, FormCovariance(problem, form))
+    notes = Diagnostics(problem.notes)
     if np.isnan(result.wald).any():
         notes.add(
             SingularCovarianceWarning,

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._engine.diagnosis import too_few_units
-from skgmm._engine.fit import fit_problem
-from skgmm._engine.problem import Problem
-from skgmm._estimators.wrappers import problem_of
-from skgmm._models.equations import Equations
-from skgmm._optimize.linearisation import linearise
-from skgmm._optimize.local import Solution, solve
+from skgmm._callables.parameters import read_restrictions
+from skgmm._diagnostics.overidentification import too_few_units
+from skgmm._gmm.problem import Problem
+from skgmm._linear.equations import Equations
+from skgmm._meta.wrappers import problem_of
+from skgmm._optimize.driver import Solution, solve
 from skgmm._optimize.objective import Objective
-from skgmm._optimize.parameters import read_restrictions
+from skgmm._optimize.sensitivity_matrix import linearise
 from skgmm._optimize.space import FreeParameters, ParameterSpace
-from skgmm._results.hypothesis import HypothesisTest, c_test_of, restriction_test
+from skgmm._results.fit import fit_problem
+from skgmm._results.hypothesis import HypothesisTest, hypothesis_test
 from skgmm._utils.linalg import Array, sandwich, whiten
-from skgmm._utils.notes import Notes, emit
-from skgmm._utils.options import as_list, listing, locate
+from skgmm._utils.validation import as_list, listing, locate
+from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.exceptions import ConvergenceWarning
 
 
@@ -29,13 +29,12 @@ class CommonWeight:
         self.problem, self.model = problem, problem.model
         self.result = fit_problem(problem)
         if too_few_units(self.result):
-            rule, long_run = problem.settings.rule, self.result.long_run
-            count, kind = rule.units(self.model.rows, long_run)
+            count, kind = self.result.units
             raise ValueError(
                 f"This test inverts S, and {count} {kind} are too few for "
                 f"{self.model.width} moments. Use wald_test."
             )
-        self.g, self.notes = self.result.path.g, Notes(self.result.notes)
+        self.g, self.notes = self.result.history.g, Diagnostics(self.result.notes)
         behind_weight = self.result.weight.long_run if self.result.efficient else None
         self.S = (behind_weight or self.result.long_run).filled
         self.C = whiten(self.S).matrix
@@ -84,16 +83,16 @@ class CommonWeight:
         return solution, df
 
     def test(self, name: str, drop: float, df: int) -> HypothesisTest:
-        result, inference = self.result, self.problem.settings.inference
-        statistic, second = self.model.rows.n * max(drop, 0.0), result.variance.df
-        if inference == "finite-sample":
-            (a, b), extra = result.degrees, len(self.C) - result.line.rank
-            second = b - extra
-            statistic *= second / (a + self.model.rows.n * self.larger.value)
+        variance, n = self.result.variance, self.model.rows.n
+        value, extra = n * max(drop, 0.0), len(self.C) - self.result.sensitivity.rank
+        if variance.options.finite_sample:
+            statistic = variance.distribution.criterion(
+                value, df, n * self.larger.value, extra
+            )
         else:
-            statistic /= result.variance.factor
+            statistic = variance.distribution.wald(value / variance.factor, df)
         emit(self.notes)
-        return restriction_test(name, statistic, df, inference, second)
+        return hypothesis_test(name, statistic)
 
 
 def distance_test(
@@ -152,8 +151,10 @@ def lm_test(
     common = CommonWeight(problem_of(estimator, X, y, sample_weight))
     restricted, df = common.restrict(restrictions)
     g, params = common.g, restricted.params
-    line = linearise(g, FreeParameters(common.problem.space, params), params, common.C)
-    explained = common.C @ line.D @ (line.H @ g(params))
+    sensitivity = linearise(
+        g, FreeParameters(common.problem.space, params), params, common.C
+    )
+    explained = common.C @ sensitivity.D @ (sensitivity.H @ g(params))
     return common.test("LM test", float(explained @ explained), df)
 
 
@@ -239,7 +240,8 @@ def c_test(
         )
     smaller = common.minimise(C, space, start)
     emit(common.notes)
-    both = (problem.model.rows.n * fit.value for fit in (common.larger, smaller))
-    counts = len(common.C) - len(C), len(C) - rank
-    inference, degrees = problem.settings.inference, common.result.degrees
-    return c_test_of("C test", next(both), next(both), *counts, inference, degrees)
+    whole, rest = (problem.model.rows.n * fit.value for fit in (common.larger, smaller))
+    statistic = common.result.variance.distribution.criterion(
+        max(whole - rest, 0.0), len(common.C) - len(C), rest, len(C) - rank
+    )
+    return hypothesis_test("C test", statistic)

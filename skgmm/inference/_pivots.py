@@ -7,23 +7,20 @@ import numpy as np
 from scipy import integrate, optimize, special
 from scipy.linalg import eigh
 
-from skgmm._engine.cue import decorrelate, decorrelated_jacobian
-from skgmm._engine.diagnosis import too_few_units
-from skgmm._engine.fit import fit_problem
-from skgmm._engine.problem import Problem
-from skgmm._models.first_stage import ReducedForm
-from skgmm._optimize.functions import VectorFunction
+from skgmm._diagnostics.overidentification import too_few_units
+from skgmm._gmm.cue import decorrelate, decorrelated_jacobian
+from skgmm._gmm.problem import Problem
+from skgmm._gmm.variance_options import PLAIN
+from skgmm._linear.reduced_form import ReducedForm
 from skgmm._optimize.space import FreeParameters, Restriction
-from skgmm._results.hypothesis import (
-    HypothesisTest,
-    chi2_test,
-    hotelling_test,
-    restriction_test,
-)
+from skgmm._optimize.vector_function import VectorFunction
+from skgmm._results.fit import fit_problem
+from skgmm._results.hypothesis import HypothesisTest, hypothesis_test
 from skgmm._utils.linalg import NO_VARIANCE, Array, regress, root_diagonal, whiten
-from skgmm._utils.notes import Notes
+from skgmm._utils.warnings import Diagnostics
+from skgmm._variance.small_sample import ReferenceDistribution, Statistic
 from skgmm.exceptions import ConvergenceWarning
-from skgmm.inference._reduced_form import FormCovariance
+from skgmm.inference._first_stage import FormCovariance
 
 
 def clr_pvalue(statistic: float, rank: float, tested: int, moments: int) -> float:
@@ -53,33 +50,21 @@ class Pivots:
     df: int
     k: float
     tested: int
-    degrees: tuple[float, float] | None
+    distribution: ReferenceDistribution
     note: str
 
+    def parts(self) -> tuple[Statistic, Statistic]:
+        """Return the independent parts of `s`: K, and the rest."""
+        rest, extra = self.s - self.k, self.df - self.tested
+        k = self.distribution.criterion(self.k, self.tested, rest, extra)
+        return k, self.distribution.criterion(rest, extra) if extra else Statistic(0, 0)
+
     def anderson_rubin(self) -> HypothesisTest:
-        if self.degrees is None:
-            return chi2_test("Anderson-Rubin test", self.s, self.df, self.note)
-        return hotelling_test(
-            "Anderson-Rubin test", self.s, self.df, self.degrees, self.note
-        )
+        statistic = self.distribution.criterion(self.s, self.df)
+        return hypothesis_test("Anderson-Rubin test", statistic, self.note)
 
     def kleibergen(self) -> HypothesisTest:
-        if self.degrees is None:
-            return chi2_test("Kleibergen test", self.k, self.tested, self.note)
-        a, second = self.degrees[0], self.degrees[1] - (self.df - self.tested)
-        statistic = self.k * second / (a + self.s - self.k)
-        return restriction_test(
-            "Kleibergen test",
-            statistic,
-            self.tested,
-            "finite-sample",
-            second,
-            self.note,
-        )
-
-
-def _as_chi2(test: HypothesisTest) -> float:
-    return float(special.chdtri(test.df, np.maximum(test.pvalue, 1e-300)))
+        return hypothesis_test("Kleibergen test", self.parts()[0], self.note)
 
 
 def _projection(D: Array, residual: Array) -> float:
@@ -109,13 +94,10 @@ class LinearPivots:
         self.covariance = covariance = FormCovariance(problem, form)
         self.E = form.Y if score else form.E
         self.factor = 1.0
-        if covariance.rule.homoskedastic and not score:
+        if covariance.cov.homoskedastic and not score:
             self.factor = form.n / (form.n - form.n_instruments)
-        self.degrees = (
-            covariance.degrees
-            if problem.settings.inference == "finite-sample"
-            else None
-        )
+        options = problem.settings.variance_options
+        self.distribution = ReferenceDistribution(options, covariance.degrees)
         self.note = covariance.label
         if self.factor != 1:
             self.note = "homoskedastic, divisor n less the instruments"
@@ -129,8 +111,8 @@ class LinearPivots:
 
     def _covariance(self, A: Array) -> Array:
         """Return the S of z times each combination of residuals in A's columns."""
-        rule = self.covariance.rule
-        if not (rule.homoskedastic or rule.quadratic):
+        cov = self.covariance.cov
+        if not (cov.homoskedastic or cov.quadratic):
             return self.covariance(self.form.z, self.E @ A)
         S = np.einsum("ia,ipjq,jb->apbq", A, self._joint, A)
         return self.factor * S.reshape(A.shape[1] * self.width, -1)
@@ -152,14 +134,8 @@ class LinearPivots:
                 [self._decorrelated(a, b)[0] for b in self._others(a).T]
             )
             k = _projection(C @ D, residual)
-        return Pivots(
-            float(residual @ residual),
-            self.width,
-            k,
-            len(a) - 1,
-            self.degrees,
-            self.note,
-        )
+        s, tested = float(residual @ residual), len(a) - 1
+        return Pivots(s, self.width, k, tested, self.distribution, self.note)
 
     def _roots(self, A: Array) -> tuple[Array, Array]:
         """Return the homoskedastic criterion's stationary values on A's span."""
@@ -195,7 +171,7 @@ class LinearPivots:
             return strength(np.ones(1))
         roots, vectors = self._roots(B - np.outer(a, a @ Sigma @ B) / (a @ Sigma @ a))
         vectors = vectors[:, : max(np.isfinite(roots).sum(), 1)]
-        if self.covariance.rule.homoskedastic or vectors.shape[1] == 1:
+        if self.covariance.cov.homoskedastic or vectors.shape[1] == 1:
             return strength(vectors[:, 0])
         turn = optimize.minimize(
             lambda t: strength(vectors @ np.append(1, t)),
@@ -206,17 +182,12 @@ class LinearPivots:
     def clr(self, a: Array) -> HypothesisTest:
         pivots, rank = self.at(a), self._rank(a)
         s, k = pivots.s, pivots.k
-        if self.covariance.rule.homoskedastic:
+        if self.covariance.cov.homoskedastic:
             statistic = s - self._roots(np.eye(len(a)))[0][0]
         else:
-            if self.degrees is not None:
+            if self.distribution.options.finite_sample:
                 # Put the two independent parts on the chi-squared scale first.
-                extra, rest = pivots.df - pivots.tested, 0.0
-                k = _as_chi2(pivots.kleibergen())
-                if extra:
-                    rest = _as_chi2(
-                        hotelling_test("", s - pivots.k, extra, self.degrees)
-                    )
+                k, rest = (part.as_chi2() for part in pivots.parts())
                 s = k + rest
             # With a first stage that is known exactly, this tends to K.
             statistic = k
@@ -234,7 +205,7 @@ def general_pivots(
     g: VectorFunction,
     restriction: Restriction,
     with_k: bool,
-    notes: Notes,
+    notes: Diagnostics,
 ) -> tuple[Pivots, Array]:
     """Return Stock and Wright's S and Kleibergen's K, and the parameters they are at.
 
@@ -243,12 +214,7 @@ def general_pivots(
     settings, model = problem.settings, problem.model
     quiet = replace(settings.optimizer, n_starts=1, verbose=False)
     null = problem.restricted(restriction).using(
-        weighting="cue",
-        weight_rule=settings.rule,
-        optimizer=quiet,
-        variance="sandwich",
-        inference="asymptotic",
-        leverage=None,
+        weighting="cue", weight_covariance=settings.covariance, optimizer=quiet, **PLAIN
     )
     origin = FreeParameters(null.space, null.start).origin
     if not (problem.space.contains(origin) and np.isfinite(model.mean(origin)).all()):
@@ -266,22 +232,22 @@ def general_pivots(
         # A pseudo-inverse suits moments that repeat others, and no shortage of data.
         C = _whitener(result.long_run.filled)
     residual, k = np.sqrt(n) * C @ model.mean(params), np.nan
-    if result.path.g.rough and result.line.rank:
+    if result.history.g.nonsmooth and result.sensitivity.rank:
         # Jumps stop a search short, so take the step that the Jacobian still offers.
-        slope = C @ result.line.D @ result.line.tangent
+        slope = C @ result.sensitivity.D @ result.sensitivity.tangent
         residual = residual - slope @ regress(slope, residual)
     free = FreeParameters(problem.space, params)
-    tested = len(free.columns) - len(result.line.free.columns)
+    tested = len(free.columns) - len(result.sensitivity.free.columns)
     if tested < 1:
         raise ValueError("`params` must fix parameters that the estimator leaves free.")
     if with_k:
         g.inspect(params, thorough=True)
         moves = free.tangent(params) * g.steps(params)[free.columns]
         D = decorrelated_jacobian(
-            model, settings.rule.frozen(result.long_run), params, moves
+            model, settings.covariance.frozen(result.long_run), params, moves
         )
         k = _projection(C @ D, residual)
-    degrees = result.degrees if settings.inference == "finite-sample" else None
-    note = settings.rule.describe(model.rows, result.long_run)
-    df = len(C) - result.line.rank
-    return Pivots(float(residual @ residual), df, k, tested, degrees, note), params
+    distribution = ReferenceDistribution(settings.variance_options, result.degrees)
+    note = settings.covariance.describe(model.rows, result.long_run)
+    df = len(C) - result.sensitivity.rank
+    return Pivots(float(residual @ residual), df, k, tested, distribution, note), params

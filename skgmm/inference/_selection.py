@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._engine.fit import fit_problem
-from skgmm._engine.model import MomentModel
-from skgmm._engine.problem import Problem
-from skgmm._estimators.wrappers import problem_of
-from skgmm._models.equations import Equations
-from skgmm._results.hypothesis import chi2_test
+from skgmm._gmm.model import MomentModel
+from skgmm._gmm.problem import Problem
+from skgmm._gmm.variance_options import PLAIN
+from skgmm._linear.equations import Equations
+from skgmm._meta.wrappers import problem_of
+from skgmm._results.fit import fit_problem
 from skgmm._results.table import Table
-from skgmm._utils.notes import emit
-from skgmm._utils.options import choose, locate
 from skgmm._utils.parallel import check_n_jobs, parallel_map
+from skgmm._utils.validation import choose, locate
+from skgmm._utils.warnings import emit
+from skgmm._variance.small_sample import Statistic
 
 # The Hannan-Quinn criterion is consistent for any constant above two.
 HQ_CONSTANT = 2.01
@@ -44,8 +45,10 @@ def _judge(problem: Problem, positions: list[int]) -> tuple[float, int, str]:
         result = fit_problem(problem)
     except ValueError as error:
         return np.nan, 0, str(error).split(". ")[0]
-    if not result.converged or result.line.relations:
-        return np.nan, 0, "not identified" if result.line.relations else "not converged"
+    if result.sensitivity.relations:
+        return np.nan, 0, "not identified"
+    if not result.converged:
+        return np.nan, 0, "not converged"
     if not result.efficient or (
         result.whitener.singular and problem.model.rows.clusters
     ):
@@ -112,16 +115,11 @@ def select_moments(
     criterion = choose("criterion", criterion, ["bic", "hq"])
     problem = problem_of(estimator, X, y, sample_weight)
     full, settings, names = problem.full, problem.settings, problem.full.basis.names
-    rule = replace(settings.rule, center=not settings.rule.homoskedastic)
+    cov = replace(settings.covariance, center=not settings.covariance.homoskedastic)
     efficient = settings.weighting not in ("one-step", "k-class")
     weighting = settings.weighting if efficient else "two-step"
     problem = problem.using(
-        rule=rule,
-        weight_rule=rule,
-        weighting=weighting,
-        variance="sandwich",
-        inference="asymptotic",
-        leverage=None,
+        covariance=cov, weight_covariance=cov, weighting=weighting, **PLAIN
     )
     if candidates is None:
         sets = _default_candidates(problem)
@@ -139,19 +137,13 @@ def select_moments(
     )
     if np.isnan(J).all():
         raise ValueError(f"None of the `candidates` could be fitted: {reasons[0]}.")
-    log_n = np.log(
-        min(
-            full.rows.cluster_counts,
-            default=full.rows.n_periods if rule.serial else full.rows.n,
-        )
-    )
+    count = full.rows.n_periods if cov.serial else full.rows.n
+    log_n = np.log(min(full.rows.cluster_counts, default=count))
     columns = {
         "n_moments": np.array([len(positions) for positions in sets]),
         "J": J,
         "df": df,
-        "pvalue": np.array(
-            [chi2_test("", j, d).pvalue for j, d in zip(J, df, strict=True)]
-        ),
+        "pvalue": np.array([Statistic(*s).pvalue for s in zip(J, df, strict=True)]),
         "bic": J - df * log_n,
         "hq": J - HQ_CONSTANT * df * np.log(log_n),
         "problem": reasons,

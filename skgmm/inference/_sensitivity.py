@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skgmm._estimators.wrappers import split
+from skgmm._meta.wrappers import split
 from skgmm._results.state import FittedState
 from skgmm._results.table import Table
 from skgmm._utils.linalg import (
@@ -92,7 +92,8 @@ def std_error_growth(estimator: Any) -> Table:
     final = split(estimator)[1]
     check_is_fitted(final)
     fitted, state = np.flatnonzero(final.fitted_moments_), final._state_
-    base = np.where(final.std_errors_ > 0, _errors(state, fitted >= 0), np.nan)
+    base = _errors(state, fitted >= 0)
+    base = np.where((final.std_errors_ > 0) & (base > 0), base, np.nan)
     ratios = np.array(
         [_errors(state, fitted != i) / base for i in range(len(final.moment_names_))]
     )

@@ -11,17 +11,17 @@ from scipy import optimize, special
 
 from skgmm._data.frames import pandas_index
 from skgmm._data.labels import label_text, match_levels, plain_label, plain_labels
-from skgmm._data.order import index_periods, read_periods
 from skgmm._data.reading import titled
-from skgmm._engine.problem import Problem
-from skgmm._estimators.refits import Refit
-from skgmm._estimators.wrappers import fit_keeping_problem, split, unwrap, working_copy
+from skgmm._data.time import index_periods, read_periods
+from skgmm._gmm.problem import Problem
+from skgmm._meta.refit import Refit
+from skgmm._meta.wrappers import fit_copy, split, unwrap, with_shocks_of
 from skgmm._results.hypothesis import HypothesisTest, chi2_test
-from skgmm._simulation.by_sample import Rowless
+from skgmm._smm.unconditional import SummaryStatistics
 from skgmm._utils.distributions import supremum_tail
 from skgmm._utils.linalg import Array
-from skgmm._utils.notes import Notes, emit
-from skgmm._utils.options import check_number, choose, locate
+from skgmm._utils.validation import check_number, choose, locate
+from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.inference._breaks import Breaks
 
 # A longer sample is tested at so many evenly spaced dates.
@@ -91,7 +91,7 @@ class Timeline(NamedTuple):
 def _timeline(problem: Problem) -> Timeline:
     data, model = problem.data, problem.model
     assert data is not None
-    if model.members is not None or isinstance(model, Rowless):
+    if model.members is not None or isinstance(model, SummaryStatistics):
         raise TypeError(
             "stability_test needs moments with a row for each period or observation. "
             "Those of a dynamic panel, and statistics without rows, have none. Fit the "
@@ -99,13 +99,17 @@ def _timeline(problem: Problem) -> Timeline:
         )
     index = pandas_index(data.X.native)
     if data.time is not None:
-        labels, codes = read_periods(*titled(data.X, "time", data.time), Notes())[:2]
+        labels, codes = read_periods(*titled(data.X, "time", data.time), Diagnostics())[
+            :2
+        ]
     elif (dated := index_periods(index)) is not None:
         labels, codes = dated[:2]
     elif data.entity is not None:
         raise ValueError("stability_test needs the `time` of a panel. Name its column.")
     else:
         labels, codes = np.asarray(data.index), np.arange(data.X.length)
+    if problem.repeats_rows:
+        codes = codes[data.rows.repeated()[0]]
     places = model.rows.places
     codes = codes[len(codes) - model.rows.length :] if places is None else codes[places]
     present, codes = np.unique(codes, return_inverse=True)
@@ -189,8 +193,7 @@ def stability_test(
     form = choose("form", form, ["auto", "wald", "lm"])
     sample_weight = split(estimator)[1]._weights(sample_weight, "stability_test")
     final, X, y = unwrap(estimator, X, y, sample_weight)
-    fitted = working_copy(final)
-    problem = fit_keeping_problem(fitted, X, y, sample_weight)
+    fitted, problem = fit_copy(final, with_shocks_of(final), X, y, sample_weight)
     line, known = _timeline(problem), break_at is not None
     dates = (
         np.array([line.find(break_at)])
@@ -210,7 +213,7 @@ def stability_test(
             f"{'at `break_at`' if known else 'at any date'}, as with period dummies or "
             "too few rows or clusters. Remove such regressors, or absorb them."
         )
-    notes = Notes(fitted.warnings_)
+    notes = Diagnostics(fitted.warnings_)
     notes.merge(breaks.notes)
     best, df, extra = int(np.nanargmax(values)), breaks.df, breaks.extra
     name, other = "Wald" if wald else "LM", "Hall-Sen test"

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from skgmm._callables.parameters import read_params, read_restrictions
 from skgmm._data.matching import axis_labels
-from skgmm._engine.problem import Problem
-from skgmm._engine.steps import take_steps
-from skgmm._estimators.wrappers import problem_of
-from skgmm._models.equations import Equations
-from skgmm._optimize.parameters import read_params, read_restrictions
+from skgmm._gmm.problem import Problem
+from skgmm._gmm.steps import take_steps
+from skgmm._linear.equations import Equations
+from skgmm._meta.wrappers import problem_of
 from skgmm._optimize.space import Restriction
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._utils.linalg import Array, finite
-from skgmm._utils.notes import Notes, emit
-from skgmm._utils.options import choose, locate
+from skgmm._utils.validation import choose, locate
+from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.inference._pivots import LinearPivots, general_pivots
 
 TESTS = ["anderson-rubin", "kleibergen", "clr"]
@@ -52,17 +52,17 @@ class WeakTester:
             )
         if len(columns) < len(problem.start) and not self.g.linear:
             # Fits under the null start from the estimate, with its derivative steps.
-            path = take_steps(problem, self.g)
-            self.problem, self.g = replace(problem, start=path.params), path.g
+            history = take_steps(problem, self.g)
+            self.problem, self.g = replace(problem, start=history.params), history.g
             if self.costly:
-                A = path.weight.C @ finite(path.g.jacobian(path.params))
+                A = history.weight.C @ finite(history.g.jacobian(history.params))
                 self.covariance = np.linalg.pinv(A.T @ A)[:, columns]
         self.profile = [self.problem.start]
 
     @property
     def costly(self) -> bool:
         """Whether the search spares evaluations, so that the tests should too."""
-        return self.g.secants is not None
+        return self.g.interpolation is not None
 
     def _along_profile(self, values: Array) -> Array:
         """Guess the other parameters from the two nearest fits under the null."""
@@ -83,14 +83,11 @@ class WeakTester:
         assert self.linear is not None
         if self.test == "clr":
             return self.linear.clr(a)
-        pivots = self.linear.at(a, self.test == "kleibergen")
-        return (
-            pivots.kleibergen()
-            if self.test == "kleibergen"
-            else pivots.anderson_rubin()
-        )
+        with_k = self.test == "kleibergen"
+        pivots = self.linear.at(a, with_k)
+        return pivots.kleibergen() if with_k else pivots.anderson_rubin()
 
-    def __call__(self, values: Array, notes: Notes) -> HypothesisTest:
+    def __call__(self, values: Array, notes: Diagnostics) -> HypothesisTest:
         if self.linear is not None:
             return self.along(np.append(1, -values[np.argsort(self.columns)]))
         restriction = Restriction.fixing(len(self.problem.start), self.columns, values)
@@ -125,7 +122,7 @@ def _hypothesis(problem: Problem, params: Any) -> tuple[list[int], Array]:
 def _run(
     test: str, problem: Problem, params: Any, form: str = "auto"
 ) -> HypothesisTest:
-    (columns, values), notes = _hypothesis(problem, params), Notes(problem.notes)
+    (columns, values), notes = _hypothesis(problem, params), Diagnostics(problem.notes)
     try:
         result = WeakTester(problem, columns, test, form)(values, notes)
     except FloatingPointError as error:

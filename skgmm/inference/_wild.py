@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skgmm._engine.covariance import CovarianceRule
-from skgmm._engine.fit import fit_problem
-from skgmm._engine.problem import Problem
-from skgmm._engine.protocols import Projected
-from skgmm._estimators.wrappers import problem_of
-from skgmm._optimize.parameters import read_restrictions
+from skgmm._callables.parameters import read_restrictions
+from skgmm._gmm.long_run import CovarianceEstimator
+from skgmm._gmm.problem import Problem
+from skgmm._gmm.protocols import LinearIV
+from skgmm._gmm.variance_options import PLAIN
+from skgmm._meta.wrappers import problem_of
+from skgmm._results.fit import fit_problem
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.postestimation import testable_rows
 from skgmm._utils.linalg import Array, whiten
-from skgmm._utils.notes import emit
-from skgmm._utils.options import check_count, check_level, choose, seed_from
+from skgmm._utils.validation import check_count, check_level, choose, seed_from
+from skgmm._utils.warnings import emit
 from skgmm.inference._wild_sums import BATCH, ClusterSums
 
 MULTIPLIERS = {
@@ -91,11 +92,9 @@ class WildTest(HypothesisTest):
                 "them one at a time."
             )
         alpha, state = 1 - check_level(level), self._state
-        sums, draws, R = (
-            ClusterSums(**state["sums"]),
-            _Draws(*state["draws"]),
-            state["R"],
-        )
+        sums = ClusterSums(**state["sums"])
+        draws = _Draws(*state["draws"])
+        R = state["R"]
         if draws.seed is not None and (draws.size + 1) * alpha < 1 - 1e-9:
             raise ValueError(f"`n_resamples` is too small for level={level}. Raise it.")
         error = float(np.linalg.norm(sums.scores(R)))
@@ -124,7 +123,7 @@ class WildTest(HypothesisTest):
 def _two_stage(problem: Problem) -> Problem:
     """Return the problem of 2SLS, if the wild bootstrap suits it."""
     model, rows = problem.model, problem.model.rows
-    if not isinstance(model, Projected) or problem.model.n_equations > 1:
+    if not isinstance(model, LinearIV) or problem.model.n_equations > 1:
         raise TypeError(
             "wild_test needs one linear equation, as in GMMRegressor. For other models "
             "use skgmm.resampling.bootstrap."
@@ -134,15 +133,14 @@ def _two_stage(problem: Problem) -> Problem:
             "wild_test needs independent rows or `clusters` in one way. Under a "
             '`kernel` or two-way clusters, use inference="finite-sample".'
         )
-    rule = CovarianceRule(None, False)  # the test makes its own clustered variance
+    rows.require_exchangeable()
+    cov = CovarianceEstimator(None, False)  # the test makes its own clustered variance
     return problem.using(
         weighting="one-step",
         initial_weight="auto",
-        rule=rule,
-        weight_rule=rule,
-        variance="sandwich",
-        inference="asymptotic",
-        leverage=None,
+        covariance=cov,
+        weight_covariance=cov,
+        **PLAIN,
     )
 
 
@@ -211,7 +209,7 @@ def wild_test(
         )
     R, gap = restriction.matrix, restriction(fit.params)
     kept = testable_rows(
-        R, gap, True, names, fit.params, fit.std_errors, fit.line.tangent
+        R, gap, True, names, fit.params, fit.std_errors, fit.sensitivity.tangent
     )
     sums, estimate = ClusterSums.of(fit), R[kept] @ fit.params
     R, gap, G = R[kept] @ sums.directions, gap[kept], sums.n_clusters

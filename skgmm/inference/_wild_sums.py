@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skgmm._data.dummies import dummies
+from skgmm._data.effect_basis import dummies
 from skgmm._data.rows import by_size
-from skgmm._engine.fit import Fit
-from skgmm._engine.protocols import Projected
+from skgmm._gmm.protocols import LinearIV
+from skgmm._results.fit import Fit
 from skgmm._utils.linalg import Array, invert_upper, regress, triangular_factor
 from skgmm._utils.memory import require_memory
 
@@ -39,8 +39,10 @@ class ClusterSums:
 
     @classmethod
     def of(cls, fit: Fit) -> "ClusterSums":
-        model, rows, N = fit.problem.model, fit.problem.model.rows, fit.line.tangent
-        assert isinstance(model, Projected)
+        model = fit.problem.model
+        rows = fit.problem.model.rows
+        N = fit.sensitivity.tangent
+        assert isinstance(model, LinearIV)
         whole, C = model.factors(fit.params, N)[:2]
         N = N @ invert_upper(triangular_factor(whole[:, 1:]))
         codes = rows.clusters[0] if rows.clusters else np.arange(rows.length)
@@ -138,10 +140,8 @@ class ClusterSums:
                     H = np.linalg.solve(ZX.mT @ ZX, ZX.mT)
                     change, left = np.einsum("bkq,bq->bk", H, Ze[..., 0]), R @ H
                 else:
-                    change, left = (
-                        Ze[..., 0] @ np.linalg.pinv(level).T,
-                        np.eye(len(R))[None],
-                    )
+                    change = Ze[..., 0] @ np.linalg.pinv(level).T
+                    left = np.eye(len(R))[None]
                 mix = np.column_stack([np.ones(B), -change @ share.T])
                 absorbed = np.einsum(
                     "ble,be->bl", (v @ effects).reshape(B, -1, mix.shape[1]), mix

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import sklearn
 
-from skgmm._engine.exact import long_run_at
-from skgmm._engine.problem import Problem
-from skgmm._engine.protocols import Simulated
+from skgmm._gmm.problem import Problem
+from skgmm._gmm.protocols import Simulated
+from skgmm._gmm.singular import long_run_at
 from skgmm._results.attributes import score_basis
 from skgmm._utils.linalg import Array, finite, whiten
-from skgmm._utils.options import check_count, is_integer
+from skgmm._utils.validation import check_count, is_integer
 from skgmm.covariance._score import held_out_score
 from skgmm.model_selection._linearised import Linearised
 
@@ -53,14 +53,16 @@ class Fold:
             g = model.mean_function()
             g.inspect(params, thorough=True)
             D = finite(g.jacobian(params)) @ data.tangent
-        S = long_run_at(train, params, train.settings.weight_rule, model=model).filled
+        S = long_run_at(
+            train, params, train.settings.weight_covariance, model=model
+        ).filled
         stacks = (A[None] for A in (model.mean(params), D, S))
         self.line = Linearised(train, params, data.tangent, *stacks)
 
     def _basis(self, params: Array) -> dict[str, Array]:
         scored = self.train.subset(self.train.scored)
         long_run = long_run_at(
-            self.train, params, self.train.settings.rule, model=scored
+            self.train, params, self.train.settings.covariance, model=scored
         )
         S = long_run.filled - long_run.calibrated
         return score_basis(scored, params, S, whiten(S).singular)

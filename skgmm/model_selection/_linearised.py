@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skgmm._engine.problem import Problem
-from skgmm._engine.weight import initial_weight
+from skgmm._gmm.problem import Problem
+from skgmm._gmm.weighting import initial_weight
 from skgmm._utils.linalg import RANK_TOLERANCE, Array, column_norms, positive
 
 # A Jacobian by differences cannot tell a smaller singular value from zero.

@@ -7,15 +7,14 @@ import numpy as np
 
 from skgmm._data.resample import Resampler, automatic_block_length, by_periods
 from skgmm._data.rows import MomentMatrix
-from skgmm._engine.calibration import total_long_run
-from skgmm._engine.covariance import CovarianceRule
-from skgmm._engine.fit import Fit
-from skgmm._engine.protocols import Separable, noise_factor
-from skgmm._optimize.differences import bounded_difference
+from skgmm._gmm.long_run import CovarianceEstimator
+from skgmm._gmm.murphy_topel import total_long_run
+from skgmm._gmm.protocols import AdditivelySeparable, noise_factor
 from skgmm._results.attributes import all_moments
-from skgmm._simulation.by_sample import Rowless, SampleDifferences
-from skgmm._simulation.model import SimulatedModel
-from skgmm._simulation.replicas import Replica, can_replicate, replicas
+from skgmm._results.fit import Fit
+from skgmm._smm.replicas import Replica, can_replicate, replicas
+from skgmm._smm.simulated_model import SimulatedModel
+from skgmm._smm.unconditional import SummaryStatistics, UnconditionalModel
 from skgmm._utils.linalg import Array, finite, matrix_root
 from skgmm._utils.memory import require_memory
 from skgmm.model_selection._linearised import Linearised
@@ -23,7 +22,7 @@ from skgmm.model_selection._linearised import Linearised
 
 def of_data(fit: Fit) -> Linearised:
     """Return the data as the only sample."""
-    (mean, D, S, _), N = all_moments(fit), fit.line.tangent
+    (mean, D, S, _), N = all_moments(fit), fit.sensitivity.tangent
     return Linearised(
         fit.problem, fit.params, N, mean[None], (finite(D) @ N)[None], S[None]
     )
@@ -38,7 +37,7 @@ def moved(fit: Fit, data: Linearised, params: Array) -> Linearised:
     """Linearise a simulated model afresh, unless it is undefined at `params`."""
     problem = fit.problem
     params = np.clip(params, problem.space.lower, problem.space.upper)
-    g = problem.full.mean_function().assuming(fit.path.g.rough)
+    g = problem.full.mean_function().assuming(fit.history.g.nonsmooth)
     if not (problem.space.contains(params) and np.isfinite(g(params)).all()):
         return data
     D = finite(g.jacobian(params, "fast")) @ data.tangent
@@ -47,39 +46,35 @@ def moved(fit: Fit, data: Linearised, params: Array) -> Linearised:
 
 def _row_slopes(fit: Fit, G: Array) -> Array:
     """Return each row's Jacobian along the tangent, rows by moments by directions."""
-    model, space, line = fit.problem.full, fit.problem.space, fit.line
-    require_memory(G.size * line.rank, "The rows' Jacobians", "Use a subsample.")
-    slopes, steps = np.zeros((*G.shape, line.rank)), fit.path.g.steps(fit.params)
-    for j in np.flatnonzero(line.tangent.any(axis=1) & (steps != 0)).tolist():
-        slope = bounded_difference(
-            lambda p: model.moments(p).array(),
-            fit.params,
-            j,
-            steps[j],
-            space.lower,
-            space.upper,
-        )
-        slopes += finite(slope)[..., None] * line.tangent[j]
+    model, space, sensitivity = fit.problem.full, fit.problem.space, fit.sensitivity
+    require_memory(G.size * sensitivity.rank, "The rows' Jacobians", "Use a subsample.")
+    slopes = np.zeros((*G.shape, sensitivity.rank))
+    columns = np.flatnonzero(sensitivity.tangent.any(axis=1))
+    found = fit.history.g.row_derivatives(
+        lambda p: model.moments(p).array(), fit.params, space, columns
+    )
+    for slope, along in zip(found, sensitivity.tangent[columns], strict=True):
+        slopes += slope[..., None] * along
     return slopes
 
 
 def _resamples(
-    fit: Fit, rule: CovarianceRule, count: int, jacobians: list[Array]
+    fit: Fit, cov: CovarianceEstimator, count: int, jacobians: list[Array]
 ) -> Iterator[Replica]:
     """Resample rows, clusters or blocks; append each resample's own Jacobian."""
     model, rng = fit.problem.full, np.random.default_rng(fit.problem.settings.seed)
-    if isinstance(model, Rowless):
-        resampler = model.source().resampler(rule)[0]
+    if isinstance(model, SummaryStatistics):
+        resampler = model.source().resampler(cov)[0]
         for _ in range(count):
             yield model.source().compute(*resampler.draw(rng)), None
         return
     G, rows = model.moments(fit.params).array(), model.rows
-    slopes = None if isinstance(model, Separable) else _row_slopes(fit, G)
+    slopes = None if isinstance(model, AdditivelySeparable) else _row_slopes(fit, G)
     source, rows = (np.arange(len(G)), rows) if rows.counts is None else rows.repeated()
     G = G[source]
     G = G - rows.scaled(np.ones((len(G), 1))) * G.mean(axis=0)
     resampler = Resampler(rows, "cluster" if rows.clusters else "pairs")
-    if rule.serial:
+    if cov.serial:
         length = automatic_block_length(by_periods(G, rows), False)
         resampler = Resampler(rows, "moving-block", np.ceil(length))
     for _ in range(count):
@@ -88,19 +83,19 @@ def _resamples(
             times = np.bincount(source[index], minlength=len(slopes))
             jacobians.append(np.tensordot(times, slopes, 1) / len(index))
         own = MomentMatrix.of(G[index])
-        S = None if rule.homoskedastic else rule.apply(own, drawn, model.basis).S
+        S = None if cov.homoskedastic else cov.apply(own, drawn, model.basis).S
         yield G[index].mean(axis=0), S
 
 
 def samples(fit: Fit, data: Linearised, count: int) -> Linearised:
     """Return samples in which `data.params` is the truth."""
     model, settings, jacobians = fit.problem.full, fit.problem.settings, list[Array]()
-    rule = settings.weight_rule
-    rule = rule.frozen(fit.weight.long_run or fit.long_run)
+    cov = settings.weight_covariance
+    cov = cov.frozen(fit.weight.long_run or fit.long_run)
     if isinstance(model, SimulatedModel) and can_replicate(model):
-        drawn = list(replicas(model, data.params, rule, count))
+        drawn = list(replicas(model, data.params, cov, count))
     else:
-        drawn = list(_resamples(fit, rule, count, jacobians))
+        drawn = list(_resamples(fit, cov, count, jacobians))
     if 2 * len(drawn) < count:
         raise ValueError(
             'The model is undefined in most further samples. Use criterion="held-out".'
@@ -109,15 +104,15 @@ def samples(fit: Fit, data: Linearised, count: int) -> Linearised:
     inflation, outside = noise_factor(model) or 1.0, np.zeros(data.S.shape[1:])
     if not simulates(fit):
         means = finite(means - np.nanmean(means, axis=0))
-        if isinstance(model, SampleDifferences):
+        if isinstance(model, UnconditionalModel):
             # Another resample stands in for the noise of the fit's draws.
             means += np.sqrt(model.rows.n / model.n_terms) * np.roll(means, 1, axis=0)
-    elif isinstance(model, SampleDifferences):
+    elif isinstance(model, UnconditionalModel):
         # The chosen fit will have these same draws, with whatever luck is in them.
         means = finite(means - model.data_means() + model.mean(data.params))
     if model.calibration is not None:
-        g = model.mean_function().assuming(fit.path.g.rough)
-        outside = outside + total_long_run(model, g, data.params, rule).calibrated
+        g = model.mean_function().assuming(fit.history.g.nonsmooth)
+        outside = outside + total_long_run(model, g, data.params, cov).calibrated
         root = matrix_root(outside / model.rows.n)
         rng = np.random.default_rng(settings.seed)
         means = means + rng.standard_normal((len(means), len(root))) @ root

@@ -18,13 +18,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from skgmm._data.columns import Columns
 from skgmm._data.frames import take_rows
-from skgmm._engine.fit import Fit, fit_problem
-from skgmm._estimators.wrappers import problem_through_fit, split, unwrap, working_copy
-from skgmm._models.equations import Equations
-from skgmm._results.attributes import fitted_attributes
+from skgmm._linear.equations import Equations
+from skgmm._meta.wrappers import problem_through_fit, split, unwrap
+from skgmm._results.fit import Fit, fit_problem
 from skgmm._utils.linalg import Array, column_norms, positive, root_diagonal
-from skgmm._utils.notes import Notes, emit
-from skgmm._utils.options import check_count, check_flag, choose, listing, locate
+from skgmm._utils.validation import check_count, check_flag, choose, listing, locate
+from skgmm._utils.warnings import Diagnostics, emit
+from skgmm.base._spec import Reuse
 from skgmm.exceptions import ConvergenceWarning, IdentificationWarning
 from skgmm.model_selection._held_out import Fold, splits
 from skgmm.model_selection._linearised import Linearised
@@ -197,11 +197,11 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
     def _held_out(
         self, fit: Fit, data: Linearised, fitted: Any, arrays: list[Any], groups: Any
     ) -> Scorer:
-        fitted._replace_fitted(fitted_attributes(fit))
+        fitted._replace_fitted(fitted.make_attributes(fit))
 
         def problem(index: Array) -> Any:
             rows = (a if isinstance(a, str) else take_rows(a, index) for a in arrays)
-            return problem_through_fit(fitted._on_new_data(), *rows)
+            return problem_through_fit(fitted, fitted._as_fitted(), *rows)
 
         folds = [
             Fold(data, problem(train), problem(test))
@@ -249,8 +249,8 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
                 'The held-out score judges moments, not `params`. Use criterion="risk".'
             )
         final, *arrays = unwrap(clone(self.estimator), X, y, sample_weight)
-        final, arrays = working_copy(final), [*arrays, sample_weight]
-        problem = problem_through_fit(final, *arrays)
+        arrays.append(sample_weight)
+        problem = problem_through_fit(final, Reuse(), *arrays)
         fit = fit_problem(replace(problem, notes=()))
         data, names = of_data(fit), problem.full.basis.names
         if risk:
@@ -270,7 +270,7 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
             }
         else:
             results |= {f"split{i}_test_score": s for i, s in enumerate(scores.T)}
-        notes = Notes(() if refit else problem.notes)
+        notes = Diagnostics(() if refit else problem.notes)
         notes.merge(
             ConvergenceWarning(f"In the fit that the search starts from: {note}")
             for note in fit.notes

@@ -1,10 +1,10 @@
 """Builders of moments for SMMEstimator, and estimated optimal instruments."""
 
-from skgmm.moments._base import Instrumented, MomentBuilder, MomentUnion
+from skgmm.moments._builder import Instrumented, MomentBuilder, MomentUnion
 from skgmm.moments._descriptive import Autocovariances, BinShares, Powers, Quantiles
 from skgmm.moments._indirect import IndirectInference, RegressionMoments
+from skgmm.moments._likelihood_scores import DensityScores, GARCHScores, VARScores
 from skgmm.moments._optimal import OptimalInstruments
-from skgmm.moments._scores import DensityScores, GARCHScores, VARScores
 from skgmm.storage import publish as _publish
 
 __all__ = [

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from skgmm._utils.linalg import Array
-from skgmm._utils.options import as_list, check_count, check_flag, is_integer
-from skgmm.moments._base import MomentBuilder, unequal, variables, with_history
+from skgmm._utils.validation import as_list, check_count, check_flag, is_integer
+from skgmm.moments._builder import MomentBuilder, unequal, variables, with_history
 
 
 def _quantiles(values: Array, levels: Any, weights: Array | None) -> Array:

@@ -9,9 +9,15 @@ from sklearn.base import is_regressor
 from sklearn.utils.validation import has_fit_parameter
 
 from skgmm._utils.linalg import regress
-from skgmm._utils.options import as_list, check_count
+from skgmm._utils.validation import as_list, check_count
 from skgmm.covariance._autoregression import lagged
-from skgmm.moments._base import MomentBuilder, named_columns, seeded, unequal, variables
+from skgmm.moments._builder import (
+    MomentBuilder,
+    named_columns,
+    seeded,
+    unequal,
+    variables,
+)
 
 
 def _weighting(model: Any, weights: Any) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from skgmm._data.dataset import Dataset
 from skgmm._data.roles import assign_roles, labels_taken
 from skgmm._data.rows import Rows
 from skgmm._utils.linalg import Array, positive
-from skgmm._utils.options import check_count
-from skgmm.moments._base import seeded
+from skgmm._utils.validation import check_count
+from skgmm.moments._builder import seeded
 from skgmm.storage import StoredEstimator
 
 # Share of the mean variance mixed into each prediction, which bounds the weights.

@@ -8,17 +8,17 @@ import numpy as np
 import sklearn
 from sklearn.base import clone
 
-from skgmm._engine.fit import fit_problem
-from skgmm._estimators.wrappers import problem_of, split
-from skgmm._optimize.local import solve
+from skgmm._meta.wrappers import problem_of, split
+from skgmm._optimize.driver import solve
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.space import Restriction
+from skgmm._results.fit import fit_problem
 from skgmm._utils.linalg import Array
-from skgmm._utils.notes import emit
-from skgmm._utils.options import check_count, locate
+from skgmm._utils.validation import check_count, locate
+from skgmm._utils.warnings import emit
 from skgmm.inference import ConfidenceSet
 from skgmm.metrics import moment_scorer
-from skgmm.plot._base import Display, plain, pyplot
+from skgmm.plot._display import Display, plain, pyplot
 
 
 @dataclass(eq=False)
@@ -103,7 +103,7 @@ class ObjectiveDisplay(Display):
         grids = [
             np.linspace(low, high, count) for low, high in np.reshape(limits, (-1, 2))
         ]
-        objective = Objective(fit.path.g, fit.weight.C)
+        objective = Objective(fit.history.g, fit.weight.C)
 
         def criterion(values: tuple[float, ...]) -> float:
             point = fit.params.copy()

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from skgmm._estimators.wrappers import named_estimators, split
+from skgmm._meta.wrappers import named_estimators, split
 from skgmm._results.hypothesis import critical_value
 from skgmm._utils.linalg import Array
-from skgmm._utils.options import locate
-from skgmm.plot._base import Display, name_rows, plain
+from skgmm._utils.validation import locate
+from skgmm.plot._display import Display, name_rows, plain
 
 
 @dataclass(eq=False)

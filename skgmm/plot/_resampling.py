@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
-from skgmm._utils.options import locate
-from skgmm.plot._base import Display, name_rows, plain
+from skgmm._utils.validation import locate
+from skgmm.plot._display import Display, name_rows, plain
 from skgmm.resampling import BootstrapResult, MonteCarloResult
 
 

@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skgmm._estimators.factors import LinearFactorModel
-from skgmm._estimators.wrappers import split
+from skgmm._factor.factor_model import LinearFactorModel
+from skgmm._meta.wrappers import split
 from skgmm._results.hypothesis import critical_value
 from skgmm._utils.linalg import Array
 from skgmm.inference import StabilityTest
-from skgmm.plot._base import Display, plain
+from skgmm.plot._display import Display, plain
 
 # Beyond so many, only the assets that are priced worst are named.
 MOST_NAMES = 10

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._estimators.wrappers import split
+from skgmm._diagnostics.overidentification import FEW_PER_MOMENT
+from skgmm._meta.wrappers import split
 from skgmm._results.postestimation import fitted_j
-from skgmm._results.reliability import FEW_PER_MOMENT
 from skgmm._utils.checkpoint import Checkpoint
 from skgmm._utils.memory import require_memory
-from skgmm._utils.notes import Notes, emit
-from skgmm._utils.options import check_count, choose, listing, seed_from
+from skgmm._utils.validation import check_count, choose, listing, seed_from
+from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.exceptions import ReplicationWarning
 from skgmm.resampling._bootstrap_result import MOST_LOST, BootstrapResult
 from skgmm.resampling._plan import METHODS, Plan
@@ -35,7 +35,7 @@ def run_bootstrap(
     n_resamples: int,
     block_length: Any,
     runner: Runner,
-    notes: Notes,
+    notes: Diagnostics,
 ) -> BootstrapResult:
     fitted, k = plan.fitted, len(plan.fitted.params_)
     notes.extend([*fitted.warnings_, *plan.notes])
@@ -69,7 +69,7 @@ def run_bootstrap(
         notes.add(ReplicationWarning, remarks[-1])
     statistic = np.nan
     if not np.isnan(fitted.j_test().pvalue):
-        statistic = fitted_j(fitted)[0]
+        statistic = fitted_j(fitted._state_)[0]
         size, width = fitted._state_.degrees[0], len(fitted._state_.mean)
         if size < FEW_PER_MOMENT * width:
             remarks.append(
@@ -164,7 +164,7 @@ def bootstrap(
         40.0 * count, f"The results of {count:,} resamples", "Lower `n_resamples`."
     )
     runner = Runner("bootstrap", seed_from(random_state), n_jobs, progress, None)
-    notes = Notes()
+    notes = Diagnostics()
     sample_weight = split(estimator)[1]._weights(sample_weight, "The bootstrap")
     if checkpoint is not None:
         problem = {

@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 from skgmm._results.numbers import number, p_clause
 from skgmm._results.table import Table
 from skgmm._utils.linalg import Array
-from skgmm._utils.options import check_level, choose
+from skgmm._utils.validation import check_level, choose
 
 INTERVALS = ["studentized", "equal-tailed", "percentile", "bca"]
 # A parameter that more of the resamples lack has no bootstrap distribution. A dummy

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._estimators.stages import fit_stages
-from skgmm._estimators.wrappers import call_fit, named_estimators, split
-from skgmm._optimize.parameters import read_params
+from skgmm._callables.parameters import read_params
+from skgmm._meta.transformers import fit_stages
+from skgmm._meta.wrappers import fit_copy, named_estimators, split
 from skgmm._results.table import Table
 from skgmm._utils.checkpoint import Checkpoint
 from skgmm._utils.linalg import Array
 from skgmm._utils.memory import require_memory
-from skgmm._utils.notes import Notes, emit
-from skgmm._utils.options import (
+from skgmm._utils.validation import (
     check_count,
     check_level,
     choose,
@@ -23,10 +22,12 @@ from skgmm._utils.options import (
     seed_from,
     suggest,
 )
+from skgmm._utils.warnings import Diagnostics, emit
+from skgmm.base._spec import Reuse
 from skgmm.resampling._bootstrap import run_bootstrap
 from skgmm.resampling._bootstrap_result import read_interval
 from skgmm.resampling._plan import METHODS, Plan
-from skgmm.resampling._refits import for_replications, unconverged
+from skgmm.resampling._records import unconverged
 from skgmm.resampling._runner import Runner, attempt, count_failures
 
 BOOTSTRAP_DEFAULTS = {
@@ -84,7 +85,7 @@ class _Replication:
         if self.bootstrap is None:
             stages, final = split(estimator)
             X, y = fit_stages(stages, X, y)[1:]
-            fit = call_fit(for_replications(final, seed), X, y)
+            fit = fit_copy(final, Reuse(seed, replication=True), X, y, None)[0]
         else:
             plan = Plan(estimator, X, y, None, seed, reseed=True)
             fit, options = plan.fitted, self.bootstrap
@@ -95,7 +96,7 @@ class _Replication:
                 options["n_resamples"],
                 options["block_length"],
                 runner,
-                Notes(),
+                Diagnostics(),
             )
             lower, upper = result.conf_int(self.level, options["interval"]).T.tolist()
             extra = {
@@ -176,7 +177,7 @@ def _measures(
 
 
 def _tabulate(
-    records: list[Any], work: _Replication, single: bool, notes: Notes
+    records: list[Any], work: _Replication, single: bool, notes: Diagnostics
 ) -> MonteCarloResult:
     rows: dict[str, dict[str, float]] = {}
     replications, failures, remarks = {}, {}, []
@@ -292,9 +293,7 @@ def monte_carlo(
     named = named_estimators(estimators)
     count = check_count("n_replications", n_replications)
     for estimator in named.values():
-        for_replications(
-            split(estimator)[1], 0
-        )._settings()  # a bad option would fail every replication
+        split(estimator)[1].make_spec()  # a bad option would fail every replication
     if not callable(dgp):
         raise TypeError(
             f"`dgp` must be a function of a generator that returns (X, y); got {dgp!r}."
@@ -308,7 +307,7 @@ def monte_carlo(
         named, dgp, true_params, check_level(level), _bootstrap_options(bootstrap)
     )
     runner = Runner("Monte Carlo", seed_from(random_state), n_jobs, progress, None)
-    notes = Notes()
+    notes = Diagnostics()
     if checkpoint is not None:
         store = Checkpoint(checkpoint)
         runner = replace(

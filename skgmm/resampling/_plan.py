@@ -5,27 +5,28 @@ from typing import Any
 
 import numpy as np
 
+from skgmm._data.data_spec import Resample
 from skgmm._data.frames import count_rows
 from skgmm._data.resample import Members, Resampler, automatic_block_length, by_periods
 from skgmm._data.rows import Rows, group_sums
-from skgmm._engine.batch import can_batch
-from skgmm._engine.fit import fit_problem
-from skgmm._engine.protocols import Separable, Simulated
-from skgmm._estimators.refits import Refit
-from skgmm._estimators.stages import fit_stages
-from skgmm._estimators.wrappers import fit_keeping_problem, overrides, split
-from skgmm._models.equations import Equations
-from skgmm._simulation.by_sample import Rowless
+from skgmm._gmm.protocols import AdditivelySeparable, Simulated
+from skgmm._gmm.stacked import can_batch
+from skgmm._linear.equations import Equations
+from skgmm._meta.refit import Refit
+from skgmm._meta.transformers import fit_stages
+from skgmm._meta.wrappers import fit_copy, split
+from skgmm._results.fit import fit_problem
+from skgmm._smm.unconditional import SummaryStatistics
 from skgmm._utils.linalg import Array, positive
-from skgmm._utils.notes import Notes
-from skgmm._utils.options import check_number
+from skgmm._utils.validation import check_number
+from skgmm._utils.warnings import Diagnostics
 from skgmm.base import MomentModel
-from skgmm.base._estimator import Resample
+from skgmm.base._spec import Reuse
 from skgmm.exceptions import DataWarning
 from skgmm.moments import OptimalInstruments
-from skgmm.resampling._refits import for_replications, repeat_rows
+from skgmm.resampling._pipelines import RefittedStages
+from skgmm.resampling._records import repeat_rows
 from skgmm.resampling._schemes import Batched, Resampled, Scheme, Wild
-from skgmm.resampling._stages import RefittedStages
 
 METHODS = [
     "auto",
@@ -56,8 +57,9 @@ class Plan:
         reseed: bool = False,
     ) -> None:
         stages, final = split(estimator)
-        given = repeat_rows(X, y, sample_weight, final)
-        weights, self.notes = given[2], Notes()
+        spec = final.make_spec()
+        given = repeat_rows(X, y, sample_weight, spec.data)
+        weights, self.notes = given[2], Diagnostics()
         stages, X, y = fit_stages(stages, *given)
         self.stages = None
         if any(stage.cross_fitted() for stage in stages):
@@ -71,18 +73,18 @@ class Plan:
             self.stages = RefittedStages(
                 [s.keeping_levels() for s in stages], *given, X
             )
-        unseeded = final.random_state is None and not hasattr(final, "_seed_")
-        self.fitted = fitted = for_replications(
-            final, seed if reseed or unseeded else None
-        )
-        self.refit = Refit(fitted, X, y, weights)
-        self.problem = fit_keeping_problem(fitted, X, y, weights)
+        own = getattr(final, "_seed_", None)
+        unseeded = spec.random_state is None and own is None
+        reuse = Reuse(seed if reseed or unseeded else own, replication=True)
+        fitted, self.problem = fit_copy(final, reuse, X, y, weights)
+        self.fitted, self.refit = fitted, Refit(fitted, X, y, weights, reuse)
+        self.problem.model.rows.require_exchangeable()
         assert self.problem.data is not None
         self.data = self.problem.data
         self.model = self.problem.full
         self.rows = self.problem.full.rows
         self.statistics = (
-            self.model.source() if isinstance(self.model, Rowless) else None
+            self.model.source() if isinstance(self.model, SummaryStatistics) else None
         )
         self.cross_fitted = isinstance(
             getattr(fitted, "instruments_", None), OptimalInstruments
@@ -93,8 +95,8 @@ class Plan:
                 self.model.raw_moments(fitted.params_) @ fitted._state_.influence.T
             )
 
-    def method(self, method: str, notes: Notes) -> str:
-        rows, serial = self.rows, self.problem.settings.rule.serial
+    def method(self, method: str, notes: Diagnostics) -> str:
+        rows, serial = self.rows, self.problem.settings.covariance.serial
         if method == "auto":
             return "cluster" if rows.clusters else "moving-block" if serial else "pairs"
         if method.startswith("wild") and not isinstance(self.model, Equations):
@@ -141,11 +143,11 @@ class Plan:
 
     def _rows_stay(self) -> bool:
         """Tell whether a subclass passes on the rows and labels that it is given."""
-        fitted, X, y, weights = vars(self.refit).values()
-        if not overrides(fitted, "fit", "make_problem"):
+        fitted, X, y, weights, reuse = vars(self.refit).values()
+        if not fitted._overrides("fit", "make_problem"):
             return True
         try:
-            given = fitted._prepared(fitted._dataset(X, y, weights))
+            given = fitted._data(X, y, weights, reuse)[0]
         except ValueError:
             return False
         a, b = ((d.positions, *astuple(d.rows)) for d in (given, self.data))
@@ -203,7 +205,7 @@ class Plan:
         fitted = self.fitted
         problem = replace(self.problem, data=None)
         assert isinstance(model, Equations)
-        if overrides(fitted, "fit") and not np.array_equal(
+        if fitted._overrides("fit") and not np.array_equal(
             fit_problem(problem).params, fitted.params_
         ):
             raise ValueError(
@@ -241,6 +243,7 @@ class Plan:
             self.stages,
             False,
             False,
+            calibration=self.model.calibration,
         )
 
     def scheme(self, method: str, block_length: float | None, seed: int) -> Scheme:
@@ -254,7 +257,7 @@ class Plan:
         n_draws = None
         # Resampled row differences carry their simulation noise with them.
         if isinstance(model, Simulated) and (
-            isinstance(model, Separable) or not of_moments
+            isinstance(model, AdditivelySeparable) or not of_moments
         ):
             n_draws = model.n_draws()
             if n_draws is None:
@@ -277,8 +280,9 @@ class Plan:
             of_moments,
             bool(n_draws),
             None if model.members is None else Members(model.members + 1),
+            model.calibration,
         )
-        direct = self.stages is None and not overrides(fitted, "fit", "make_problem")
+        direct = self.stages is None and not fitted._overrides("fit", "make_problem")
         # Two-way sums are often indefinite, and exact fits need their S filled in.
         regular = len(self.rows.clusters) < 2 and fitted._state_.reference is None
         if (

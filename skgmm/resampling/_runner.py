@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from skgmm._utils.checkpoint import Checkpoint
-from skgmm._utils.notes import Notes, silence
-from skgmm._utils.options import check_auto_flag
 from skgmm._utils.parallel import check_n_jobs, n_workers, parallel_map, progress_bar
 from skgmm._utils.threads import one_thread
+from skgmm._utils.validation import check_auto_flag
+from skgmm._utils.warnings import Diagnostics, silence
 from skgmm.exceptions import ReplicationWarning
 
 # Long enough to hide the cost of dispatch, and little to lose when killed.
@@ -38,7 +38,7 @@ def attempt(compute: Callable[..., Any], *args: Any) -> Any:
 
 
 def count_failures(
-    failures: dict[int, str], total: int, what: str, notes: Notes
+    failures: dict[int, str], total: int, what: str, notes: Diagnostics
 ) -> list[str]:
     """Warn of failed replications, and return their commonest reasons."""
     reasons = [

@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from skgmm._data.data_spec import Resample
 from skgmm._data.resample import Members, Resampler
 from skgmm._data.rows import Rows
-from skgmm._engine.batch import Batch, fit_batch
-from skgmm._engine.fit import fit_problem
-from skgmm._engine.problem import Problem
-from skgmm._engine.settings import Settings
-from skgmm._estimators.refits import Refit
-from skgmm._models.batched import Batches
-from skgmm._models.first_stage import WildResamples
-from skgmm._optimize.parameters import read_calibrated
+from skgmm._gmm.problem import Problem
+from skgmm._gmm.settings import Settings
+from skgmm._gmm.stacked import Batch, fit_batch
+from skgmm._linear.batched_resamples import Batches
+from skgmm._linear.reduced_form import WildResamples
+from skgmm._meta.refit import Refit
+from skgmm._optimize.space import Calibration
+from skgmm._results.fit import fit_problem
 from skgmm._utils.linalg import NO_VARIANCE, Array
-from skgmm._utils.options import listing
-from skgmm.base._estimator import Resample
-from skgmm.resampling._refits import record, refit_record
+from skgmm._utils.validation import listing
+from skgmm.resampling._pipelines import RefittedStages
+from skgmm.resampling._records import record, refit_record
 from skgmm.resampling._runner import attempt
-from skgmm.resampling._stages import RefittedStages
 
 # With fewer clusters, signs alone give too few distinct resamples (Webb 2023).
 FEW_CLUSTERS = 12
@@ -58,6 +58,7 @@ class Resampled(Scheme):
     fresh_shocks: bool
     # The rows of X in each row of moments, where that sums several.
     members: Members | None = None
+    calibration: Calibration | None = None
 
     def one(self, rng: np.random.Generator) -> Any:
         refit, source, offset = self.refit, self.source, self.offset
@@ -79,14 +80,12 @@ class Resampled(Scheme):
                     fit_problem(whole).params
                 )
                 offset = offset + means - refit.fitted.moment_means_
-        if (
-            earlier := read_calibrated(getattr(refit.fitted, "calibrated", None))
-        ) is not None:
+        if (earlier := self.calibration) is not None:
             # They come from other data, which a resample would have changed too.
             drawn = earlier._replace(
                 values=rng.multivariate_normal(earlier.values, earlier.cov)
             )
-            refit = replace(refit, fitted=refit.fitted._copy(calibrated=drawn))
+            refit = replace(refit, reuse=refit.reuse._replace(calibration=drawn))
         seed = int(rng.integers(2**62)) if self.fresh_shocks else None
         if self.of_moments:
             found = refit_record(
@@ -124,19 +123,19 @@ class Batched(Scheme):
     unit = 250
 
     def _batch(self, generators: list[np.random.Generator]) -> Batch:
-        resampler, rule = self.plain.resampler, self.settings.rule
+        resampler, cov = self.plain.resampler, self.settings.covariance
         rows, method = resampler.rows, resampler.method
-        by_rows = method == "pairs" and rule.independent
+        by_rows = method == "pairs" and cov.independent
         if not (by_rows or (method == "cluster" and len(rows.clusters) == 1)):
             return self.batches.of_draws(
-                [resampler.draw(rng) for rng in generators], rule
+                [resampler.draw(rng) for rng in generators], cov
             )
         n = rows.length if by_rows else rows.cluster_counts[0]
         counts = np.empty((len(generators), n))
         for row, rng in zip(counts, generators, strict=True):
             row[:] = np.bincount(rng.integers(n, size=n), minlength=n)
         make = self.batches.of_rows if by_rows else self.batches.of_clusters
-        return make(counts, rule.center)
+        return make(counts, cov.center)
 
     def __call__(self, generators: list[np.random.Generator]) -> list[Any]:
         try:
@@ -149,7 +148,7 @@ class Batched(Scheme):
             # Some resample lost a column or a variance, which the general fit can name.
             seeds: Any = (rng.bit_generator.seed_seq for rng in generators)
             return self.plain([np.random.default_rng(seed) for seed in seeds])
-        if self.settings.inference == "dof":
+        if self.settings.variance_options.dof:
             # The factor's part that depends on a resample's own number of rows.
             rows, k = self.plain.resampler.rows, params.shape[1]
             own, whole = (

@@ -1,0 +1,1 @@
+"""All contact with users' functions, and with the parameters that they take."""

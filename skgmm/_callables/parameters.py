@@ -1,0 +1,199 @@
+"""Starting values, bounds and restrictions, as the optimisers take them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skgmm._callables.calling import as_numbers, call
+from skgmm._data.matching import axis_labels, by_labels
+from skgmm._optimize.space import Calibration, ParameterSpace, Restriction
+from skgmm._utils.linalg import Array
+from skgmm._utils.validation import describe_point, locate
+
+
+class ParameterSpec(NamedTuple):
+    """What the options say of the parameters, whose names only a model knows."""
+
+    start: Any = None
+    bounds: Any = None
+    restrictions: Any = None
+    calibration: Calibration | None = None
+    jacobian: Any = None
+
+
+def _named(value: Any) -> Any:
+    """Read a pandas Series as the dict that it is."""
+    return value.to_dict() if hasattr(value, "iloc") and value.ndim == 1 else value
+
+
+def _numbers(option: str, value: Any) -> Array:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all():
+        raise ValueError(f"`{option}` must hold finite numbers; got {value!r}.")
+    return array
+
+
+def read_start(start: Any) -> tuple[list[str], Array]:
+    if start is None:
+        raise ValueError(
+            "`start` is needed with your own function: give a dict from parameter "
+            "names to starting values, such as start={'beta': 1.0}."
+        )
+    start = _named(start)
+    named = isinstance(start, Mapping)
+    values = np.atleast_1d(_numbers("start", list(start.values()) if named else start))
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"`start` must hold one number per parameter; got {start!r}.")
+    numbered = [f"param{j}" for j in range(len(values))]
+    return [str(name) for name in start] if named else numbered, values
+
+
+def read_params(
+    option: str, params: Any, names: list[str], base: Array | None = None
+) -> Array:
+    """Read a full vector, or a dict that changes some entries of `base`."""
+    params = _named(params)
+    if isinstance(params, Mapping):
+        values = np.full(len(names), np.nan) if base is None else base.copy()
+        values[locate(option, list(params), names, "parameter")] = _numbers(
+            option, list(params.values())
+        )
+    else:
+        values = np.atleast_1d(_numbers(option, params))
+    if values.shape != (len(names),) or np.isnan(values).any():
+        raise ValueError(
+            f"`{option}` must give {len(names)} numbers, for {names}; got {params!r}."
+        )
+    return values
+
+
+def _read_bounds(bounds: Any, names: list[str]) -> tuple[Array, Array]:
+    pairs: list[Any] = [None] * len(names)
+    if hasattr(bounds, "iloc"):
+        listed = bounds.to_numpy().tolist()
+        rows = axis_labels(bounds)[0]
+        bounds = listed if rows is None else dict(zip(rows, listed, strict=True))
+    if isinstance(bounds, Mapping):
+        for j, pair in zip(
+            locate("bounds", list(bounds), names, "parameter"),
+            bounds.values(),
+            strict=True,
+        ):
+            pairs[j] = pair
+    elif hasattr(bounds, "lb"):
+        pairs = list(
+            zip(
+                *np.broadcast_arrays(bounds.lb, bounds.ub, np.empty(len(names)))[:2],
+                strict=True,
+            )
+        )
+    elif bounds is not None:
+        pairs = list(bounds) if np.iterable(bounds) else []
+    pairs = [(None, None) if pair is None else pair for pair in pairs]
+    if len(pairs) != len(names) or any(np.shape(pair) != (2,) for pair in pairs):
+        raise ValueError(
+            f"`bounds` must be a dict of (lower, upper) pairs, or one pair for each of "
+            f"the {len(names)} parameters; got {bounds!r}."
+        )
+    lower = np.array([-np.inf if low is None else low for low, _ in pairs], dtype=float)
+    upper = np.array(
+        [np.inf if high is None else high for _, high in pairs], dtype=float
+    )
+    for j in np.flatnonzero(~(lower < upper)).tolist():
+        raise ValueError(
+            f"The `bounds` of {names[j]!r} must have lower < upper; got "
+            f"{tuple(pairs[j])}. To fix a parameter, use `restrictions`."
+        )
+    return lower, upper
+
+
+def vector_function(
+    option: str, func: Callable[[Array], Any]
+) -> Callable[[Array], Array]:
+    def flat(params: Array) -> Array:
+        value = call(option, func, params=params)
+        value = list(value.values()) if isinstance(value, Mapping) else value
+        return as_numbers(value, option).ravel()
+
+    return flat
+
+
+def _by_names(option: str, R: Any, r: Any, names: list[str]) -> tuple[Array, Array]:
+    """Read (R, r). Labelled columns of R name parameters, and the others get zeros."""
+    *rows, columns = axis_labels(R) or [None]
+    if rows and rows[0] is not None:
+        r = by_labels(option, r, (rows[0], "restriction"))
+    given = list(R.values()) if isinstance(R, Mapping) else R
+    matrix = np.atleast_2d(_numbers(option, given))
+    if columns is not None:
+        values = (
+            matrix.reshape(len(columns), -1).T if isinstance(R, Mapping) else matrix
+        )
+        matrix = np.zeros((len(values), len(names)))
+        matrix[:, locate(option, columns, names, "parameter")] = values
+    return matrix, _numbers(option, r)
+
+
+def read_restrictions(
+    restrictions: Any, names: list[str], option: str = "restrictions"
+) -> Restriction | None:
+    restrictions = _named(restrictions)
+    if restrictions is None or (isinstance(restrictions, Mapping) and not restrictions):
+        return None
+    if callable(restrictions):
+        return Restriction(func=vector_function(option, restrictions))
+    if isinstance(restrictions, Mapping):
+        rows = locate(option, list(restrictions), names, "parameter")
+        values = _numbers(option, list(restrictions.values()))
+        return Restriction.fixing(len(names), rows, values)
+    if not (isinstance(restrictions, tuple | list) and len(restrictions) == 2):
+        raise ValueError(
+            f"`{option}` must be a dict from names to values, a pair (R, r) for "
+            "R @ params = r, or a function that is zero under them; got "
+            f"{restrictions!r}."
+        )
+    R, r = _by_names(option, restrictions[0], restrictions[1], names)
+    if R.ndim != 2 or R.shape[1] != len(names) or r.size not in (1, len(R)):
+        raise ValueError(
+            f"In `{option}`, R must have one column for each of the {len(names)} "
+            f"parameters {names}, and r one entry per row of R; got shapes {R.shape} "
+            f"and {r.shape}."
+        )
+    return Restriction(R, np.broadcast_to(r.ravel(), len(R)))
+
+
+def read_calibrated(calibrated: Any) -> Calibration | None:
+    """Read {name: (value, std_error)}, or the `Estimates` of an earlier fit."""
+    if calibrated is None or (isinstance(calibrated, Mapping) and not calibrated):
+        return None
+    if hasattr(calibrated, "estimate") and hasattr(calibrated, "cov"):
+        values, cov = (
+            _numbers("calibrated", v) for v in (calibrated.estimate, calibrated.cov)
+        )
+        return Calibration(list(calibrated.index), values, cov)
+    pairs: Any = calibrated.values() if isinstance(calibrated, Mapping) else [None]
+    if any(np.shape(pair) != (2,) or pair[1] < 0 for pair in pairs):
+        raise ValueError(
+            "`calibrated` must be a dict such as {'r': (0.03, 0.002)}, with a value "
+            f"and its standard error, or an Estimates object; got {calibrated!r}. For "
+            "a value that is known exactly, use `restrictions`."
+        )
+    values, errors = _numbers("calibrated", list(pairs)).T
+    return Calibration([str(name) for name in calibrated], values, np.diag(errors**2))
+
+
+def read_space(
+    names: list[str], start: Array, bounds: Any, restrictions: Any
+) -> ParameterSpace:
+    lower, upper = _read_bounds(bounds, names)
+    outside = np.flatnonzero((start < lower) | (start > upper))
+    if len(outside):
+        where = describe_point([names[j] for j in outside], start[outside])
+        raise ValueError(
+            f"`start` lies outside `bounds`, at {where}. Move one of them."
+        )
+    return ParameterSpace(names, lower, upper, read_restrictions(restrictions, names))

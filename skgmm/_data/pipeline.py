@@ -1,0 +1,102 @@
+"""The one course from labelled rows to the data that a model gets.
+
+    order -> absorbed labels -> formulas, or complete rows and dummies -> fixed effects
+
+Only the choice of rows differs between estimators, since only they know what they read.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from skgmm._data.categorical import with_dummies
+from skgmm._data.dataset import (
+    Dataset,
+    complete_rows,
+    drawn_rows,
+    learning,
+    refuse_keep,
+    weighted_rows,
+)
+from skgmm._data.fixed_effects import effect_columns, with_effects
+from skgmm._data.formula import Formula, parse_formula
+from skgmm._data.reading import in_date_order, in_panel_order, read_dataset
+from skgmm._data.terms import with_terms
+
+
+def _in_order(data: Dataset) -> Dataset:
+    if data.resampled or data.spec.by_unit:
+        return data
+    if data.entity is not None:
+        data = in_panel_order(data, data.entity)
+    return in_date_order(data) if data.spec.serial else data
+
+
+def _formulas(data: Dataset) -> dict[str, Formula]:
+    names = data.learnt.get("variables", data.X.names)
+    return {
+        name: parse_formula(text, names, data.learnt["spare"])
+        for name, text in data.spec.formulas.items()
+    }
+
+
+def _absorbing(data: Dataset, absorb: Any) -> Dataset:
+    effects = data.learnt.get("absorb", {}) | effect_columns(data.X, absorb)
+    return learning(data, absorb=effects) if effects else data
+
+
+def _absorbed(data: Dataset) -> list[int]:
+    names = {name for names in data.learnt.get("absorb", {}).values() for name in names}
+    return data.X.locate("absorb", [data.X.key(name) for name in sorted(names)])
+
+
+def _learning_effects(data: Dataset) -> Dataset:
+    """Record the effects to absorb, and the columns that a formula's dot stands for."""
+    data = data if data.spec.absorb is None else _absorbing(data, data.spec.absorb)
+    if not data.spec.formulas:
+        return data
+    names, absorbed = data.X.names, _absorbed(data)
+    spare = [names[j] for j in data.features if j not in absorbed]
+    data = learning(data, spare=spare, categorical=[names[j] for j in data.categorical])
+    effects = [formula.absorb for formula in _formulas(data).values()]
+    if any(set(absorb) != set(effects[0]) for absorb in effects):
+        raise ValueError(
+            "Every equation's formula must absorb the same effects. Name them "
+            "once, in `absorb`."
+        )
+    return _absorbing(data, effects[0])
+
+
+def with_effect_labels(data: Dataset) -> Dataset:
+    """Mark the absorbed columns as labels."""
+    if "absorb" not in data.learnt:
+        return data
+    return replace(data, labels=dict.fromkeys(_absorbed(data), "absorb") | data.labels)
+
+
+def prepare(data: Dataset, select_rows: Callable[[Dataset], Dataset]) -> Dataset:
+    """Return the data for a model. Without formulas, it says which rows it can use."""
+    data = _in_order(data)
+    data = with_effect_labels(_learning_effects(data) if data.training else data)
+    effects = _absorbed(data) if "absorb" in data.learnt else []
+    formulas = _formulas(data)
+    # A lag needs the row before, whatever else that lacks.
+    if effects and not any(formula.lagged for formula in formulas.values()):
+        data = complete_rows(data, effects, False)
+    if formulas:
+        refuse_keep(data)
+        data = with_terms(data, formulas)
+    else:
+        data = with_dummies(select_rows(data))
+    if effects:
+        return with_effects(weighted_rows(complete_rows(data, effects, False)))
+    return drawn_rows(data) if formulas else data
+
+
+def with_derived(data: Dataset, y: Any, parts: Sequence[str]) -> Dataset:
+    """Give rows to predict the fit's dummies, or these parts of its formulas."""
+    if not (formulas := _formulas(data)):
+        return with_dummies(data)
+    if any(formula.lagged for formula in formulas.values()):
+        data = read_dataset(data.X, y, None, data.spec, data.learnt)
+    return with_terms(data, formulas, parts)

@@ -1,0 +1,83 @@
+"""Parameters that the moments do not pin down: at all, or to one inner point."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skgmm._diagnostics.checked_fit import Fit
+from skgmm._gmm.protocols import Linear
+from skgmm._utils.linalg import finite
+from skgmm._utils.validation import describe_point, listing
+from skgmm.exceptions import (
+    BoundaryWarning,
+    GMMWarning,
+    IdentificationWarning,
+    MultipleOptimaWarning,
+)
+
+# An estimate within this many standard errors of a bound lies on it.
+ON_BOUND = 1e-3
+
+
+def unidentified(fit: Fit) -> Iterator[GMMWarning]:
+    model, names = fit.problem.model, fit.problem.space.names
+    for dropped, partners in fit.sensitivity.relations.items():
+        name, others = names[dropped], listing(names[j] for j in partners)
+        if not fit.history.g.linear:
+            cause = (
+                f"is not identified apart from {others}: the Jacobian is rank "
+                "deficient, and none of them has a standard error"
+                if partners
+                else "is not identified: the moments do not depend on it at the "
+                "estimate, beyond any simulation noise, so it has no standard error"
+            )
+            remedy = "Fix it with `restrictions`, or add moments."
+            message = f"The parameter {name!r} {cause}. {remedy}"
+        elif isinstance(model, Linear) and model.are_intercepts(partners):
+            cause = (
+                f"constant, like {others}" if partners else model.why_constant(dropped)
+            )
+            message = (
+                f"The coefficient of {name!r} is not identified: the column is "
+                f"{cause}. It is set to zero, with no standard error. Drop the column."
+            )
+        else:
+            message = (
+                f"The column {name!r} is collinear with {others}, given the "
+                "instruments and any absorbed effects, so their coefficients are not "
+                "identified and have no "
+                f"standard errors; that of {name!r} is set to zero. Drop one of "
+                "these columns, or add instruments."
+            )
+        yield IdentificationWarning(message)
+
+
+def on_bounds(fit: Fit) -> Iterator[GMMWarning]:
+    if fit.history.g.linear:
+        return
+    space, params, errors = fit.problem.space, fit.params, fit.std_errors
+    # Some optimisers keep strictly inside the bounds.
+    room = np.minimum(params - space.lower, space.upper - params)
+    edges = np.flatnonzero(
+        room <= ON_BOUND * np.minimum(finite(errors), space.upper - space.lower)
+    )
+    edges = np.intersect1d(edges, space.movable) if len(edges) else edges
+    if len(edges):
+        where = describe_point([space.names[j] for j in edges], params[edges])
+        yield BoundaryWarning(
+            f"The estimate lies on a bound, at {where}, where standard errors and "
+            "tests do not hold. Widen `bounds`, or fix the value with `restrictions`."
+        )
+
+
+def rival_optima(fit: Fit) -> Iterator[GMMWarning]:
+    problem, history = fit.problem, fit.history
+    rivals = [optimum.solution for optimum in history.optima if optimum.competes]
+    if rivals:
+        best = history.optima[0].solution
+        yield MultipleOptimaWarning(
+            f"Other local optima ({len(rivals)}) fit about as well as the estimate, "
+            f"whose objective is {best.value:.6g}: the next is {rivals[0].value:.6g}, "
+            f"at {describe_point(problem.space.names, rivals[0].params)}. Standard "
+            "errors describe one optimum only. See `optima_`; add moments or `bounds`."
+        )

@@ -1,1 +1,0 @@
-"""From a problem to a fit: weights, steps, variances and J, on arrays alone."""

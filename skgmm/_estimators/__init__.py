@@ -1,1 +1,0 @@
-"""The estimators: their options, and the choice of a model."""

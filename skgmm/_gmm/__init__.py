@@ -1,0 +1,1 @@
+"""From a problem to an estimate: weights, steps and J, on arrays alone."""

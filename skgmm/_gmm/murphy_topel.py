@@ -1,0 +1,44 @@
+"""The noise that calibrated parameters add (Gourinchas and Parker 2002, appendix B).
+
+With V their covariance and D their slope in the moments, S gains n D V D'.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skgmm._gmm.long_run import CovarianceEstimator
+from skgmm._gmm.model import MomentModel
+from skgmm._optimize.vector_function import VectorFunction
+from skgmm._utils.linalg import Array, root_diagonal, sandwich
+from skgmm.covariance._base import LongRunCovariance
+
+
+def calibrated_columns(model: MomentModel) -> list[int]:
+    names = [] if model.calibration is None else model.calibration.names
+    return [model.space.names.index(name) for name in names]
+
+
+def calibrated_jacobian(
+    model: MomentModel, g: VectorFunction, params: Array, wide: bool = False
+) -> Array:
+    """Return the moments' derivative in each calibrated parameter."""
+    columns, errors = calibrated_columns(model), np.zeros(len(params))
+    if model.calibration is not None:
+        errors[columns] = root_diagonal(model.calibration.cov)
+    if not errors.any():
+        return np.zeros((model.width, len(columns)))
+    D = g.calibrated_jacobian(model.mean, params, model.space, errors, wide)
+    return D[:, columns]
+
+
+def total_long_run(
+    model: MomentModel, g: VectorFunction, params: Array, cov: CovarianceEstimator
+) -> LongRunCovariance:
+    """Estimate S, with what any calibrated parameters add to it."""
+    long_run = model.long_run(params, cov)
+    if model.calibration is None:
+        return long_run
+    D = calibrated_jacobian(model, g, params)
+    added = model.rows.n * sandwich(D, model.calibration.cov)
+    return replace(long_run, S=long_run.S + added, calibrated=added)

@@ -1,0 +1,77 @@
+"""Moments that hold exactly, as when a dummy fits one row or one cluster.
+
+S is singular in such a direction, but the moment is not redundant: it fixes the
+dummy's coefficient. Adding D A D' to S changes neither the efficient estimate nor J
+(Rao 1973, section 4i), so the weight inverts S with those directions filled in.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skgmm._gmm.long_run import CovarianceEstimator
+from skgmm._gmm.model import MomentModel
+from skgmm._gmm.murphy_topel import total_long_run
+from skgmm._gmm.problem import Problem
+from skgmm._optimize.space import FreeParameters, Restriction
+from skgmm._optimize.vector_function import VectorFunction
+from skgmm._utils.linalg import (
+    Array,
+    column_norms,
+    finite,
+    null_directions,
+    positive,
+    whiten,
+    without_rounding,
+)
+from skgmm.covariance._base import LongRunCovariance
+
+# A direction is exact if the Jacobian spans this share of it: in a linear model all
+# of it, and otherwise most, since the slope differs between a cluster's rows.
+LINEAR_SHARE, NONLINEAR_SHARE = 1 - 1e-7, 0.5
+
+
+def long_run_at(
+    problem: Problem,
+    params: Array,
+    cov: CovarianceEstimator,
+    g: VectorFunction | None = None,
+    model: MomentModel | None = None,
+) -> LongRunCovariance:
+    """Estimate S, and find the directions in which it is only rounding error."""
+    model = model or problem.model
+    g = g or model.mean_function()
+    long_run = total_long_run(model, g, params, cov)
+    T = None if cov.homoskedastic else model.homoskedastic_S(params, g)
+    if T is None:
+        return long_run
+    V = null_directions(long_run.S, T)
+    if not V.size:
+        return long_run
+    long_run = replace(
+        long_run, S=without_rounding(long_run.S, T, V), homoskedastic_S=T
+    )
+    C, units = whiten(T).matrix, cov.units(model.rows, long_run)[0]
+    if len(C) - V.shape[1] >= units - 1:
+        return long_run  # so few units make S singular whatever the regressors
+    A = (
+        C
+        @ finite(g.jacobian(params))
+        @ FreeParameters(problem.space, params).tangent(params)
+    )
+    left, sizes, _ = np.linalg.svd(A / positive(column_norms(A)), full_matrices=False)
+    span = left[:, sizes > 1e-12]
+    along, cosines, turn = np.linalg.svd(span.T @ C @ T @ V, full_matrices=False)
+    exact = cosines**2 > (LINEAR_SHARE if g.linear else NONLINEAR_SHARE)
+    if not exact.any():
+        return long_run
+    rao_term = T @ C.T @ span @ along[:, exact]
+    return replace(long_run, exact=V @ turn[exact].T, rao_term=rao_term)
+
+
+def holding_exactly(g: VectorFunction, exact: Array, params: Array) -> Restriction:
+    """Return the restriction that these combinations of the moments are zero."""
+    if not g.linear:
+        return Restriction(func=lambda point: exact.T @ g(point))
+    R = exact.T @ g.jacobian(params)
+    return Restriction(R, R @ params - exact.T @ g(params))

@@ -1,0 +1,1 @@
+"""Linear equations with instruments: one, or a system."""

@@ -1,0 +1,153 @@
+"""What the estimators of one and of several linear equations share."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sklearn
+
+from skgmm._data.categorical import with_dummies
+from skgmm._data.dataset import Dataset, complete_for
+from skgmm._data.roles import ROLES, Roles, check_roles, note_endogenous_products
+from skgmm._linear.equations import EquationsModel
+from skgmm._linear.prediction import linear_prediction, observed_outcomes
+from skgmm._utils.linalg import Array
+from skgmm._utils.validation import choose
+from skgmm._utils.warnings import emit
+from skgmm.base import MomentEstimator
+from skgmm.base._spec import Spec
+from skgmm.exceptions import DataWarning
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class LinearEstimator(MomentEstimator):
+    formula: Any = None
+    fit_intercept: bool = True
+    absorb: Any = None
+    singletons: str = "drop"
+    absorbed_dof: str = "nonnested"
+    scoring: str | None = None
+    max_iter: int = 1000
+    tol: float = 1e-10
+
+    if TYPE_CHECKING:
+        coef_: Array = field(init=False)
+        intercept_: Any = field(init=False)
+        _columns_: dict[str, Any] = field(init=False)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _system(self, data: Dataset) -> list[Roles]:
+        """Return the equations that the options for roles describe."""
+        raise NotImplementedError
+
+    def make_spec(self, **options: Any) -> Spec[Any]:
+        if self.scoring is not None:
+            choose("scoring", self.scoring, ["r2", "moments"], "None")
+        if callable(self.restrictions):
+            raise ValueError(
+                "A linear model takes `restrictions` as a dict or as (R, r). For a "
+                "function, use NonlinearGMM."
+            )
+        own = self._options("formula fit_intercept absorb singletons absorbed_dof")
+        return super().make_spec(**own | options)
+
+    def select_rows(self, data: Dataset, settings: Spec[Any]) -> Dataset:
+        if not data.spec.drop:
+            return data.complete()
+        whole = with_dummies(data, strict=False)
+        system = self._system(whole)
+        uses_y = any(roles.y >= len(whole.X.names) for roles in system)
+        return complete_for(data, _sources(whole, system), uses_y)
+
+    def make_model(self, data: Dataset, settings: Spec[Any]) -> EquationsModel:
+        restricted = settings.parameters.restrictions is not None
+        system = [
+            check_roles(roles, data.X.width, restricted)
+            for roles in data.equations or self._system(data)
+        ]
+        if settings.weighting == "k-class" and len(system) > 1:
+            raise ValueError(
+                "`k_class` takes one equation. Fit each column of y alone."
+            )
+        model = EquationsModel(data, system)
+        by_default = getattr(self, "exogenous", ()) is None and not data.equations
+        if by_default and data.training:
+            note_endogenous_products(data.X, system[0])
+        return model
+
+    def predict(self, X: Any) -> Array:
+        """Return the linear prediction, with any fixed effects.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or data frame
+            With all the columns of the fit, or without the instruments, or with
+            the regressors alone. An array keeps their order.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_equations)
+            NaN for a row whose fixed effect the fit did not see, with a warning,
+            and under ``missing="drop"`` for a row that lacks a regressor.
+        """
+        return linear_prediction(self, X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return R², averaged over the equations, or what `scoring` names.
+
+        Parameters
+        ----------
+        X, y, sample_weight : array-like
+            Held-out data, as in ``fit``. Rows without a prediction are left out.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
+        scoring = self.scoring and choose("scoring", self.scoring, ["r2", "moments"])
+        if scoring == "moments":
+            return self._moment_score(X, y, sample_weight)
+        predicted, spec = self.predict(X), self.make_spec().data
+        if scoring is None and spec.serial:
+            message = (
+                "The score is R², which cannot choose a bandwidth or a kernel. Search "
+                "with scoring=skgmm.metrics.moment_scorer, or set the estimator's "
+                'scoring="moments"; scoring="r2" keeps R² without this warning.'
+            )
+            emit([DataWarning(message)])
+        observed, weights = observed_outcomes(
+            self, spec, X, y, self._weights(sample_weight, "The score")
+        )
+        predicted = predicted.reshape(len(predicted), -1)
+        kept = ~np.isnan(predicted).any(axis=1)
+        if spec.drop:
+            kept &= ~np.isnan(observed).any(axis=1)
+            kept &= True if weights is None else ~np.isnan(weights)
+        if not kept.any():
+            raise ValueError(
+                "No row can be predicted, so there is no R². With folds that hold out "
+                'whole levels of `absorb`, use scoring="moments".'
+            )
+        weights = None if weights is None else weights[kept]
+        return float(
+            sklearn.metrics.r2_score(
+                observed[kept], predicted[kept], sample_weight=weights
+            )
+        )
+
+
+def has_outcome(formula: Any) -> bool:
+    return isinstance(formula, str) and not formula.lstrip().startswith("~")
+
+
+def _sources(data: Dataset, system: list[Roles]) -> list[int]:
+    """Return the columns of X that the equations read; for a dummy, its category's."""
+    source = {i: j for j, dummies in data.X.dummies.items() for i in dummies}
+    used = [j for roles in system for role in ROLES for j in getattr(roles, role)]
+    used += [roles.y for roles in system if roles.y < len(data.X.names)]
+    return sorted({source.get(j, j) for j in used})

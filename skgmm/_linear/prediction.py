@@ -1,0 +1,137 @@
+"""Predictions of a fitted linear estimator, from as few columns as it needs."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skgmm._data.columns import Columns, read_target
+from skgmm._data.data_spec import DataSpec
+from skgmm._data.dataset import Dataset, in_given_order, require_y
+from skgmm._data.fixed_effects import read_effect
+from skgmm._data.labels import match_levels
+from skgmm._data.pipeline import with_derived
+from skgmm._data.reading import weight_values
+from skgmm._data.rows import Rows
+from skgmm._utils.linalg import Array
+from skgmm._utils.validation import listing
+from skgmm._utils.warnings import emit
+from skgmm.exceptions import DataWarning
+
+
+def _by_position(
+    fit: Any, spec: DataSpec, table: Columns, needed: list[int]
+) -> tuple[Columns, list[int]]:
+    """Return X, and where it has the columns that were at `needed` in the fit."""
+    columns, width = fit._columns_, fit.n_features_in_
+    names = list(getattr(fit, "feature_names_in_", fit._reading_.get("names", [])))
+    if table.width < width and names and table.labelled:
+        if all(names[j] in table.names for j in needed):
+            return table, [table.names.index(names[j]) for j in needed]
+    elif table.width < width:
+        spare = set(columns["instruments"]) - set(needed)
+        for layout in (needed, [j for j in range(width) if j not in spare]):
+            if len(layout) == table.width:
+                return table, [layout.index(j) for j in needed]
+    table = fit._columns_like_fit(table)
+    if not (table.labelled or spec.drop):
+        unused = set(range(width)) - set(needed) - set(columns["labels"])
+        table.check_finite(sorted(unused))
+    return table, needed
+
+
+def _named(fit: Any, X: Any) -> Columns:
+    """Return X with the names of the fit. A frame may lack columns, an array not."""
+    table = Columns(X)
+    return table if table.labelled else fit._columns_like_fit(table)
+
+
+def _with_derived(fit: Any, spec: DataSpec, X: Columns, y: Any, part: str) -> Dataset:
+    """Return the data with the dummies, or with one part of the formulas."""
+    target = None if y is None else read_target(y, X)
+    data = Dataset(X, target, Rows(X.length), {}, spec, False, learnt=fit._reading_)
+    return with_derived(data, y, (part,))
+
+
+def _fixed_effects(fit: Any, spec: DataSpec, X: Columns) -> Array:
+    """Return each row's sum of effects; NaN where the fit does not determine it."""
+    columns = fit._reading_["absorb"]
+    used = X.locate(
+        "absorb", [X.key(n) for n in {n for c in columns.values() for n in c}]
+    )
+    rows = np.flatnonzero(~X.missing(used)) if spec.drop else np.arange(X.length)
+    total = np.full((X.length, np.size(fit.intercept_)), np.nan)
+    total[rows], places, causes = 0, [], []
+    for name, effects in fit.fixed_effects_.items() if len(rows) else ():
+        found, codes = read_effect(X.take(rows), columns[name])
+        known = match_levels(found, list(effects))
+        values = np.array(list(effects.values())).reshape(len(effects), -1)
+        total[rows] += np.vstack([values, values[:1] * np.nan])[known[codes]]
+        places.append(known[codes])
+        if unseen := [found[i] for i in np.flatnonzero(known < 0)]:
+            causes.append(
+                f"the fit did not see the levels {listing(unseen, 5)} of {name!r}"
+            )
+    if places and (groups := fit._effect_groups_):
+        apart = (groups[0][places[0]] != groups[1][places[1]]) & (
+            np.min(places, 0) >= 0
+        )
+        total[rows[apart]] = np.nan
+        causes += ["no rows of the fit connect some pairs of levels"] * bool(
+            apart.any()
+        )
+    if causes:
+        message = (
+            f"{np.isnan(total[rows, 0]).sum()} rows have no fixed effect, since "
+            f"{', and '.join(causes)}. Their predictions are NaN, and R² leaves them "
+            "out."
+        )
+        emit([DataWarning(message)], 3)
+    return total
+
+
+def linear_prediction(fit: Any, X: Any) -> Array:
+    check_is_fitted(fit)
+    needed = sorted({j for listed in fit._columns_["equations"] for j in listed} - {-1})
+    absorbed, data, spec = "absorb" in fit._reading_, None, fit.make_spec().data
+    if fit._columns_.get("by_name"):
+        given = _named(fit, X)
+        data = _with_derived(fit, spec, given, None, "endogenous")
+        table, coefficients = data.X, fit.coef_
+        present = table.locate("X", [table.key(name) for name in fit.coef_names_])
+    else:
+        table, present = _by_position(fit, spec, Columns(X), needed)
+        given, coefficients = (
+            _named(fit, X) if absorbed else table,
+            fit.coef_[..., needed],
+        )
+    with np.errstate(invalid="ignore"):
+        values = table.times(present, coefficients.T) + fit.intercept_
+    if not np.isfinite(values).all():
+        table.check_finite(present, missing_ok=spec.drop)
+    values = values if data is None else in_given_order(values, data)
+    return (
+        values + _fixed_effects(fit, spec, given).reshape(values.shape)
+        if absorbed
+        else values
+    )
+
+
+def observed_outcomes(
+    fit: Any, spec: DataSpec, X: Any, y: Any, sample_weight: Any
+) -> tuple[Array, Any]:
+    """Return what `linear_prediction` predicts, and the rows' weights."""
+    table, targets = Columns(X), fit._columns_.get("outcomes")
+    weights = weight_values(table, sample_weight)
+    if targets is None and max(fit._columns_["targets"]) < fit.n_features_in_:
+        table = fit._columns_like_fit(table)
+        return table.matrix(fit._columns_["targets"], checked=False), weights
+    if targets is None:
+        data = Dataset(
+            table, None if y is None else read_target(y, table), Rows(0), {}, spec
+        )
+        outcomes = require_y(data)
+        return outcomes.matrix(range(outcomes.width), checked=False), weights
+    data = _with_derived(fit, spec, _named(fit, X), y, "targets")
+    columns = data.X.locate("y", [data.X.key(name) for name in targets])
+    return in_given_order(data.X.matrix(columns, checked=False), data), weights

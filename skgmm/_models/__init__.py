@@ -1,1 +1,0 @@
-"""Moment models: each turns a data set into moments."""

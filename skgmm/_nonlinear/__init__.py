@@ -1,0 +1,1 @@
+"""Moments or residuals that a user's function gives."""

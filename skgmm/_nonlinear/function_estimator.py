@@ -1,0 +1,34 @@
+"""The options of the estimators that search for the parameters of a user's function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from skgmm.base import MomentEstimator
+from skgmm.base._spec import Spec
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class FunctionEstimator(MomentEstimator):
+    columns: Any = None
+    instruments: Any = None
+    instrument_constant: bool = True
+    start: Any = None
+    bounds: Any = None
+    calibrated: Any = None
+    jacobian: Any = None
+    optimizer: str | Callable[..., Any] = "auto"
+    n_starts: int = 1
+    n_jobs: int | None = None
+    random_state: Any = None
+    verbose: bool = False
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "keep"
+        return tags
+
+    def make_spec(self, **options: Any) -> Spec[Any]:
+        own = self._options("columns start bounds calibrated jacobian")
+        return super().make_spec(**own | options)

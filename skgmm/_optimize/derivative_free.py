@@ -1,0 +1,180 @@
+"""A search for functions whose every evaluation is costly.
+
+A trust region comes within a standard error or so of the minimum. One set of small
+steps then shows whether the function is smooth. If it is, Gauss-Newton steps find the
+last digits. If it is nonsmooth, wide differences give the Jacobian, and steps with them
+go on until what is left to gain is small against the sampling noise.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skgmm._optimize.evaluations import InterpolationSet
+from skgmm._optimize.interpolation import (
+    small_steps,
+    smooth_interpolation,
+    tangent_if_smooth,
+    wide_interpolation,
+)
+from skgmm._optimize.objective import Objective
+from skgmm._optimize.optimizer_options import OptimizerOptions
+from skgmm._optimize.space import FreeParameters
+from skgmm._optimize.trust_region import (
+    FIRST_RADIUS,
+    TrustRegion,
+    bounded_step,
+    sampling_ruler,
+)
+from skgmm._utils.linalg import Array, positive
+
+# A gain below this share of what chance adds to the objective is not worth a step.
+NEGLIGIBLE = 0.05
+# Over so many standard errors a smooth function is a parabola, up to so many more.
+PARABOLA_LENGTH, PARABOLA_ERROR = 0.5, 1e-5
+# Rounds of a new Jacobian and steps with it.
+ROUNDS = 8
+
+
+class DerivativeFreeSearch:
+    def __init__(
+        self, objective: Objective, free: FreeParameters, options: OptimizerOptions
+    ) -> None:
+        self.objective, self.free, self.options = objective, free, options
+        self.region = region = TrustRegion(objective, free)
+        self.func, self.capped = region.func, False
+        # From here on, every value is kept.
+        self.func.func = self.func.evaluations
+        self.func(free.origin)
+
+    def _ranges(self) -> Array:
+        """Return the search's scale for every parameter, free or not."""
+        space, ranges = self.free.space, positive(np.abs(self.region.best))
+        ranges[self.free.columns] = self.region.scale
+        return np.minimum(ranges, space.upper - space.lower)
+
+    def _guess(self) -> Array:
+        """Return the Jacobian as well as it is known without another evaluation."""
+        func, best = self.func, self.region.best
+        if (served := func.served(best)) is not None:
+            return served.jacobian(func)
+        return InterpolationSet.among(best, func.evaluations.defined()[0]).jacobian(
+            func
+        )
+
+    def _step(
+        self, D: Array, origin: Array, radius: float = 1e6
+    ) -> tuple[Array, float]:
+        """Return the Gauss-Newton step from a point, and the gain that it promises."""
+        region, objective = self.region, self.objective
+        J = objective.whitener(origin) @ D @ self.free.tangent(origin) * region.scale
+        r = objective.residual(origin)
+        step = bounded_step(J, r, radius, *region.box(origin))
+        return step, float(r @ r - np.sum(np.square(r + J @ step)))
+
+    def has_kinks(self) -> bool:
+        """Tell whether the curvature changes by its own size within a standard error.
+
+        Sample quantiles are like that: they keep near a line, but their slope is noise.
+        """
+        region, D = self.region, self._guess()
+        ruler, step = (
+            sampling_ruler(self.func, region.best),
+            self._step(D, region.best)[0],
+        )
+        length = np.linalg.norm(ruler @ D @ (region.point(step) - region.best))
+        if not length > 0:
+            return False
+        shares = np.linspace(0, PARABOLA_LENGTH / length, 4)
+        points = [region.point(share * step) for share in shares]
+        if not np.allclose(np.diff(points, 3, axis=0), 0, atol=1e-9 * self._ranges()):
+            return False  # a bound or a restriction bends the line
+        values = np.array(self.func.evaluations.many(points)) @ ruler.T
+        second, third = (np.linalg.norm(np.diff(values, n, axis=0)) for n in (2, 3))
+        return bool(third > max(second * PARABOLA_LENGTH / 3, PARABOLA_ERROR))
+
+    def polish(self, interpolation: InterpolationSet) -> bool:
+        """Take Gauss-Newton steps on a smooth function; return False if they stall."""
+        func, region, tol = self.func, self.region, max(self.options.tol, 1e-9)
+        ruler, last, chords = (
+            sampling_ruler(func, region.best),
+            np.inf,
+            interpolation.chords,
+        )
+        for _ in range(ROUNDS):
+            centre, D = interpolation.centre, interpolation.jacobian(func)
+            point = region.point(self._step(D, centre)[0], centre)
+            length = float(np.linalg.norm(ruler @ D @ (point - centre)))
+            # Steps shrink by a steady factor, which tells what this one will leave.
+            left = length * min(length / last, 1.0) if last < np.inf else length
+            if interpolation.serves(point) and left <= tol:
+                interpolation = smooth_interpolation(
+                    func, centre, interpolation.steps, central=True
+                )
+                func.interpolation = replace(interpolation, chords=chords)
+                point = region.point(
+                    self._step(interpolation.jacobian(func), centre)[0], centre
+                )
+                if np.isfinite(region.visit(point)[0]):
+                    region.best = point
+                return interpolation.serves(region.best)
+            before = region.value
+            if not region.visit(point)[0] < before:
+                return False
+            # A second step with the same Jacobian mends most of the curvature.
+            if length > 0.1:
+                region.visit(region.point(self._step(D, point)[0], point))
+            steps = small_steps(func, region.best, D, self._ranges())
+            interpolation, last = (
+                smooth_interpolation(func, region.best, steps, False),
+                length,
+            )
+        return False
+
+    def _slide(self, D: Array) -> None:
+        """Take steps with one Jacobian while they gain, bent back into a valley."""
+        region, radius, failures = self.region, 3 * FIRST_RADIUS, 0
+        for _ in range(2 * ROUNDS):
+            step, promised = self._step(D, region.best, radius)
+            before, point = region.value, region.point(step)
+            if promised < NEGLIGIBLE * region.chance() or failures > 2:
+                return
+            length, value = float(np.linalg.norm(step)), region.visit(point)[0]
+            if before <= value < np.inf:
+                region.visit(region.point(self._step(D, point, length / 3)[0], point))
+            if region.value >= before:
+                radius, failures = length / 3, failures + 1
+
+    def settle(self) -> None:
+        """Alternate wide differences and steps, until the steps stay within them."""
+        func, region = self.func, self.region
+        for left in range(ROUNDS, -1, -1):
+            if func.interpolation is None or not func.interpolation.serves(region.best):
+                func.interpolation = wide_interpolation(
+                    func, region.best, self._guess(), self._ranges() / 3
+                )
+                if not left:
+                    return
+                if self.free.restriction is None:
+                    region.visit(*func.interpolation.points)
+            self._slide(func.interpolation.jacobian(func))
+            if func.interpolation.serves(region.best):
+                return
+
+    def approach(self) -> InterpolationSet | None:
+        """Come near the minimum; return small differences there, if they serve."""
+        func, region = self.func, self.region
+        # A later step starts near its minimum, with the Jacobian of the one before.
+        if func.interpolation is None:
+            region.survey()
+            self.capped = not region.descend(FIRST_RADIUS, self.options.max_iter)
+        elif not (func.nonsmooth or func.interpolation.serves(region.best)):
+            steps = small_steps(func, region.best, self._guess(), self._ranges())
+            func.interpolation = smooth_interpolation(
+                func, region.best, steps, central=False
+            )
+        if func.nonsmooth:
+            return None
+        return func.interpolation or tangent_if_smooth(
+            func, region.best, self._guess(), self._ranges()
+        )

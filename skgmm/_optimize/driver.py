@@ -1,0 +1,193 @@
+"""The course of a search from one start: which algorithm runs, and when it is done.
+
+The algorithms only move. Here it is decided when the function is inspected for jumps,
+which of them takes over then, and what is kept once the budget is spent.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from skgmm._optimize.derivative_free import DerivativeFreeSearch
+from skgmm._optimize.evaluations import BudgetSpent, InterpolationSet
+from skgmm._optimize.least_squares import LocalSearch
+from skgmm._optimize.objective import Objective
+from skgmm._optimize.optimality import Assessment, assess, refine
+from skgmm._optimize.optimizer_options import LEAST_SQUARES, OptimizerOptions
+from skgmm._optimize.sensitivity_matrix import Sensitivity, linearise
+from skgmm._optimize.space import FreeParameters, ParameterSpace
+from skgmm._optimize.trust_region import TrustRegion
+from skgmm._optimize.vector_function import NonlinearFunction
+from skgmm._utils.linalg import Array, positive
+
+# The Gauss-Newton step that a converged search may leave, in standard errors. Jumps
+# keep the lowest point from the Jacobian's minimum, the more so with few evaluations.
+SMOOTH_SLACK, NONSMOOTH_SLACK, NOISY_SLACK = 1e-3, 1.0, 2.0
+# A relative step that moves a smooth function, and seldom a step function.
+NUDGE = 1e-9
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`unconverged` lists the parameters whose first-order condition fails."""
+
+    params: Array
+    value: float
+    unconverged: list[int] = field(default_factory=list)
+    capped: bool = False
+    nonsmooth: bool = False
+    sensitivity: Sensitivity | None = None
+    # Whether the budget ran out, and what the search learnt of a costly function.
+    exhausted: bool = False
+    interpolation: InterpolationSet | None = None
+    values: dict[bytes, Array] = field(default_factory=dict)
+
+
+def solve(
+    objective: Objective, space: ParameterSpace, start: Array, options: OptimizerOptions
+) -> Solution:
+    """Return a local minimum; that of a quadratic objective is start - H f(start)."""
+    func, free = objective.func, FreeParameters(space, start)
+    start, every = free.origin, free.columns.tolist()
+    if not every:
+        return Solution(start, objective.value(start), nonsmooth=func.nonsmooth)
+    if objective.quadratic and space.flat:
+        sensitivity = linearise(func, free, start, objective.C)
+        params = free.project(start - sensitivity.H @ func(start))
+        residual = objective.C @ func(params)
+        return Solution(
+            params, float(residual @ residual), sensitivity=sensitivity.moved_to(params)
+        )
+    try:
+        if not (space.contains(start) and objective.value(start) < np.inf):
+            return Solution(start, np.inf, every, nonsmooth=func.nonsmooth)
+        solution = _Driver(objective, free, options).run()
+    except BudgetSpent:
+        assert isinstance(func, NonlinearFunction)
+        if not func.evaluations.values:
+            return Solution(start, np.inf, every, exhausted=True)
+        region = TrustRegion(objective, free)
+        region.visit(*region.usable()[0])
+        solution = Solution(
+            region.best, region.value, every, True, func.nonsmooth, exhausted=True
+        )
+    values = func.evaluations.values if isinstance(func, NonlinearFunction) else {}
+    return replace(solution, interpolation=func.interpolation, values=values)
+
+
+class _Driver:
+    def __init__(
+        self, objective: Objective, free: FreeParameters, options: OptimizerOptions
+    ) -> None:
+        self.objective, self.free, self.options = objective, free, options
+        self.func, self.local = objective.func, LocalSearch(objective, free, options)
+        self.sparing = options.derivative_free and options.optimizer == "auto"
+
+    @property
+    def slack(self) -> float:
+        if self.func.nonsmooth:
+            return NONSMOOTH_SLACK if self.func.interpolation is None else NOISY_SLACK
+        return max(SMOOTH_SLACK, self.options.tol)
+
+    def run(self) -> Solution:
+        start = params = self.free.origin
+        finished = capped = False
+        if self._starts_without_derivatives():
+            params, finished, capped = self._without_derivatives(self.free)
+            self.func.interpolation = self.func.interpolation if finished else None
+        if finished:
+            now = assess(self.objective, self.free, params)
+        else:
+            now, capped = self._with_derivatives(params), self.local.capped
+        params, unconverged = now.sensitivity.params, now.unconverged(self.slack)
+        stuck = np.array_equal(params, start) and not now.sensitivity.rank
+        if stuck and now.residual.any():
+            unconverged = self.free.columns.tolist()
+        value = float(now.residual @ now.residual)
+        return Solution(params, value, unconverged, capped, self.func.nonsmooth)
+
+    def _starts_without_derivatives(self) -> bool:
+        """Spare evaluations within bounds, or if the function is nonsmooth."""
+        func, free = self.func, self.free
+        space, start = free.space, free.origin
+        if not isinstance(func, NonlinearFunction):
+            return False
+        if not self.sparing or func.derivative is not None:
+            return self.options.optimizer == "derivative-free"
+        bounded = np.isfinite(space.upper - space.lower)[free.columns].all()
+        if bounded or func.interpolation:
+            return True
+        if len(func.evaluations.values) > 2:
+            return func.nonsmooth  # an earlier step has found out
+        nudge = NUDGE * positive(np.abs(start)) * np.sqrt(2 + np.arange(len(start)))
+        nudged = start + nudge * np.where(start + nudge <= space.upper, 1, -1)
+        nudged = free.expand(nudged[free.columns])
+        if space.contains(nudged) and (func(nudged) == func(start)).all():
+            return True
+        func.inspect(start, thorough=False)
+        # Jumps this far from the minimum only choose the search, which looks again.
+        return func.nonsmooth or func.smoothness.departs(start, func.jacobian(start))
+
+    def _without_derivatives(self, free: FreeParameters) -> tuple[Array, bool, bool]:
+        """Return the lowest point, whether it is final, and whether it was capped."""
+        search = DerivativeFreeSearch(self.objective, free, self.options)
+        tangent = search.approach()
+        if tangent is not None:
+            # Its last steps know nothing of a weight that moves with the parameters.
+            fixed = self.objective.fixed_weight
+            finished = fixed and search.polish(tangent)
+            if finished or not (fixed and search.has_kinks()):
+                return search.region.best, finished, search.capped
+            self.func.interpolation = None
+        self.func.nonsmooth, self.func.provisional = True, False
+        search.settle()
+        return search.region.best, True, search.capped
+
+    def _with_derivatives(self, params: Array) -> Assessment:
+        """Search as the options say, and assess the point that is reached."""
+        optimizer, local = self.options.optimizer, self.local
+        self.func.inspect(params, thorough=False)
+        if optimizer == "auto" and not self.func.linear:
+            params = min(params, local.approach(params), key=self.objective.value)
+        if optimizer in LEAST_SQUARES:
+            return self._least_squares(params, str(optimizer))
+        if optimizer in ("auto", "derivative-free", "differential-evolution"):
+            return self._least_squares(params, "trf")
+        local.start_at(params)
+        params = (
+            local.users(optimizer) if callable(optimizer) else local.scalar(optimizer)
+        )
+        self.func.inspect(params, thorough=True)
+        if callable(optimizer) or local.capped or self.func.nonsmooth:
+            return assess(self.objective, self.free, params)
+        return refine(self.objective, self.free, params, self.options.tol)
+
+    def _least_squares(self, params: Array, method: str) -> Assessment:
+        """Run least squares and polish; again if the function proves nonsmooth."""
+        objective, free, tol = self.objective, self.free, self.options.tol
+        func, local = self.func, self.local
+        for attempt in range(4):
+            nonsmooth = func.nonsmooth
+            local.start_at(params)
+            params = local.least_squares(method, "precise" if attempt else "fast")
+            if not nonsmooth and not local.capped:
+                params = refine(objective, free, params, tol).sensitivity.params
+            elif not local.capped:
+                now = assess(objective, free, params)
+                # Smooth entries can bring a function with jumps to an exact root.
+                if not func.mixed or now.unconverged(max(tol, 1e-6)):
+                    params = local.simplex(now)
+            func.inspect(params, thorough=True)
+            if func.nonsmooth and self.sparing:
+                there = FreeParameters(free.space, params)
+                return assess(objective, free, self._without_derivatives(there)[0])
+            now = assess(objective, free, params)
+            slack = self.slack if attempt or nonsmooth else max(tol, 1e-6)
+            settled = func.nonsmooth == nonsmooth and not now.unconverged(slack)
+            if local.capped:
+                break
+            if nonsmooth and (back := local.retreat(now, slack)) is not None:
+                params = back
+            elif settled:
+                break
+        return now

@@ -1,0 +1,404 @@
+"""What the optimisers see of a problem: a noisy vector function and its Jacobian."""
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from skgmm._optimize.derivatives import (
+    CalibratedDerivatives,
+    Derivatives,
+    Differentiable,
+    Jacobian,
+)
+from skgmm._optimize.evaluations import (
+    BudgetSpent,
+    EvaluationBudget,
+    Evaluations,
+    InterpolationSet,
+)
+from skgmm._optimize.space import ParameterSpace
+from skgmm._utils.linalg import (
+    Array,
+    Independence,
+    column_norms,
+    finite,
+    independent_columns,
+    positive,
+    root_diagonal,
+)
+
+Accuracy = Literal["fast", "precise"]
+# Relative errors of a Jacobian, within which its columns count as dependent.
+DIFFERENCE_ERROR, EXACT_ERROR = 1e-8, 1e-12
+# What is left of a sum is rounding error below this share of its terms.
+ROUNDING = 1e-13
+# An output whose noise is below this share of its terms has been solved for exactly.
+NOISELESS = 1e-7
+# A given derivative is wrong if it misses finite differences by more.
+DISAGREEMENT = 1e-3
+
+
+class Cached:
+    """A function of the parameters that keeps its latest results, in `budget` bytes."""
+
+    def __init__(self, func: Callable[[Array], Array], budget: int = 2**25) -> None:
+        self.func, self.budget = func, budget
+        self._results: dict[bytes, Array] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_results": {}}
+
+    def __call__(self, params: Array) -> Array:
+        if params.dtype.kind == "c":
+            return self.func(params)
+        result = self._results.pop(params.tobytes(), None)
+        if result is None:
+            result = self.func(params)
+        self.remember(params, result)
+        return result
+
+    def remember(self, params: Array, result: Array) -> None:
+        self._results[params.tobytes()] = result
+        if len(self._results) > min(max(2, self.budget // max(result.nbytes, 1)), 512):
+            self._results.pop(next(iter(self._results.copy())), None)
+
+
+class VectorFunction(Differentiable):
+    """A mean of `n` noisy terms, with `width` outputs, to be brought near zero.
+
+    `noise(params)` is roughly the covariance of one term. It sets scales and
+    tolerances, never results. In a `nonsmooth` function some outputs jump.
+    """
+
+    n: int
+    width: int
+    noise: Callable[[Array], Array]
+    linear = False
+    # So many terms can make the mean jump.
+    n_jumps = 1.0
+    # The values of a function whose evaluations are paid for.
+    costly: Evaluations | None = None
+    # Whether small steps failed only at a start, where the cause may not be jumps.
+    provisional = False
+    # The latest Jacobian of a derivative-free search.
+    interpolation: InterpolationSet | None = None
+    _calibrated: CalibratedDerivatives | None = None
+
+    def __call__(self, params: Array) -> Array:
+        raise NotImplementedError
+
+    def size(self, params: Array) -> Array:
+        """Return each output's standard deviation across terms."""
+        return positive(root_diagonal(self.noise(params)))
+
+    def jacobian(self, params: Array, accuracy: Accuracy = "precise") -> Array:
+        """Return the derivative. Columns of fixed parameters may be zero."""
+        raise NotImplementedError
+
+    def served(self, params: Array) -> InterpolationSet | None:
+        """Return the points of a derivative-free search, if they serve here."""
+        found = self.interpolation
+        return found if found is not None and found.serves(params) else None
+
+    def full_jacobian(self, params: Array, known: dict[int, Array]) -> Array:
+        """Return the derivative in fixed parameters too, of which some are `known`."""
+        return self.jacobian(params)
+
+    def calibrated_jacobian(
+        self,
+        mean: Callable[[Array], Array],
+        params: Array,
+        space: ParameterSpace,
+        errors: Array,
+        wide: bool = False,
+    ) -> Array:
+        """Differentiate in the fixed parameters that have standard `errors`.
+
+        `mean` is this function, called so that no search learns of these points.
+        `wide` asks for steps that are safe before its smoothness is known.
+        """
+        found = self._calibrated
+        if found is None or found.func != mean:
+            found = self._calibrated = CalibratedDerivatives(
+                mean, self.size, space, self.n, self.n_jumps, self.costly
+            )
+        found.mixed |= self.mixed
+        test = not (wide or self.linear or self._wholly_stepped)
+        D = found.jacobian(params, errors, wide or self.nonsmooth, test)
+        return np.broadcast_to(D, (self.width, len(params)))
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the Jacobian has smooth entries beside those that span jumps."""
+        return False
+
+    @property
+    def _wholly_stepped(self) -> bool:
+        """Whether to look for no smooth entries, since that would cost evaluations."""
+        return self.nonsmooth and self.costly is not None and not self.mixed
+
+    def jumps(self, params: Array) -> Array:
+        """Return which entries of the Jacobian span jumps, outputs by parameters."""
+        return np.zeros((self.width, len(params)), dtype=bool)
+
+    def independent(self, params: Array, D: Array, N: Array, C: Array) -> Independence:
+        """Find the columns of D N that are independent, given what C weighs."""
+        raise NotImplementedError
+
+    def _scaled(self, size: Array, DN: Array, C: Array) -> Array:
+        """Return a Jacobian with rows of unit noise, in the directions that C keeps."""
+        if len(C) == self.width:
+            return DN / size[:, None]
+        return C @ DN / positive(column_norms((C * size).T))[:, None]
+
+    def reach(self) -> Array | None:
+        """Return how far each parameter can move before the function bends much."""
+        return None
+
+    def wide_steps(self) -> Array:
+        """Return the wide steps: zero where a parameter changes nothing."""
+        raise NotImplementedError
+
+    def inspect(self, params: Array, thorough: bool) -> None:
+        """Find out whether the function is nonsmooth around `params`."""
+
+    def wrong_columns(self, params: Array) -> list[int]:
+        """Return the parameters in which a given derivative is wrong."""
+        return []
+
+    def afresh(self) -> Self:
+        """Return the function without what earlier searches learnt of it."""
+        return self
+
+    def assuming(
+        self, nonsmooth: bool, interpolation: InterpolationSet | None = None
+    ) -> Self:
+        """Return the function, with what another search found out about it."""
+        same = nonsmooth == self.nonsmooth and interpolation is self.interpolation
+        if same and not self.provisional:
+            return self
+        twin = copy.copy(self)
+        twin.nonsmooth, twin.interpolation = nonsmooth, interpolation
+        twin.provisional = False
+        return twin
+
+
+@dataclass
+class LinearFunction(VectorFunction):
+    """`level + D @ params - target`.
+
+    Rounding in D's columns is `tolerance` times their `norms`, and `units` is a
+    natural step in each parameter. `full_rank` saves the test of D's rank.
+    """
+
+    level: Array
+    D: Array
+    target: Array | None
+    n: int
+    noise: Callable[[Array], Array]
+    sizes: Array
+    norms: Array
+    units: Array
+    tolerance: float
+    full_rank: bool
+    linear = True
+
+    def __post_init__(self) -> None:
+        self.width = len(self.level)
+
+    def __call__(self, params: Array) -> Array:
+        value = self.level + self.D @ params
+        return value if self.target is None else value - self.target
+
+    def size(self, params: Array) -> Array:
+        return self.sizes
+
+    def jacobian(self, params: Array, accuracy: Accuracy = "precise") -> Array:
+        return self.D
+
+    def steps(self, params: Array) -> Array:
+        return self.units
+
+    def independent(self, params: Array, D: Array, N: Array, C: Array) -> Independence:
+        if self.full_rank and len(C) == self.width:
+            return Independence(list(range(N.shape[1])), {})
+        A = self._scaled(self.sizes, D @ N, C)
+        return independent_columns(A, self.tolerance, self.norms @ np.abs(N))
+
+
+class NonlinearFunction(VectorFunction):
+    """`func(params) - target`, which learns its steps and smoothness as it is used.
+
+    `derivative` is None for finite differences, "complex-step", or a function.
+    `n_jumps` terms can each make the mean jump. With a budget, calls are costly.
+    """
+
+    def __init__(
+        self,
+        func: Callable[[Array], Array],
+        target: Array | None,
+        noise: Callable[[Array], Array],
+        shape: tuple[int, int],
+        n_jumps: float,
+        space: ParameterSpace,
+        derivative: Any,
+        evaluation_budget: EvaluationBudget | None = None,
+    ) -> None:
+        self.evaluations = Evaluations(func, evaluation_budget)
+        self.func = func if evaluation_budget is None else self.evaluations
+        self.target, self.noise = target, Cached(noise, 0)
+        self.n, self.width = shape
+        self.n_jumps, self.space, self.derivative = n_jumps, space, derivative
+        self._given = func, target, noise, shape, n_jumps, space, derivative
+        self._jacobians = Cached(self._precise, 0)
+        self._wide_jacobians = Cached(self._wide, 0)
+        self.costly = None if evaluation_budget is None else self.evaluations
+        self.derivatives = Derivatives(
+            self.func, self.size, space, self.n, n_jumps, self.costly
+        )
+        self.differences = self.derivatives.differences
+        self.smoothness = self.derivatives.smoothness
+
+    def afresh(self) -> Self:
+        return type(self)(*self._given, self.evaluations.evaluation_budget)
+
+    def __call__(self, params: Array) -> Array:
+        value = self.func(params)
+        return value if self.target is None else value - self.target
+
+    def _precise(self, params: Array, columns: Array | None = None) -> Array:
+        columns = self.space.movable if columns is None else columns
+        if self.derivative is None:
+            return self.differences.precise(params, columns)
+        if callable(self.derivative):
+            return self.derivative(params)
+        return self.derivatives.complex_step(params, columns)
+
+    def _wide(self, params: Array) -> Array:
+        return self.derivatives.wide(params, self.space.movable)
+
+    def _by_entry(self, params: Array, accuracy: Accuracy = "precise") -> Jacobian:
+        """Differentiate a nonsmooth function; if fast, by wide steps alone."""
+        if (served := self.served(params)) is not None:
+            wide, widths = served.jacobian(self), np.abs(served.steps)
+        else:
+            wide, widths = self._wide_jacobians(params), finite(self.wide_steps())
+        if accuracy == "fast" or self.provisional:
+            return Jacobian(wide, wide != 0, widths)
+        return self.derivatives.by_entry(params, wide, widths)
+
+    def jacobian(self, params: Array, accuracy: Accuracy = "precise") -> Array:
+        try:
+            if self.nonsmooth:
+                return self._by_entry(params, accuracy).D
+            if (served := self.served(params)) is not None:
+                return served.jacobian(self)
+            if accuracy == "fast" and self.derivative is None:
+                return self.differences.forward(params, self.space.movable)
+            return self._jacobians(params)
+        except BudgetSpent:
+            self.interpolation = InterpolationSet.among(
+                params, self.evaluations.defined()[0]
+            )
+            return self.interpolation.jacobian(self)
+
+    def jumps(self, params: Array) -> Array:
+        found = super().jumps(params)
+        if self.nonsmooth:
+            self.jacobian(params)  # which makes do if the budget is spent
+            found |= self._by_entry(params).jumps
+        if self._calibrated is not None and self._calibrated.last is not None:
+            found |= self._calibrated.last.jumps
+        return found
+
+    @property
+    def mixed(self) -> bool:
+        return self.nonsmooth and self.derivatives.mixed
+
+    def full_jacobian(self, params: Array, known: dict[int, Array]) -> Array:
+        D = self.jacobian(params).copy()
+        fixed = np.setdiff1d(np.arange(len(params)), [*self.space.movable, *known])
+        D[:, fixed] = np.nan
+        for j, column in known.items():
+            D[:, j] = column
+        if not len(fixed):
+            return D
+        # A fixed parameter may sit where the function has no derivative.
+        twin, jumps = self.afresh(), self.nonsmooth
+        twin.derivatives.mixed = self.mixed
+        with suppress(BudgetSpent):
+            if not jumps:
+                small = twin._precise(params, fixed)
+                D[:, fixed] = small[:, fixed]
+                # No search has moved these parameters, so a zero may hide jumps.
+                if self.derivative is None and not (self.costly or D[:, fixed].all()):
+                    jumps = twin.smoothness.has_jumps(params, small, root=True)
+            if len(stepped := fixed[twin.differences.unresolved[fixed] | jumps]):
+                wide, widths = twin.derivatives.wide(params, stepped), twin.wide_steps()
+                if jumps and not self._wholly_stepped:
+                    wide = twin.derivatives.by_entry(params, wide, finite(widths)).D
+                D[:, stepped] = wide[:, stepped]
+        return D
+
+    def steps(self, params: Array) -> Array:
+        differences = self.differences
+        if self.derivative is None:
+            self.jacobian(params)
+        else:
+            differences.precise(params, self.space.movable)
+        if self.mixed:
+            return self._by_entry(params).steps
+        if (served := self.served(params)) is not None:
+            return np.abs(served.steps)
+        return finite(differences.wide_steps if self.nonsmooth else differences.steps)
+
+    def independent(self, params: Array, D: Array, N: Array, C: Array) -> Independence:
+        size, terms = self.size(params), np.abs(D) @ np.abs(params)
+        # An output that is met in every term has no noise to be measured against.
+        size = np.where(size < NOISELESS * terms, terms, size)
+        norms = column_norms(D / size[:, None]) @ np.abs(N)
+        error = DIFFERENCE_ERROR if self.derivative is None else EXACT_ERROR
+        return independent_columns(self._scaled(size, D @ N, C), error, norms)
+
+    def reach(self) -> Array | None:
+        return None if self.nonsmooth else self.differences.reach
+
+    def wide_steps(self) -> Array:
+        return np.where(self.differences.idle, 0, self.differences.wide_steps)
+
+    def inspect(self, params: Array, thorough: bool) -> None:
+        if self.derivative is not None or self.interpolation is not None:
+            return
+        D, smoothness = self._jacobians(params), self.smoothness
+        smoothness.first = smoothness.first or (params, D)
+        terms = np.abs(D) @ np.abs(params)
+        root = bool((np.abs(self(params)) < ROUNDING * terms).all())
+        noisy = root_diagonal(self.noise(params)) > NOISELESS * terms
+        known = self.nonsmooth and not self.provisional
+        if self.derivatives.needs_wide_steps(params, D, root, noisy):
+            self.nonsmooth = True
+        elif thorough:
+            self.nonsmooth = smoothness.has_jumps(params, D, root)
+        elif root:
+            self.nonsmooth = smoothness.jumped
+        self.provisional = self.nonsmooth and not (thorough or known)
+
+    def wrong_columns(self, params: Array) -> list[int]:
+        if self.derivative is None:
+            return []
+        D, movable, small = self.jacobian(params), self.space.movable, 1e-5
+        delta = self.differences.direction(params, D, small)
+        # Where the derivative claims no effect, move the parameter all the same.
+        silent = movable[delta[movable] == 0]
+        delta[silent] = small * np.maximum(np.abs(params[silent]), 1.0)
+        if self.differences.mismatch(params, D, delta) < DISAGREEMENT:
+            return []
+        numerical = self.differences.precise(params, movable)
+        size = self.size(params)[:, None]
+        missed = np.abs((D - numerical) / size).max(axis=0)
+        wrong = missed > DISAGREEMENT * np.abs(numerical / size).max(axis=0)
+        return movable[wrong[movable] & ~self.differences.unresolved[movable]].tolist()

@@ -1,0 +1,28 @@
+"""The engine's one entry: from a problem to a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+from skgmm._diagnostics.checked_fit import Fit
+from skgmm._diagnostics.checks import diagnose
+from skgmm._gmm.point_estimate import estimate
+from skgmm._gmm.problem import Problem
+from skgmm._optimize.vector_function import VectorFunction
+from skgmm._utils.warnings import Diagnostics
+from skgmm._variance.variance import Variance
+from skgmm.exceptions import ConvergenceWarning
+
+
+def fit_problem(problem: Problem, g: VectorFunction | None = None) -> Fit:
+    """Weight, solve, find the variance and diagnose. `g` is as in `take_steps`."""
+    at = estimate(problem, g)
+    found: dict[str, Any] = vars(at) | {"variance": Variance(at)}
+    found.pop("mean", None)  # cached, and no field
+    fit = Fit(**found)
+    own = [*at.notes, *fit.variance.notes, *diagnose(fit, "estimate")]
+    if not (own or problem.notes):
+        return fit
+    notes = Diagnostics()
+    notes.merge([*problem.notes, *own])
+    converged = not any(isinstance(note, ConvergenceWarning) for note in own)
+    return replace(fit, notes=tuple(notes), converged=converged)

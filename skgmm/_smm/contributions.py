@@ -1,0 +1,156 @@
+"""Each draw's moments, matched to those of the data."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from skgmm._callables.calling import (
+    Shape,
+    check_finite_moments,
+    check_repeatable,
+    read_output,
+)
+from skgmm._data.frames import as_frame
+from skgmm._smm.sample_moments import Observed, SampleMoments
+from skgmm._smm.shocks import Draws
+from skgmm._smm.solutions import Undefined
+from skgmm._utils.linalg import Array, finite
+from skgmm._utils.validation import describe_point
+
+Output = tuple[Array, list[str] | None]
+# A solver that starts from its last answer repeats itself only to its tolerance. That
+# is harmless below this share of the difference between two draws.
+SOLVER_NOISE = 1e-2
+
+
+def _is_finite(sample: Any, ignored: list[Any]) -> bool:
+    if (frame := as_frame(sample)) is None:
+        if ignored and sample.ndim == 1:
+            return not np.isinf(sample).any()
+        return sample.dtype.kind == "O" or bool(
+            np.isfinite(np.delete(sample, ignored, -1) if ignored else sample).all()
+        )
+    numbers = frame.drop(ignored, strict=False) if ignored else frame
+    return bool(np.isfinite(numbers.select(nw.selectors.numeric()).to_numpy()).all())
+
+
+class Contributions:
+    """Each draw's moments, as a function of the parameters and the draws.
+
+    It is checked on one draw at `start`. `first` holds that draw's contributions,
+    and `n_rows` the length of its sample, if there is one. Solving took `seconds`.
+    """
+
+    def __init__(
+        self, moments: SampleMoments, data: Observed, start: Array, draws: Draws
+    ) -> None:
+        self.moments, self.simulator = moments, moments.simulator
+        self.has_rows, self.names = data.has_rows, data.names
+        simulator, option = self.simulator, self.simulator.option
+        where = f"at the start, {describe_point(simulator.param_names, start)}"
+        begun = time.perf_counter()
+        try:
+            if simulator.solutions is not None:
+                simulator.solutions(start)
+            self.seconds = time.perf_counter() - begun
+            (values, names), self.n_rows = next(self._outputs(start, draws[:1]))
+        except Undefined as error:
+            raise ValueError(
+                f"{error} That is {where}. Choose a `start` where the model is defined."
+            ) from error
+        length, width = data.values.shape
+        if simulator.expected and not simulator.conditional:
+            self.has_rows = values.ndim == 2 or values.size != width
+        names = None if self.has_rows and values.ndim == 1 else names
+        matched = names is not None and sorted(names) == sorted(data.names)
+        order = (
+            [names.index(name) for name in data.names]
+            if names and matched
+            else slice(None)
+        )
+        values = np.atleast_1d(values)[..., order]
+        self.first = first = self._as_matrix(values)
+        same_rows = not simulator.conditional or length in (1, len(first))
+        unnamed = names is None or data.names == [f"m{j}" for j in range(width)]
+        if not (first.shape[1] == width and same_rows and (matched or unnamed)):
+            raise ValueError(
+                f"The simulated moments from `{option}` have shape {values.shape} "
+                f"({names}), but the data's have shape {data.values.shape} "
+                f"({data.names}). They must be the same moments, in the same order."
+            )
+        option = option if simulator.expected else "moment_func"
+        self.shape = Shape(option, values, data.names if matched else names)
+        # Another draw may have the cell of a table that this one lacks.
+        if self.has_rows or np.isinf(first).any() or np.isnan(first).all():
+            check_finite_moments(first, data.names, option, where)
+
+    def _as_matrix(self, values: Array) -> Array:
+        return values.reshape(len(values) if self.has_rows else 1, -1)
+
+    def check_repeatable(self, start: Array, draws: Draws) -> None:
+        again, slack = next(self(start, draws[:1])), np.zeros(1)
+        if len(draws) > 1 and not np.array_equal(again, self.first, equal_nan=True):
+            other = next(self(start, draws[1:2]))
+            if other.shape == again.shape:
+                slack = SOLVER_NOISE * np.sqrt(
+                    np.mean(np.square(other - again), axis=0)
+                )
+        remedy = (
+            'Take all randomness from the `shocks` argument, or use shocks="rng". A '
+            "solver with a warm start belongs in `solve_func`, or needs a tighter "
+            "tolerance."
+        )
+        check_repeatable(
+            self.first, again, self.simulator.option, remedy, finite(slack)
+        )
+
+    def _outputs(
+        self, params: Array, draws: Draws
+    ) -> Iterator[tuple[Output, int | None]]:
+        simulator = self.simulator
+        if not simulator.expected:
+            undefined = simulator.options.undefined
+            for sample in simulator.samples(params, draws):
+                # A count or a rank would hide a sample that is not finite.
+                if not _is_finite(sample, simulator.unused):
+                    raise Undefined(
+                        "`simulator` returned non-finite values (NaN or infinity)."
+                    )
+                try:
+                    yield self.moments(sample)[:2], len(sample)
+                except undefined as error:
+                    raise Undefined(f"`moment_func` raised {error!r}.") from error
+            return
+        for output in simulator.outputs(params, draws):
+            values, names = read_output(output, simulator.option)
+            if self.has_rows and values.ndim:
+                values = values[simulator.options.burn_in :]
+            yield (values, names), None
+
+    def __call__(self, params: Array, draws: Draws) -> Iterator[Array]:
+        done = 0
+        while done < len(draws):
+            try:
+                for (values, names), _ in self._outputs(params, draws[done:]):
+                    done += 1
+                    yield self._conformed(np.atleast_1d(values), names)
+            except Undefined:
+                done += 1
+                yield np.full(self.first.shape, np.nan)
+
+    def _conformed(self, values: Array, names: list[str] | None) -> Array:
+        shape, simulator = self.shape, self.simulator
+        names = None if self.has_rows and values.ndim == 1 else names
+        if (
+            self.has_rows
+            and simulator.labels.entity is not None
+            and not simulator.conditional
+        ):
+            # The units of a simulated panel may live longer or shorter.
+            shape = Shape(
+                shape.option, np.empty(values.shape[:1] + shape.shape[1:]), shape.names
+            )
+        return self._as_matrix(shape.conform(values, names))

@@ -1,0 +1,94 @@
+"""Simulating from a fitted model: one sample, or the mean of y."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from skgmm._data.dataset import Dataset
+from skgmm._smm.shocks import PREDICT, Draws, read_shocks
+from skgmm._smm.simulation_options import LearntSimulation, SimulationOptions
+from skgmm._smm.simulator import Simulator, make_simulator
+from skgmm._utils.linalg import Array
+from skgmm._utils.validation import choose
+
+# Enough for the mean's own noise to be under a tenth of y's.
+FEWEST_DRAWS = 200
+
+
+def _is_rowwise(simulator: Simulator, params: Array, draws: Draws) -> bool:
+    """Tell whether each row's outcome depends on its own shocks alone."""
+    first = next(iter(draws))
+    if not isinstance(first, np.ndarray) or first.shape[:1] != (len(simulator.X),):
+        return False
+    mixed = first.copy()
+    mixed[::2] = next(iter(draws[-1:]))[::-1][::2]
+    pair = Draws(None, PREDICT, range(2), np.stack([first, mixed]))
+    before, after = (
+        np.asarray(sample)[1::2] for sample in simulator.samples(params, pair)
+    )
+    return np.array_equal(before, after, equal_nan=True)
+
+
+def _common_draws(shocks: Any, draws: Draws, length: int) -> Draws:
+    if draws.shocks is None:
+        given = np.asarray(shocks)
+        values = given.reshape(-1, 1, *given.shape[2:])[
+            : max(len(given), 5 * FEWEST_DRAWS)
+        ]
+    elif isinstance(shocks, str):
+        # Evenly spaced quantiles integrate one shock better than random ones.
+        values = (np.arange(len(draws)) + 0.5) / len(draws)
+        if choose("shocks", shocks, ["normal", "uniform"]) == "normal":
+            values = ndtri(values)
+        values = values[:, None]
+    else:
+        values = Draws(
+            replace(draws.shocks, n_rows=1), PREDICT, draws.indices
+        ).stacked()
+    held = np.broadcast_to(values, (len(values), length, *values.shape[2:]))
+    return Draws(None, PREDICT, range(len(held)), held)
+
+
+def _fitted(
+    options: SimulationOptions,
+    learnt: LearntSimulation,
+    data: Dataset | None,
+    length: int,
+    seed: int,
+) -> tuple[Simulator, Draws]:
+    simulator = make_simulator(options, data, learnt.conditional, False)
+    simulator = simulator.named(learnt.names)
+    draws = read_shocks(options, length + options.burn_in, seed, PREDICT, learnt)
+    return simulator, draws.plain()
+
+
+def simulated_sample(
+    options: SimulationOptions,
+    learnt: LearntSimulation,
+    data: Dataset | None,
+    length: int,
+    seed: int,
+) -> Any:
+    """Draw one sample with fresh shocks, or with one entry of an array of them."""
+    simulator, draws = _fitted(options, learnt, data, length, seed)
+    first = seed % len(draws) if draws.shocks is None else 0
+    return next(simulator.samples(learnt.params, draws[first : first + 1]))
+
+
+def simulated_mean(
+    options: SimulationOptions, learnt: LearntSimulation, data: Dataset, seed: int
+) -> Array:
+    """Return the mean of y, with the same shocks for every row where that is right."""
+    length, params = data.X.length, learnt.params
+    simulator, draws = _fitted(options, learnt, data, length, seed)
+    if draws.shocks is not None:
+        draws = replace(draws, indices=range(max(len(draws), FEWEST_DRAWS)))
+    if _is_rowwise(simulator, params, draws):
+        draws = _common_draws(options.shocks, draws, length)
+    batches = (draws[start : start + 20] for start in range(0, len(draws), 20))
+    samples = (
+        np.asarray(s) for batch in batches for s in simulator.samples(params, batch)
+    )
+    return sum(samples, np.zeros(())) / len(draws)

@@ -1,0 +1,219 @@
+"""What all models share whose moments are data less simulation."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from skgmm._data.rows import MomentMatrix
+from skgmm._gmm.long_run import CovarianceEstimator
+from skgmm._gmm.model import MomentModel
+from skgmm._optimize.evaluations import BudgetSpent, EvaluationBudget
+from skgmm._optimize.vector_function import ROUNDING, VectorFunction
+from skgmm._smm.runs import Runs
+from skgmm._smm.shocks import NOISE, Draws
+from skgmm._smm.simulation_options import SimulationOptions
+from skgmm._utils.linalg import Array, finite, positive, whiten
+from skgmm._utils.validation import listing
+from skgmm._utils.warnings import Diagnostics
+from skgmm.exceptions import DataWarning, GMMWarning
+
+# A few draws show that most derivatives are real; more of them decide on the rest.
+FEW_DRAWS, MANY_DRAWS = 8, 40
+# The chance of taking a derivative that is only noise for a real one.
+FALSE_SIGNAL = 1e-4
+# Draws for a simulated covariance: at least this many, and this many per moment.
+COVARIANCE_DRAWS, DRAWS_PER_MOMENT = 200, 10
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A checked simulator with its draws, each of `length` rows.
+
+    `identified` says that an earlier fit found no derivative to be mere noise.
+    """
+
+    runs: Runs
+    options: SimulationOptions
+    length: int
+    identified: bool
+    notes: tuple[GMMWarning, ...] = ()
+
+
+class SimulatedModel(MomentModel):
+    """`data` holds the data's contributions."""
+
+    simulation: Simulation
+    data: Array
+
+    @property
+    def runs(self) -> Runs:
+        return self.simulation.runs
+
+    @property
+    def options(self) -> SimulationOptions:
+        return self.simulation.options
+
+    @property
+    def n_terms(self) -> float:
+        return self.simulation.length * len(self.runs.draws)
+
+    @property
+    def _covariance_draws(self) -> int:
+        default = max(COVARIANCE_DRAWS, DRAWS_PER_MOMENT * self.basis.n_all)
+        return self.options.n_covariance_draws or default
+
+    def data_means(self) -> Array:
+        """Return the raw data moments."""
+        raise NotImplementedError
+
+    def _data_rows(self) -> Array:
+        """Return the raw contributions of the data, with their weights."""
+        raise NotImplementedError
+
+    def _draw_means(self, params: Array, draws: Draws) -> Array:
+        """Return each draw's simulated working moments."""
+        raise NotImplementedError
+
+    def _noise_words(self) -> str:
+        raise NotImplementedError
+
+    def evaluation_budget(self) -> EvaluationBudget:
+        return self.runs
+
+    def n_evaluations(self) -> int:
+        return len(self.runs.tried)
+
+    def diagnostics(self) -> list[GMMWarning]:
+        found = [*self.simulation.notes, *super().diagnostics()]
+        if self.options.n_covariance_draws is None or self._draws_for_covariance():
+            return found
+        message = (
+            "`n_covariance_draws` is not used, since this model's S needs no further "
+            'draws. Remove it, or set covariance_source="simulation".'
+        )
+        return [*found, DataWarning(message)]
+
+    def _draws_for_covariance(self) -> bool:
+        return self.options.simulated_covariance
+
+    def observed(self, params: Array) -> Array:
+        return self.data
+
+    def _data_variances(self, cov: CovarianceEstimator) -> Array:
+        if cov.homoskedastic:
+            return self._data_rows().var(axis=0)
+        centred, G = replace(cov, center=True), MomentMatrix.of(self._data_rows())
+        return np.abs(centred.apply(G, self.rows).S.diagonal())
+
+    def first_weight(self, name: str, cov: CovarianceEstimator) -> tuple[str, Array]:
+        """Weigh by 1 / the data moments' squares, or by 1 / their variances."""
+        means = np.abs(self.data_means())
+        if name != "percent":
+            # A moment that never varies has no variance to be weighted by.
+            variances = self._data_variances(cov)
+            scale = np.where(variances > 0, np.sqrt(variances), positive(means))
+            return "diagonal", self.basis.to_raw / scale[:, None]
+        zero = np.flatnonzero(
+            means <= ROUNDING * np.abs(self._data_rows()).mean(axis=0)
+        )
+        if len(zero):
+            raise ValueError(
+                'initial_weight="percent" divides by the data moments, but these are '
+                f"zero: {listing(self.basis.names[i] for i in zero)}. Use 'diagonal', "
+                "or 'identity' for errors in levels."
+            )
+        return name, self.basis.to_raw / means[:, None]
+
+    def first_weight_rows(self, kind: str, v: Array, B: Array) -> Array | float:
+        if kind not in ("diagonal", "percent"):
+            return super().first_weight_rows(kind, v, B)
+        means, to_work = self.data_means(), self.basis.to_work
+        centred = self._data_rows() - means
+        shares = centred**2 if kind == "diagonal" else means**2 + 2 * means * centred
+        return (shares * (to_work.T @ v)) @ (to_work.T @ B)
+
+    def _is_noise(
+        self, g: VectorFunction, params: Array, j: int, draws: Draws, here: Array
+    ) -> bool:
+        """Test whether moving parameter j changes the moments by zero on average."""
+        moved, h = params.copy(), g.steps(params)[j]
+        moved[j] += h if params[j] + h <= self.space.upper[j] else -h
+        if (served := g.served(params)) is not None:
+            # The point of the Jacobian's own step needs no new solution.
+            own = [
+                p for p in served.points if np.flatnonzero(p != params).tolist() == [j]
+            ]
+            if not own:
+                return not h
+            moved = own[0]
+        # Also whitened, since a signal can drown in the noise that moments share.
+        views = np.vstack([np.eye(self.width), whiten(g.noise(params)).matrix]).T
+        changes = (self._draw_means(moved, draws) - here) @ views
+        changes = changes[np.isfinite(changes).all(axis=1)]
+        if len(changes) < 2:
+            return False
+        error = changes.std(axis=0, ddof=1) / np.sqrt(len(changes))
+        critical = stats.t.isf(FALSE_SIGNAL / 2 / self.width, len(changes) - 1)
+        rounding = ROUNDING * np.abs(finite(here)).max(axis=0) @ np.abs(views)
+        return bool((np.abs(changes.mean(axis=0)) <= critical * error + rounding).all())
+
+    def noise_columns(
+        self, g: VectorFunction, params: Array, notes: Diagnostics
+    ) -> list[int]:
+        """Compare each derivative with its spread across independent draws."""
+        if (served := g.served(params)) is not None:
+            params = served.centre
+        try:
+            return self._noise_columns(g, params, notes)
+        except BudgetSpent:
+            return []
+
+    def _noise_columns(
+        self, g: VectorFunction, params: Array, notes: Diagnostics
+    ) -> list[int]:
+        suspects = [] if self.simulation.identified else self.space.movable.tolist()
+        for count, fewest in (
+            (FEW_DRAWS, 2),
+            (max(MANY_DRAWS, len(self.runs.draws)), FEW_DRAWS),
+        ):
+            draws = self.runs.further(NOISE, count, plain=True)
+            if not suspects or len(draws) < fewest:
+                return []
+            here = self._draw_means(params, draws)
+            suspects = [
+                j for j in suspects if self._is_noise(g, params, j, draws, here)
+            ]
+            last = count > FEW_DRAWS or not suspects or len(draws) < FEW_DRAWS
+            if last and self.options.expected is None and (here == here[0]).all():
+                notes.add(
+                    DataWarning,
+                    "Every simulation gives the same moments, so `simulator` seems to "
+                    "ignore its shocks, and the simulation noise is misjudged. Take "
+                    "all randomness from the `shocks` argument, or use "
+                    "`expected_moment_func`.",
+                )
+        return suspects
+
+    def n_draws(self) -> int | None:
+        return None if self.runs.draws.shocks is None else len(self.runs.draws)
+
+    def describe_draws(self) -> str:
+        draws = self.runs.draws
+        kind = (draws.shocks and draws.shocks.reduction) or "independent"
+        return f"{len(draws)} {kind} draws; noise included {self._noise_words()}"
+
+    def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
+        moments, data = self.runs.func.moments, self.data_means()
+        return super().attributes(params, moment_means) | {
+            "data_moments_": data,
+            "simulated_moments_": data - moment_means,
+            "moment_func_": moments.func if hasattr(moments.func, "fit") else None,
+            "conditional_": moments.simulator.conditional,
+            "n_evaluations_": self.n_evaluations(),
+            "_statistics_": {
+                "table": moments.table and vars(moments.table),
+                "ids": moments.ids,
+            },
+        }

@@ -1,0 +1,332 @@
+"""The simulated method of moments."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from skgmm._callables.arguments import with_checked_dummies
+from skgmm._data.dataset import Dataset, NoRowsLeft, in_given_order
+from skgmm._data.frames import count_rows
+from skgmm._nonlinear.function_estimator import FunctionEstimator
+from skgmm._smm.assembly import simulated_model
+from skgmm._smm.published import published_model
+from skgmm._smm.simulate import simulated_mean, simulated_sample
+from skgmm._smm.simulation_options import (
+    Identity,
+    LearntSimulation,
+    SimulationOptions,
+    read_options,
+)
+from skgmm._smm.trials import simulable_rows
+from skgmm._utils.linalg import Array
+from skgmm._utils.validation import check_count, choose, seed_from
+from skgmm.base import MomentModel
+from skgmm.base._spec import Spec
+from skgmm.base._to_problem import problem_from
+from skgmm.storage import option_defaults
+
+
+@dataclass(repr=False, eq=False)
+class SMMEstimator(FunctionEstimator):
+    """Match moments of the data to those of a simulated model.
+
+    Shocks are drawn once and held fixed. Standard errors and J include the
+    simulation noise. The functions see neither `clusters` nor, without `entity`,
+    `time`. With no functions the model is linear with Gaussian errors.
+
+    Parameters
+    ----------
+    simulator : callable, default=None
+        ``simulator(params, shocks, X)`` returns one simulated sample. In an
+        unconditional model that is a sample like X, where a vector counts as one
+        column. In a conditional one it is y for the given X.
+    moment_func : callable or builder, default=None
+        ``moment_func(X, y)`` returns n by q contributions, or statistics: a list,
+        or a dict or table whose cells are matched by label. It gets the data, and
+        each simulated sample in their place. If it names `sample_weight`, it also
+        gets their sampling weights. A builder from
+        :mod:`skgmm.moments` is cloned and learns from the training data alone.
+        None matches means and variances, given X if the model is conditional.
+    expected_moment_func : callable, default=None
+        ``expected_moment_func(params, shocks, X)`` returns an unbiased estimate
+        of the model's contributions, in place of `simulator`.
+    solve_func : callable, default=None
+        ``solve_func(params)`` solves the model, once for each value of the
+        parameters. `simulator` gets the result as the keyword `solution`. If it
+        names `previous`, it gets an earlier solution to start from, or None.
+    undefined : exception class or tuple of them, default=()
+        Errors that mean "no solution here". Like NaN, they make the search back off.
+    entity : column, default=None
+        The unit of a panel. Every sample reaches `moment_func` with this column
+        and `time`, sorted by both. Units are the default clusters.
+    max_evaluations : int, default=None
+        The most parameter values to try. A fit that reaches it keeps its best
+        point and warns; with a `checkpoint`, the next fit goes on from there.
+    conditional : bool or "auto", default="auto"
+        Whether y is simulated given X. "auto" means: if y is passed.
+    instruments, instrument_constant
+        Multiply conditional contributions, as in :class:`NonlinearGMM`.
+    shocks : str, callable or array-like, default="normal"
+        "normal" or "uniform", one per row; ``shocks(rng, n_rows)``; an array
+        with one entry per simulation along its first axis; or "rng", for a
+        generator that is reseeded alike at every call.
+    n_simulations : int, default=None
+        Simulated samples. None takes 20, or the length of an array of shocks.
+    simulation_length : int, default=None
+        Rows of each sample in an unconditional model. None takes those of X.
+    burn_in : int, default=0
+        Further rows that are simulated first and then dropped.
+    vectorized : bool, default=False
+        Whether `simulator` takes the shocks of many simulations at once, along
+        the first axis, and returns their samples likewise.
+    variance_reduction : {None, "antithetic", "sobol"}, default=None
+        Steers the generator's ``random``, ``uniform``, ``standard_normal`` and
+        ``normal``. The smaller noise is measured and enters the standard errors.
+    covariance_source : {"data", "simulation"}, default="data"
+        "data" takes S from the contributions, or for statistics without rows
+        from a bootstrap that follows `clusters`, `time` and the kernel.
+        "simulation" takes it from a second set of draws at the estimate.
+    n_covariance_draws : int, default=None
+        Bootstrap resamples (1000 by default) or further draws (200 by default), where
+        S needs either.
+    checkpoint : path, default=None
+        A file that records each simulation, so that a killed fit resumes
+        without repeating them. One from another problem is refused, except that
+        clones, as a search makes them, each get a file of their own beside it.
+    start, bounds, calibrated, jacobian, optimizer, n_starts, verbose
+        As in :class:`NonlinearGMM`. The moments are data minus simulation. "auto"
+        is "derivative-free" if they are nonsmooth or all parameters are bounded.
+    n_jobs : int, default=None
+        Processes for the starts, or else for several points or the draws at one,
+        once those take 0.1 seconds. Results do not depend on it.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the shocks and everything else that is random.
+    weighting, initial_weight, weight_covariance
+        As in :class:`GMMRegressor`. `initial_weight` may also be "percent", for
+        errors relative to the data moments, or "diagonal", for their inverse
+        variances, which is what "auto" means without instruments.
+    kernel, bandwidth, covariance, clusters, time, weight_type
+        How their covariance is estimated, as in :class:`GMMRegressor`.
+    columns, categorical, missing
+        As in :class:`NonlinearGMM`. An unconditional sample is like the `columns`,
+        followed by any `entity` and `time` that they lack.
+    moments, scored_moments, restrictions, variance, inference, leverage
+        As in :class:`GMMRegressor`, which also lists the shared attributes.
+    max_iter : int, default=500
+        Limit on weighting steps, and on the optimiser's iterations in each.
+    tol : float, default=1e-4
+        Iteration ends once the estimate moves by less, in standard errors.
+
+    Attributes
+    ----------
+    data_moments_, simulated_moments_ : ndarray of shape (n_moments,)
+        The two sides of ``moment_means_``.
+    moment_func_ : builder or None
+        The fitted moment builder, if there is one.
+    n_evaluations_ : int
+        The distinct parameter values that were tried, standard errors included.
+    conditional_ : bool
+        Whether the model is conditional.
+    optima_ : dict of ndarray
+        As in :class:`NonlinearGMM`.
+
+    References
+    ----------
+    McFadden (1989); Duffie and Singleton (1993); Gourieroux and Monfort (1996); Cartis
+    and Roberts (2019).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skgmm import SMMEstimator
+    >>> X = np.random.default_rng(0).normal(1.0, 2.0, size=(5000, 1))
+    >>> model = SMMEstimator(
+    ...     lambda params, shocks, X: params[0] + params[1] * shocks,
+    ...     lambda X, y: np.column_stack([X, X**2, X**3]),
+    ...     start={"mu": 0, "sigma": 1},
+    ...     random_state=0,
+    ... )
+    >>> model.fit(X).params_.round(1)
+    array([1., 2.])
+    """
+
+    simulator: Callable[..., Any] | None = None
+    moment_func: Any = None
+    _: KW_ONLY
+    expected_moment_func: Callable[..., Any] | None = None
+    solve_func: Callable[..., Any] | None = None
+    undefined: Any = ()
+    entity: Any = None
+    max_evaluations: int | None = None
+    conditional: bool | str = "auto"
+    shocks: Any = "normal"
+    n_simulations: int | None = None
+    simulation_length: int | None = None
+    burn_in: int = 0
+    vectorized: bool = False
+    variance_reduction: str | None = None
+    covariance_source: str = "data"
+    n_covariance_draws: int | None = None
+    checkpoint: Any = None
+    tol: float = 1e-4
+
+    if TYPE_CHECKING:
+        conditional_: bool = field(init=False)
+        moment_func_: Any = field(init=False)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = self._is_default() or self.conditional is True
+        return tags
+
+    def __sklearn_clone__(self) -> Self:
+        # A search fits many clones, which cannot all own the one `checkpoint` file.
+        twin = super().__sklearn_clone__()
+        twin._cloned = True
+        return twin
+
+    def _is_default(self) -> bool:
+        return self.simulator is None and self.expected_moment_func is None
+
+    def _can_predict(self) -> bool:
+        if not getattr(self, "conditional_", self.conditional):
+            raise AttributeError("`predict` needs a conditional model. Use `simulate`.")
+        if self.simulator is None and not self._is_default():
+            raise AttributeError("`predict` needs `simulator`.")
+        return True
+
+    def _learnt(self) -> LearntSimulation:
+        return LearntSimulation(
+            self.param_names_,
+            self.params_,
+            getattr(self, "instruments_", None),
+            self.conditional_,
+            self.moment_func_,
+            getattr(self, "_statistics_", None),
+            self.n_samples_,
+            bool(np.isfinite(self.std_errors_).all()),
+        )
+
+    def make_spec(self, **options: Any) -> Spec[SimulationOptions]:
+        own = self._options("entity max_evaluations checkpoint")
+        every = {
+            name: getattr(self, name) for name in SMMEstimator.__dataclass_fields__
+        }
+        identity = Identity(self.get_params(deep=False), option_defaults(self))
+        own["own"] = read_options(every, identity)
+        own["shares_checkpoint"] = "_cloned" in vars(self)
+        own |= {
+            "center": True,
+            "costly": True,
+            "warm_starts": self.solve_func is not None,
+        }
+        chosen = (self.clusters, self.kernel, self.bandwidth, self.covariance)
+        if all(option is None for option in chosen):
+            own["clusters"] = self.entity
+        return super().make_spec(**own | options)
+
+    def select_rows(self, data: Dataset, settings: Spec[SimulationOptions]) -> Dataset:
+        return simulable_rows(data, settings, None if data.training else self._learnt())
+
+    def make_model(
+        self, data: Dataset, settings: Spec[SimulationOptions]
+    ) -> MomentModel:
+        return simulated_model(
+            data, settings, None if data.training else self._learnt()
+        )
+
+    def _new_rows(self, X: Any) -> Dataset:
+        return with_checked_dummies(self._data(X, None, None, self._as_fitted())[0])
+
+    def fit_moments(
+        self, values: Any, cov: Any, n_samples: int, *, correlations: str = "known"
+    ) -> Self:
+        """Fit an unconditional model to published moments, without data.
+
+        The simulator gets None as X, and `moment_func` gets arrays.
+
+        Parameters
+        ----------
+        values : array-like of shape (n_moments,) or dict
+            The moments, in the order of `moment_func`, or any of them by name.
+        cov : array-like of shape (n_moments, n_moments)
+            The covariance of `values` themselves, whose diagonal holds their
+            squared standard errors. That is S / n, not S.
+        n_samples : int
+            The size of the sample behind them.
+        correlations : {"known", "unknown"}, default="known"
+            "unknown" reads only the diagonal of `cov`, and gives the largest standard
+            errors that any correlations of the moments could.
+
+        Returns
+        -------
+        self
+        """
+        unknown = (
+            choose("correlations", correlations, ["known", "unknown"]) == "unknown"
+        )
+        settings = self.make_spec().resolved(None)
+        model = published_model(values, cov, n_samples, unknown, settings)
+        return self._solve(problem_from(None, model, settings))
+
+    @available_if(_can_predict)
+    def predict(self, X: Any) -> Array:
+        """Return the simulated mean of y given X.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            With the columns of the fit.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+            A mean over at least 200 draws. Every row gets the same ones, unless
+            the simulator carries shocks from row to row.
+        """
+        try:
+            data = self._new_rows(X)
+        except NoRowsLeft:
+            return np.full(count_rows(X), np.nan)
+        mean = simulated_mean(self.make_spec().own, self._learnt(), data, self._seed_)
+        return in_given_order(mean, data)
+
+    def simulate(
+        self, X: Any = None, *, n_samples: int | None = None, random_state: Any = None
+    ) -> Any:
+        """Draw one sample from the fitted model.
+
+        Parameters
+        ----------
+        X : array-like or data frame, default=None
+            Passed to the simulator. A conditional model needs it.
+        n_samples : int, default=None
+            Rows of an unconditional sample. None takes those of X or of the fit.
+        random_state : int, Generator or RandomState, default=None
+            Seeds fresh shocks, or picks one entry from an array of shocks.
+
+        Returns
+        -------
+        ndarray or data frame
+            y in a conditional model, and otherwise a sample like X.
+        """
+        check_is_fitted(self)
+        if self.conditional_ and (X is None or n_samples is not None):
+            raise ValueError(
+                "A conditional model simulates y for given rows: pass X alone."
+            )
+        if self.simulator is None and not self._is_default():
+            raise ValueError("`simulate` needs `simulator`.")
+        data = None if X is None else self._new_rows(X)
+        length = self.n_samples_ if data is None else data.X.length
+        length = length if n_samples is None else check_count("n_samples", n_samples)
+        sample = simulated_sample(
+            self.make_spec().own, self._learnt(), data, length, seed_from(random_state)
+        )
+        if data is None or not self.conditional_:
+            return sample
+        return in_given_order(np.asarray(sample), data)

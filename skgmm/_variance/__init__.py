@@ -1,0 +1,1 @@
+"""From an estimate to its covariance: the sandwich and its corrections."""

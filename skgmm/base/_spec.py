@@ -1,0 +1,167 @@
+"""An estimator's options, read once into one frozen value."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+from skgmm._callables.parameters import ParameterSpec, read_calibrated
+from skgmm._data.data_spec import DataSpec, Resample
+from skgmm._gmm.settings import Settings
+from skgmm._optimize.space import Calibration
+from skgmm._utils.checkpoint import Checkpoint
+from skgmm._utils.validation import as_list, check_flag, choose, seed_from
+from skgmm.base._options import Options, read_settings
+
+Own = TypeVar("Own")
+PLAIN = frozenset({str, int, float, bool, type(None)})
+
+
+class Reuse(NamedTuple):
+    """How the problem of a tool or a score differs from that of the user's own fit.
+
+    None of these writes to a checkpoint. With what a fit `learnt`, the data are new
+    ones. A `replication` is one of many, so it runs quietly in one process.
+    """
+
+    seed: int | None = None
+    learnt: dict[str, Any] | None = None
+    resample: Resample | None = None
+    calibration: Calibration | None = None
+    replication: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec(Settings, Generic[Own]):
+    """The engine's settings, and all else that the options say.
+
+    `own` holds a model family's own options. `n_jobs` are the processes that the model
+    may use itself. With `warm_starts`, each evaluation builds on the last.
+    """
+
+    data: DataSpec
+    parameters: ParameterSpec
+    moments: Any
+    scored_moments: Any
+    random_state: Any
+    n_jobs: int | None
+    checkpoint: Any
+    shares_checkpoint: bool
+    warm_starts: bool
+    own: Own
+
+    def _searching(self, **changes: Any) -> Self:
+        return _changed(self, optimizer=_changed(self.optimizer, **changes))
+
+    def _seeded(self) -> Self:
+        seed = seed_from(self.random_state)
+        if self.checkpoint is None:
+            return self._searching(seed=seed)
+        file = Checkpoint(self.checkpoint)
+        if self.shares_checkpoint:
+            file.start_search(seed)
+        # An old file's simulations are at the points of the search that made them.
+        return self._searching(
+            seed=file.seed(seed, self.random_state),
+            derivative_free=not file.is_from_first_release(),
+        )
+
+    def _reused(self, reuse: Reuse) -> Self:
+        # A tool leaves the user's generator as it is.
+        seed = seed_from(
+            deepcopy(self.random_state) if reuse.seed is None else reuse.seed
+        )
+        spec = _changed(self, checkpoint=None)._searching(seed=seed)
+        if reuse.calibration is not None:
+            parameters = self.parameters._replace(calibration=reuse.calibration)
+            spec = replace(spec, parameters=parameters)
+        if reuse.replication:
+            spec = _changed(spec, n_jobs=1)._searching(n_jobs=1, verbose=False)
+        if reuse.learnt is None:
+            return spec
+        # The estimate is a good start, so no global search is needed.
+        method = self.optimizer.optimizer
+        method = "auto" if method == "differential-evolution" else method
+        return spec._searching(n_starts=1, optimizer=method)
+
+    def resolved(self, reuse: Reuse | None) -> Self:
+        """Return the spec of one problem, with its seed and its share of processes."""
+        spec = self._seeded() if reuse is None else self._reused(reuse)
+        if spec.optimizer.n_starts == 1:
+            return spec
+        # Starts that share a file, a budget or solutions must take turns.
+        if spec.warm_starts or spec.optimizer.budget or spec.checkpoint is not None:
+            return spec._searching(n_jobs=1)
+        return spec if spec.n_jobs == 1 else replace(spec, n_jobs=None)
+
+
+def _changed(value: Own, **fields: Any) -> Own:
+    """Replace fields, unless they are as they were: small fits would feel that."""
+    for name, new in fields.items():
+        if getattr(value, name) is not new:
+            return replace(value, **fields)  # type: ignore[type-var]
+    return value
+
+
+def _formulas(formula: Any) -> dict[str, Any]:
+    if formula is None:
+        return {}
+    return dict(formula) if isinstance(formula, Mapping) else {"": formula}
+
+
+def read_spec(options: Options) -> Spec[Any]:
+    # A small fit would feel the checks, and plain values give the same spec each time.
+    return (
+        _of_plain(*options) if PLAIN.issuperset(map(type, options)) else _read(options)
+    )
+
+
+@lru_cache(maxsize=64, typed=True)
+def _of_plain(*values: Any) -> Spec[Any]:
+    return _read(Options(*values))
+
+
+def _read(options: Options) -> Spec[Any]:
+    settings = read_settings(options)
+    both = settings["covariance"], settings["weight_covariance"]
+    needed = (
+        key for cov in both for keys in cov.columns.values() for key in as_list(keys)
+    )
+    data = DataSpec(
+        options.clusters,
+        options.time,
+        options.entity,
+        choose("weight_type", options.weight_type, ["auto", "frequency", "sampling"]),
+        choose("missing", options.missing, ["raise", "drop", "keep"]),
+        options.categorical,
+        options.columns,
+        tuple(dict.fromkeys(needed)),
+        _formulas(options.formula),
+        check_flag("fit_intercept", options.fit_intercept),
+        options.absorb,
+        options.singletons,
+        options.absorbed_dof,
+        both[0].serial or both[1].serial,
+        options.by_unit,
+    )
+    parameters = ParameterSpec(
+        options.start,
+        options.bounds,
+        options.restrictions,
+        read_calibrated(options.calibrated),
+        options.jacobian,
+    )
+    return Spec(
+        **settings,
+        data=data,
+        parameters=parameters,
+        moments=options.moments,
+        scored_moments=options.scored_moments,
+        random_state=options.random_state,
+        n_jobs=options.n_jobs,
+        checkpoint=options.checkpoint,
+        shares_checkpoint=options.shares_checkpoint,
+        warm_starts=options.warm_starts,
+        own=options.own,
+    )

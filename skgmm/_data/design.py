@@ -180,10 +180,10 @@ class Design:
             raise NonFiniteError(
                 "The data are too large to square in floating point. Rescale them."
             )
-        well_conditioned = stable_cholesky(gram / self.rows.n, WELL_CONDITIONED)
-        self.well_conditioned = well_conditioned is not None
-        if well_conditioned is not None:
-            self.factor = well_conditioned[0]
+        cholesky = stable_cholesky(gram / self.rows.n, WELL_CONDITIONED)
+        self.well_conditioned = cholesky is not None
+        if cholesky is not None:
+            self.factor = cholesky[0]
             return
         factor = np.empty((0, self.width))
         for part in block_slices(self.rows.length, self.width):

@@ -139,10 +139,7 @@ class LinearFactorModel(MomentEstimator):
                 'method="time-series" takes the factors\' means, and no `weighting`. '
                 "Remove it."
             )
-        if (
-            settings.covariance.homoskedastic
-            or settings.weight_covariance.homoskedastic
-        ):
+        if settings.any_homoskedastic:
             raise ValueError(
                 'A factor model\'s `covariance` cannot be "homoskedastic". Leave it '
                 "unset; grs_test() is the test for errors of constant variance."

@@ -80,11 +80,11 @@ class UpdatingObjective(Objective):
                 rao_term=self.rao_term,
             )
             S = sandwich(self.C, long_run.filled)
-            well_conditioned = stable_cholesky(S, SINGULAR_INFLATION)
+            cholesky = stable_cholesky(S, SINGULAR_INFLATION)
         return (
             np.full(self.C.shape, np.nan)
-            if well_conditioned is None
-            else well_conditioned[1].T @ self.C
+            if cholesky is None
+            else cholesky[1].T @ self.C
         )
 
     def whitener(self, params: Array) -> Array:

@@ -33,6 +33,12 @@ class KClass(NamedTuple):
     error_variance: float
 
 
+def _orthonormal(model: LinearIV, params: Array, tangent: Array) -> Array:
+    """Return directions that span `tangent`, and whose regressors are orthonormal."""
+    whole = model.factors(params, tangent)[0]
+    return tangent @ invert_upper(triangular_factor(whole[:, 1:]))
+
+
 def k_class(
     model: MomentModel,
     sensitivity: Sensitivity,
@@ -41,8 +47,7 @@ def k_class(
 ) -> KClass:
     """Step from 2SLS. LIML's kappa is the least u'u / u'Mu; Fuller's is a bit less."""
     assert isinstance(model, LinearIV)
-    whole = model.factors(sensitivity.params, sensitivity.tangent)[0]
-    N = sensitivity.tangent @ invert_upper(triangular_factor(whole[:, 1:]))
+    N = _orthonormal(model, sensitivity.params, sensitivity.tangent)
     whole, C, explained, rest = model.factors(sensitivity.params, N)
     kappa = 1.0 if isinstance(choice, str) else choice
     if isinstance(choice, str):
@@ -54,19 +59,19 @@ def k_class(
             kappa = 1 / max(1 - share, 1 / SINGULAR_INFLATION)
         kappa -= fuller / max(model.rows.n - len(C) - model.n_absorbed, 1)
     K = explained.T @ explained + (1 - kappa) * rest.T @ rest
-    well_conditioned = stable_cholesky(K[1:, 1:], SINGULAR_INFLATION)
-    if well_conditioned is None:
+    cholesky = stable_cholesky(K[1:, 1:], SINGULAR_INFLATION)
+    if cholesky is None:
         raise ValueError(
             f"With kappa = {kappa:.6g}, X'(I - kappa M) X is not positive definite, so "
             "there is no k-class estimate. Use a smaller `k_class`, or 'fuller'."
         )
-    inverse = well_conditioned[1] @ well_conditioned[1].T
+    inverse = cholesky[1] @ cholesky[1].T
     step = -inverse @ K[1:, 0]
     return KClass(
         float(kappa),
         isinstance(choice, str),
         sensitivity.free.project(sensitivity.params + N @ step),
-        N @ well_conditioned[1],
+        N @ cholesky[1],
         N @ inverse @ explained[:, 1:].T @ C,
         float(np.sum(np.square(whole @ np.append(1, step)))),
     )
@@ -102,9 +107,7 @@ def k_class_influence(
     2SLS's z, as its reported variance does.
     """
     assert isinstance(model, LinearIV)
-    N = tangent @ invert_upper(
-        triangular_factor(model.factors(params, tangent)[0][:, 1:])
-    )
+    N = _orthonormal(model, params, tangent)
     _, C, explained, rest = model.factors(params, N)
     K = explained.T @ explained + (1 - kappa) * rest.T @ rest
     values, Z = model.residual_columns(params, N), model.loadings(C.T @ explained)[:, 0]

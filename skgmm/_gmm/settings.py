@@ -39,3 +39,7 @@ class Settings:
     def serial(self) -> bool:
         """Whether the order of the rows enters a covariance."""
         return self.covariance.serial or self.weight_covariance.serial
+
+    @property
+    def any_homoskedastic(self) -> bool:
+        return self.covariance.homoskedastic or self.weight_covariance.homoskedastic

@@ -175,10 +175,7 @@ class DynamicPanelGMM(MomentEstimator):
                 "no order in time, and allows for serial correlation already. Leave it "
                 "unset."
             )
-        if self.system and (
-            settings.covariance.homoskedastic
-            or settings.weight_covariance.homoskedastic
-        ):
+        if self.system and settings.any_homoskedastic:
             raise ValueError(
                 "A system's errors hold the unit effects, so `covariance` cannot be "
                 '"homoskedastic". Leave it unset.'

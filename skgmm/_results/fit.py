@@ -1,7 +1,6 @@
 """The engine's one entry: from a problem to a fit."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields, replace
 
 from skgmm._diagnostics.checked_fit import Fit
 from skgmm._diagnostics.checks import diagnose
@@ -16,9 +15,8 @@ from skgmm.exceptions import ConvergenceWarning
 def fit_problem(problem: Problem, g: VectorFunction | None = None) -> Fit:
     """Weight, solve, find the variance and diagnose. `g` is as in `take_steps`."""
     at = estimate(problem, g)
-    found: dict[str, Any] = vars(at) | {"variance": Variance(at)}
-    found.pop("mean", None)  # cached, and no field
-    fit = Fit(**found)
+    parts = {field.name: getattr(at, field.name) for field in fields(at)}
+    fit = Fit(**parts, variance=Variance(at))
     own = [*at.notes, *fit.variance.notes, *diagnose(fit, "estimate")]
     if not (own or problem.notes):
         return fit

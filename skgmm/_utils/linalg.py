@@ -120,9 +120,9 @@ def whiten(S: Array, scale: Array | None = None) -> Whitener:
     root of the diagonal where that may itself be rounding error.
     """
     if scale is None:
-        well_conditioned = stable_cholesky(S, FULL_RANK_INFLATION)
-        if well_conditioned is not None:
-            return Whitener(well_conditioned[1].T)
+        cholesky = stable_cholesky(S, FULL_RANK_INFLATION)
+        if cholesky is not None:
+            return Whitener(cholesky[1].T)
         scale = root_diagonal(S)
     scale = positive(scale)
     values, vectors = np.linalg.eigh(S / scale / scale[:, None])
@@ -156,8 +156,8 @@ def without_rounding(S: Array, T: Array, V: Array) -> Array:
 
 def matrix_root(S: Array) -> Array:
     """Return C with C'C = S and one row per unit of rank."""
-    well_conditioned = stable_cholesky(S, FULL_RANK_INFLATION)
-    return whiten(S).matrix @ S if well_conditioned is None else well_conditioned[0]
+    cholesky = stable_cholesky(S, FULL_RANK_INFLATION)
+    return whiten(S).matrix @ S if cholesky is None else cholesky[0]
 
 
 class Independence(NamedTuple):
@@ -203,9 +203,9 @@ def left_inverse(A: Array) -> Array:
     n, p = A.shape
     if p == 0:
         return np.zeros((0, n))
-    well_conditioned = stable_cholesky(A.T @ A, ACCURATE_INFLATION)
-    if well_conditioned is not None:
-        return well_conditioned[1] @ (A @ well_conditioned[1]).T
+    cholesky = stable_cholesky(A.T @ A, ACCURATE_INFLATION)
+    if cholesky is not None:
+        return cholesky[1] @ (A @ cholesky[1]).T
     scale = positive(column_norms(A))
     A = A / scale
     # Sorted rows and pivoted columns keep QR accurate when rows differ in size.

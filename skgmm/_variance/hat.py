@@ -127,11 +127,9 @@ def _gradient_metric(at: PointEstimate, near: StandardisedCoordinates) -> Array 
     if to_raw.shape != (len(N),) * 2 or at.history.g.nonsmooth:
         return None
     hessian = N.T @ to_raw @ at.sensitivity.D @ N
-    well_conditioned = stable_cholesky(
-        symmetric(hessian) * np.sign(hessian[0, 0]), 1e10
-    )
+    cholesky = stable_cholesky(symmetric(hessian) * np.sign(hessian[0, 0]), 1e10)
     mirrored = np.abs(hessian - hessian.T).max() <= ASYMMETRY * np.abs(hessian).max()
-    return well_conditioned[0] if well_conditioned is not None and mirrored else None
+    return cholesky[0] if cholesky is not None and mirrored else None
 
 
 def _of_derivatives(
@@ -170,18 +168,16 @@ def _of_derivatives(
     else:
         L = finite(near.derivative(scores)) @ inverse
     values, vectors = np.linalg.eigh(symmetric(L))
-    well_conditioned = (
+    is_symmetric = (
         max(np.abs(L - L.mT).max(), -values.min()) <= ASYMMETRY * values.max()
     )
-    if not well_conditioned:
+    if not is_symmetric:
         L = vectors * values.clip(0)[:, None] @ vectors.mT
         sizes, axes = np.linalg.eigh(np.tensordot(counts, L, 1))
         root = axes / np.sqrt(positive(sizes)) @ axes.T
         values, vectors = np.linalg.eigh(root @ L @ root)
     centred = here - (vectors * values[:, None] @ vectors.mT) @ (counts @ here)
-    return Hat(inverse, [Blocks(values, vectors, centred, counts)]), bool(
-        well_conditioned
-    )
+    return Hat(inverse, [Blocks(values, vectors, centred, counts)]), bool(is_symmetric)
 
 
 def hat_matrix(at: PointEstimate, H: Array, clusters: Array | None) -> Hat:
@@ -190,9 +186,9 @@ def hat_matrix(at: PointEstimate, H: Array, clusters: Array | None) -> Hat:
     model = at.problem.model
     A, projects = near.coordinates(H), isinstance(model, InstrumentedResiduals)
     metric = None if at.history.g.linear else _gradient_metric(at, near)
-    hat, well_conditioned = None, False
+    hat, is_symmetric = None, False
     if metric is not None or not projects:
-        hat, well_conditioned = _of_derivatives(at, near, A, clusters, metric)
-    if hat is None or (projects and not well_conditioned):
+        hat, is_symmetric = _of_derivatives(at, near, A, clusters, metric)
+    if hat is None or (projects and not is_symmetric):
         hat = _of_projection(at, A, clusters)
     return hat._replace(bread=near.directions @ hat.bread)

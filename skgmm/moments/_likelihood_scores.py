@@ -227,13 +227,13 @@ class DensityScores(MomentBuilder):
             return float(value) if np.isfinite(value) else 1e100
 
         bounds = optimize.Bounds(space.lower / scale, space.upper / scale)
-        nonsmooth = optimize.minimize(
+        coarse = optimize.minimize(
             loss, start / scale, method="Nelder-Mead", bounds=bounds
         )
         fine = optimize.minimize(
-            loss, nonsmooth.x, jac="3-point", bounds=bounds, tol=1e-14
+            loss, coarse.x, jac="3-point", bounds=bounds, tol=1e-14
         )
-        self.params_ = min(nonsmooth, fine, key=lambda fit: fit.fun).x * scale
+        self.params_ = min(coarse, fine, key=lambda fit: fit.fun).x * scale
         # Log densities have no units, so one is the size to judge steps against.
         differences = Differences(
             lambda params: self._densities(params, X, y),

@@ -1,4 +1,4 @@
-"""The held-out score, for choosing bandwidths and moments by cross-validation."""
+"""Held-out scores, to choose moments, instruments and bandwidths."""
 
 from functools import partial
 from typing import Any
@@ -8,8 +8,101 @@ from sklearn.utils.validation import check_is_fitted
 
 from skgmm._meta.transformers import apply_stages
 from skgmm._meta.wrappers import split
+from skgmm._utils.validation import as_list
 
-__all__ = ["moment_scorer"]
+__all__ = ["make_precision_scorer", "moment_scorer", "precision_scorer"]
+
+
+def precision_scorer(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    *,
+    params: Any = None,
+) -> float:
+    """Score a fit by whether its parameters are as precise on new rows as it claims.
+
+    The fit's sensitivity maps the held-out moments to the parameters. Their block
+    means then get a Gaussian log density under each parameter's claimed variance. So
+    small standard errors win, unless the held-out rows contradict them. The score also
+    falls if those rows show a weaker Jacobian than the fit had, or repeat its misfit.
+    Where there is a simulator, fresh simulated rows can contradict the fit too.
+
+    It compares candidates that estimate the same parameters, in the same units. They
+    may differ in `moments`, instruments, moment functions, scalers of instruments,
+    weighting, kernel or bandwidth. It takes every candidate's moments to be valid.
+
+    It works alone or in a dict of scorers. Under metadata routing it asks for
+    `sample_weight`; ``set_score_request(sample_weight=...)`` returns a scorer that
+    asks for an alias, or for nothing.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, or a pipeline that ends in one
+        The candidate.
+    X, y : array-like
+        Held-out data, as in ``fit``.
+    sample_weight : array-like of shape (n_samples,) or str, default=None
+        Weights, as in ``fit``.
+    params : names or indices, default=None
+        The parameters to score. None takes all. For a search, set it with
+        :func:`make_precision_scorer`.
+
+    Returns
+    -------
+    float
+        Higher is better. A fit on a bound loses a million, and so does each scored
+        parameter without a standard error.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from skgmm import GMMRegressor
+    >>> from skgmm.datasets import make_time_series_iv
+    >>> from skgmm.metrics import precision_scorer
+    >>> X, y = make_time_series_iv(2000, autocorrelation=0.9, random_state=0)
+    >>> model = GMMRegressor(endogenous=[0], instruments=[1, 2, 3, 4])
+    >>> search = GridSearchCV(model, {"bandwidth": [0, 31]}, scoring=precision_scorer)
+    >>> search.fit(X, y).best_params_
+    {'bandwidth': 31}
+    """
+    stages, final = split(estimator)
+    check_is_fitted(final)
+    return final._precision_score(*apply_stages(stages, X, y), sample_weight, params)
+
+
+def make_precision_scorer(params: Any = None) -> Any:
+    """Return :func:`precision_scorer` for the parameters of interest.
+
+    Parameters
+    ----------
+    params : names or indices, default=None
+        The parameters to score. None takes all.
+
+    Returns
+    -------
+    callable
+        A scorer for scikit-learn's searches.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from skgmm import GMMRegressor
+    >>> from skgmm.datasets import make_iv
+    >>> from skgmm.metrics import make_precision_scorer
+    >>> X, y = make_iv(1000, as_frame=True, random_state=0)
+    >>> model = GMMRegressor(endogenous="x", exogenous=[])
+    >>> grid = {"instruments": [["z0"], ["z0", "z1", "z2", "z3"]]}
+    >>> search = GridSearchCV(model, grid, scoring=make_precision_scorer(["x"]))
+    >>> search.fit(X, y).best_params_
+    {'instruments': ['z0', 'z1', 'z2', 'z3']}
+    """
+    if params is not None and not as_list(params):
+        raise ValueError(
+            "`params` is empty. Name some parameters, or use None for all."
+        )
+    return _as_scorer(partial(precision_scorer, params=params), True)
 
 
 def moment_scorer(
@@ -26,10 +119,10 @@ def moment_scorer(
     exactly redundant moments are dropped.
 
     It compares candidates that differ in bandwidth, covariance, weighting or
-    `moments`. It cannot compare those that differ in `instruments`, `formula`,
-    `absorb`, `fit_intercept`, `scored_moments`, the moment function or a scaler.
-    It takes every scored moment to be valid: a false one rewards the candidate
-    that fits it.
+    `moments`, though :func:`precision_scorer` chooses better among them. It cannot
+    compare those that differ in `instruments`, `formula`, `absorb`, `fit_intercept`,
+    `scored_moments`, the moment function or a scaler. It takes every scored moment to
+    be valid: a false one rewards the candidate that fits it.
 
     It works alone or in a dict of scorers. Under metadata routing it asks for
     `sample_weight`.
@@ -67,25 +160,33 @@ def moment_scorer(
     return final._moment_score(*apply_stages(stages, X, y), sample_weight)
 
 
-def _request(alias: bool | str | None) -> MetadataRequest:
-    request = MetadataRequest(owner="moment_scorer")
+# Pickled searches name `_request` and `_requesting`, so both must stay.
+def _request(alias: bool | str | None, owner: str = "moment_scorer") -> MetadataRequest:
+    request = MetadataRequest(owner=owner)
     request.score.add_request(param="sample_weight", alias=alias)
     return request
 
 
 def _as_scorer(func: Any, alias: bool | str | None) -> Any:
     """Give a function what scikit-learn's searches ask of a scorer."""
-    func.get_metadata_routing = partial(_request, alias)
-    func.set_score_request = _requesting
+    plain, options = getattr(func, "func", func), getattr(func, "keywords", {})
+    func.get_metadata_routing = partial(_request, alias, plain.__name__)
+    func.set_score_request = partial(_requesting, plain, options)
     # Without routing, a search asks this of each scorer in a dict.
     func._accept_sample_weight = partial(bool, True)
     return func
 
 
-def _requesting(*, sample_weight: bool | str | None = True) -> Any:
-    if sample_weight is True:
-        return moment_scorer
-    return _as_scorer(partial(moment_scorer), sample_weight)
+def _requesting(
+    func: Any = moment_scorer,
+    options: dict[str, Any] | None = None,
+    *,
+    sample_weight: bool | str | None = True,
+) -> Any:
+    if sample_weight is True and not options:
+        return func
+    return _as_scorer(partial(func, **options or {}), sample_weight)
 
 
 _as_scorer(moment_scorer, True)
+_as_scorer(precision_scorer, True)

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 from skgmm._diagnostics import clusters, criterion, identification, overidentification
 from skgmm._diagnostics.checked_fit import Fit, Remark
+from skgmm._diagnostics.kernel_width import long_bandwidth
 from skgmm._diagnostics.weak_instruments import weak_instruments
 from skgmm._utils.protocol import ByClass
 from skgmm.exceptions import GMMWarning
@@ -43,7 +44,12 @@ CHECKS: dict[Stage, list[Callable[[Fit], Iterable[GMMWarning]]]] = {
         overidentification.few_units,
         identification.rival_optima,
     ],
-    "report": [clusters.few_effective_clusters, weak_instruments, _of_family],
+    "report": [
+        clusters.few_effective_clusters,
+        long_bandwidth,
+        weak_instruments,
+        _of_family,
+    ],
 }
 
 

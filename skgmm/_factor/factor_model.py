@@ -59,6 +59,9 @@ class LinearFactorModel(MomentEstimator):
         that lacks any return or factor.
     max_iter, tol
         As in :class:`~skgmm.NonlinearGMM`.
+    scoring : {None, "precision", "moments"}, default=None
+        What ``score`` is. Searches should use "precision", which is
+        :func:`~skgmm.metrics.precision_scorer`.
 
     Attributes
     ----------
@@ -126,6 +129,7 @@ class LinearFactorModel(MomentEstimator):
         return choose("method", self.method, METHODS)
 
     def make_spec(self, **options: Any) -> Spec[Any]:
+        self._scoring()
         method = self._method()
         weighting, variance = DEFAULTS[method]
         weighting = weighting if self.weighting is None else self.weighting

@@ -2,6 +2,7 @@
 
 from typing import Protocol, runtime_checkable
 
+from skgmm._data.rows import Rows
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
 from skgmm._optimize.vector_function import VectorFunction
@@ -102,6 +103,12 @@ class Simulated(Protocol, metaclass=ByClass):
         self, g: VectorFunction, params: Array, notes: Diagnostics
     ) -> list[int]:
         """Return the parameters whose derivative is only simulation noise."""
+
+    def fresh_moments(self, params: Array, n: int) -> list[tuple[Array, Rows]]:
+        """Return the raw G, up to a constant row, of further samples like the data.
+
+        They have about n rows in all. There are none if draws cannot be like the data.
+        """
 
     def n_evaluations(self) -> int:
         """Return the number of distinct parameter values that were tried."""

@@ -12,11 +12,10 @@ from skgmm._data.roles import ROLES, Roles, check_roles, note_endogenous_product
 from skgmm._linear.equations import EquationsModel
 from skgmm._linear.prediction import linear_prediction, observed_outcomes
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import choose
 from skgmm._utils.warnings import emit
 from skgmm.base import MomentEstimator
+from skgmm.base._comparable import r2_notes
 from skgmm.base._spec import Spec
-from skgmm.exceptions import DataWarning
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -26,9 +25,10 @@ class LinearEstimator(MomentEstimator):
     absorb: Any = None
     singletons: str = "drop"
     absorbed_dof: str = "nonnested"
-    scoring: str | None = None
     max_iter: int = 1000
     tol: float = 1e-10
+
+    _scores = "precision", "r2", "moments"
 
     if TYPE_CHECKING:
         coef_: Array = field(init=False)
@@ -45,8 +45,7 @@ class LinearEstimator(MomentEstimator):
         raise NotImplementedError
 
     def make_spec(self, **options: Any) -> Spec[Any]:
-        if self.scoring is not None:
-            choose("scoring", self.scoring, ["r2", "moments"], "None")
+        self._scoring()
         if callable(self.restrictions):
             raise ValueError(
                 "A linear model takes `restrictions` as a dict or as (R, r). For a "
@@ -109,17 +108,11 @@ class LinearEstimator(MomentEstimator):
         float
             Higher is better.
         """
-        scoring = self.scoring and choose("scoring", self.scoring, ["r2", "moments"])
-        if scoring == "moments":
-            return self._moment_score(X, y, sample_weight)
+        if self._scoring() in MomentEstimator._scores:
+            return super().score(X, y, sample_weight)
         predicted, spec = self.predict(X), self.make_spec().data
-        if scoring is None and spec.serial:
-            message = (
-                "The score is R², which cannot choose a bandwidth or a kernel. Search "
-                "with scoring=skgmm.metrics.moment_scorer, or set the estimator's "
-                'scoring="moments"; scoring="r2" keeps R² without this warning.'
-            )
-            emit([DataWarning(message)])
+        if self.scoring is None:
+            emit(r2_notes(self, self._varied_options(), spec.serial))
         observed, weights = observed_outcomes(
             self, spec, X, y, self._weights(sample_weight, "The score")
         )
@@ -131,7 +124,7 @@ class LinearEstimator(MomentEstimator):
         if not kept.any():
             raise ValueError(
                 "No row can be predicted, so there is no R². With folds that hold out "
-                'whole levels of `absorb`, use scoring="moments".'
+                'whole levels of `absorb`, use scoring="precision".'
             )
         weights = None if weights is None else weights[kept]
         return float(

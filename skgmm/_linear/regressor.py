@@ -79,9 +79,10 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
     weight_type : {"auto", "frequency", "sampling"}, default="auto"
         Whether `sample_weight` counts repeated rows, or scales each row by
         sqrt(w / mean w). "auto" counts, and warns of what look like survey weights.
-    scoring : {None, "r2", "moments"}, default=None
-        What ``score`` is: R², or that of :func:`~skgmm.metrics.moment_scorer`. None
-        is R², with a warning if the covariance allows for serial correlation.
+    scoring : {None, "precision", "r2", "moments"}, default=None
+        What ``score`` is: that of :func:`~skgmm.metrics.precision_scorer`, R², or that
+        of :func:`~skgmm.metrics.moment_scorer`. None is R², with a warning under a
+        kernel, under `moments`, and in a search that R² cannot decide.
     moments : names or indices, default=None
         The moments to fit. The others are still computed and shown.
     scored_moments : names or indices, default=None

@@ -85,6 +85,15 @@ def unwrap(
     return final, X, y
 
 
+def with_bandwidth(estimator: Any, bandwidth: Any) -> Any:
+    """Return an unfitted copy of an estimator or a pipeline, with this bandwidth."""
+    copy = clone(estimator)
+    final = split(copy)[1]
+    option = "bandwidth" if final.covariance is None else "covariance__bandwidth"
+    final.set_params(**{option: bandwidth})
+    return copy
+
+
 def with_shocks_of(estimator: MomentEstimator) -> Reuse:
     """Return what makes a tool's own fit repeat the estimator's, if that is fitted."""
     return Reuse(getattr(estimator, "_seed_", None))

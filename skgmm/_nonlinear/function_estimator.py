@@ -30,5 +30,6 @@ class FunctionEstimator(MomentEstimator):
         return tags
 
     def make_spec(self, **options: Any) -> Spec[Any]:
+        self._scoring()
         own = self._options("columns start bounds calibrated jacobian")
         return super().make_spec(**own | options)

@@ -91,6 +91,9 @@ class NonlinearGMM(FunctionEstimator):
         Limit on weighting steps, and on the optimiser's iterations in each.
     tol : float, default=1e-8
         Iteration ends once the estimate moves by less, in standard errors.
+    scoring : {None, "precision", "moments"}, default=None
+        What ``score`` is. Searches should use "precision", which is
+        :func:`~skgmm.metrics.precision_scorer`.
 
     Attributes
     ----------

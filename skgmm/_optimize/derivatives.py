@@ -230,6 +230,23 @@ class Differentiable:
             else:
                 yield np.zeros_like(func(params))
 
+    def directional_derivative(
+        self,
+        func: Callable[[Array], Array],
+        params: Array,
+        space: ParameterSpace,
+        direction: Array,
+    ) -> Array:
+        """Return the derivative of an array as the parameters move in a direction."""
+        steps = self.steps(params)
+        moves = (steps > 0) & (direction != 0)
+        if not moves.any():
+            return np.zeros_like(func(params))
+        h = np.min(steps[moves] / np.abs(direction[moves]))
+        ends = [t if space.contains(params + t * direction) else 0 for t in (h, -h)]
+        ahead, behind = (func(params + t * direction) for t in ends)
+        return finite((ahead - behind) / ((ends[0] - ends[1]) or np.inf))
+
     def gradient(
         self,
         func: Callable[[Array], Any],

@@ -102,6 +102,9 @@ class DynamicPanelGMM(MomentEstimator):
         rows must share one weight.
     restrictions, inference, leverage, max_iter, tol
         As in :class:`~skgmm.GMMRegressor`.
+    scoring : {None, "precision", "moments"}, default=None
+        What ``score`` is. Searches should use "precision", which is
+        :func:`~skgmm.metrics.precision_scorer`.
 
     Attributes
     ----------
@@ -158,6 +161,7 @@ class DynamicPanelGMM(MomentEstimator):
         return tags
 
     def make_spec(self, **options: Any) -> Spec[PanelOptions]:
+        self._scoring()
         given = self._options("system collapse time_effects initial_weight")
         design = read_design(vars(self)["transform"], **given)
         roles = {role: getattr(self, role) for role in ROLES}
@@ -252,7 +256,8 @@ class DynamicPanelGMM(MomentEstimator):
         The errors are differenced, and their instruments are the first three valid
         lags, collapsed. These depend on the regressors' roles alone, so the score
         compares any `gmm_instruments`, `collapse`, `system` and `transform`. At the
-        true parameters its mean is zero.
+        true parameters its mean is zero. With ``scoring="precision"`` the score is
+        that of :func:`skgmm.metrics.precision_scorer` instead.
 
         Parameters
         ----------
@@ -264,7 +269,7 @@ class DynamicPanelGMM(MomentEstimator):
         float
             Higher is better.
         """
-        return self._moment_score(X, y, sample_weight)
+        return super().score(X, y, sample_weight)
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Test for serial correlation in the differenced residuals.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._data.rows import MomentMatrix
+from skgmm._data.rows import MomentMatrix, Rows
 from skgmm._gmm.instruments import Instruments
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.residuals import ResidualModel
@@ -56,6 +56,11 @@ class ConditionalModel(SimulatedModel, ResidualModel):
     def _draw_means(self, params: Array, draws: Draws) -> Array:
         singles = (self._simulated(params, draws[s : s + 1]) for s in range(len(draws)))
         return np.array([self.instruments.mean(values) for values in singles])
+
+    def moments_of(self, sample: Any, params: Array) -> tuple[Array, Rows | None]:
+        values = self.runs.func.moments(sample).values
+        U = values.reshape(len(values), -1)[self.index] - self._simulated(params)
+        return self.instruments.moments(U, slice(None)), self.rows
 
     def _first_variances(self) -> Array:
         centred = self.data - self.rows.mean(self.rows.scaled(self.data))

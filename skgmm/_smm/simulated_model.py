@@ -1,19 +1,22 @@
 """What all models share whose moments are data less simulation."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from skgmm._data.rows import MomentMatrix
+from skgmm._data.rows import MomentMatrix, Rows
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
 from skgmm._optimize.evaluations import BudgetSpent, EvaluationBudget
 from skgmm._optimize.vector_function import ROUNDING, VectorFunction
 from skgmm._smm.runs import Runs
-from skgmm._smm.shocks import NOISE, Draws
+from skgmm._smm.shocks import NOISE, REPLICAS, Draws
 from skgmm._smm.simulation_options import SimulationOptions
+from skgmm._smm.solutions import Undefined
 from skgmm._utils.linalg import Array, finite, positive, whiten
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
@@ -25,6 +28,7 @@ FEW_DRAWS, MANY_DRAWS = 8, 40
 FALSE_SIGNAL = 1e-4
 # Draws for a simulated covariance: at least this many, and this many per moment.
 COVARIANCE_DRAWS, DRAWS_PER_MOMENT = 200, 10
+MOST_FRESH_SAMPLES = 100
 
 
 @dataclass(frozen=True)
@@ -195,6 +199,45 @@ class SimulatedModel(MomentModel):
                     "`expected_moment_func`.",
                 )
         return suspects
+
+    @property
+    def can_replicate(self) -> bool:
+        """Whether further draws would be like the data, which weights are not."""
+        drawable = self.runs.draws.shocks is not None and self.options.expected is None
+        return drawable and self.rows.weights is None
+
+    def samples(self, params: Array, count: int) -> Iterator[Any]:
+        """Simulate samples as long as the data, leaving out any that are undefined."""
+        simulator, shocks = self.runs.func.simulator, self.runs.draws.plain().shocks
+        assert shocks is not None
+        shocks = replace(shocks, n_rows=len(simulator.X) + self.options.burn_in)
+        for i in range(count):
+            draws = Draws(shocks, REPLICAS, range(i, i + 1))
+            with suppress(Undefined):
+                yield next(simulator.samples(params, draws))
+
+    def moments_of(self, sample: Any, params: Array) -> tuple[Array, Rows | None]:
+        """Return a sample's side of the moments, and its rows if those are known."""
+        G, rows = self.runs.func.moments(sample).values, self.rows
+        G = G.reshape(len(G), -1)
+        if len(G) == rows.length:
+            return G, rows
+        # Clusters and periods can be taken over only by a sample of the same length.
+        return G, None if rows.groups is not None or rows.columns else Rows(len(G))
+
+    def _n_fresh_samples(self, n: int) -> int:
+        return min(-(-n // self.rows.n), MOST_FRESH_SAMPLES)
+
+    def fresh_moments(self, params: Array, n: int) -> list[tuple[Array, Rows]]:
+        if not self.can_replicate:
+            return []
+        found = []
+        for sample in self.samples(params, self._n_fresh_samples(n)):
+            with suppress(Undefined):
+                G, rows = self.moments_of(sample, params)
+                G = G if rows else G.mean(axis=0, keepdims=True)
+                found.append((G @ self.basis.to_raw.T, rows or self.rows))
+        return [(G, rows) for G, rows in found if np.isfinite(G).all()]
 
     def n_draws(self) -> int | None:
         return None if self.runs.draws.shocks is None else len(self.runs.draws)

@@ -120,6 +120,9 @@ class SMMEstimator(FunctionEstimator):
         Limit on weighting steps, and on the optimiser's iterations in each.
     tol : float, default=1e-4
         Iteration ends once the estimate moves by less, in standard errors.
+    scoring : {None, "precision", "moments"}, default=None
+        What ``score`` is. Searches should use "precision", which is
+        :func:`~skgmm.metrics.precision_scorer`.
 
     Attributes
     ----------
@@ -183,12 +186,6 @@ class SMMEstimator(FunctionEstimator):
         tags.target_tags.required = self._is_default() or self.conditional is True
         return tags
 
-    def __sklearn_clone__(self) -> Self:
-        # A search fits many clones, which cannot all own the one `checkpoint` file.
-        twin = super().__sklearn_clone__()
-        twin._cloned = True
-        return twin
-
     def _is_default(self) -> bool:
         return self.simulator is None and self.expected_moment_func is None
 
@@ -218,7 +215,7 @@ class SMMEstimator(FunctionEstimator):
         }
         identity = Identity(self.get_params(deep=False), option_defaults(self))
         own["own"] = read_options(every, identity)
-        own["shares_checkpoint"] = "_cloned" in vars(self)
+        own["shares_checkpoint"] = "_varied" in vars(self)
         own |= {
             "center": True,
             "costly": True,

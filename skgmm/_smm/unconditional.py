@@ -13,7 +13,7 @@ from skgmm._optimize.space import ParameterSpace
 from skgmm._optimize.vector_function import Cached
 from skgmm._smm.sample_moments import Observed
 from skgmm._smm.shocks import COVARIANCE, Draws
-from skgmm._smm.simulated_model import SimulatedModel, Simulation
+from skgmm._smm.simulated_model import MOST_FRESH_SAMPLES, SimulatedModel, Simulation
 from skgmm._smm.statistics import (
     BootstrappedStatistics,
     Statistics,
@@ -242,6 +242,12 @@ class SummaryStatisticsModel(UnconditionalModel):
             "of the whole sample. Return each row's contribution, as the builders in "
             "skgmm.moments do, or use skgmm.resampling.bootstrap."
         )
+
+    def moments_of(self, sample: Any, params: Array) -> tuple[Array, Rows | None]:
+        return self.runs.func.moments(sample).values.reshape(1, -1), None
+
+    def _n_fresh_samples(self, n: int) -> int:
+        return MOST_FRESH_SAMPLES  # each gives only one row
 
     def _chosen(self, S: Array) -> Array:
         return S[np.ix_(self.basis.positions, self.basis.positions)]

@@ -1,9 +1,10 @@
 """The course of every fit: spec, data, model, problem, engine, attributes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import repeat
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -25,16 +26,23 @@ from skgmm._gmm.problem import Problem
 from skgmm._results.attributes import fitted_attributes
 from skgmm._results.fit import Fit, fit_problem
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import optional_import
+from skgmm._utils.validation import choose, locate, optional_import
 from skgmm._utils.warnings import Diagnostics, emit
+from skgmm.base._comparable import (
+    default_notes,
+    fold_notes,
+    moment_notes,
+    precision_notes,
+)
 from skgmm.base._fitted import FittedMethods
 from skgmm.base._influence import influence_of_rows
 from skgmm.base._options import DEFAULTS, SHARED, Options
 from skgmm.base._overrides import own_problem
+from skgmm.base._precision import HeldOut, claim_of
 from skgmm.base._spec import Reuse, Spec, read_spec
 from skgmm.base._to_problem import problem_from
-from skgmm.covariance._score import MINIMUM_ROWS, held_out_score
-from skgmm.exceptions import DataWarning
+from skgmm.covariance._score import MINIMUM_ROWS, finite_moments, held_out_score
+from skgmm.exceptions import DataWarning, GMMWarning
 
 
 class Withheld:
@@ -75,6 +83,36 @@ class MomentEstimator(FittedMethods):
     leverage: str | None = None
     max_iter: int = 500
     tol: float = 1e-8
+    scoring: str | None = None
+
+    # What `scoring` may name.
+    _scores: ClassVar[tuple[str, ...]] = "precision", "moments"
+
+    def __sklearn_clone__(self) -> Self:
+        # A search sets each candidate's options on a clone. Scores warn of those that
+        # they cannot compare, and clones do not share one `checkpoint` file.
+        twin = super().__sklearn_clone__()
+        twin._varied = ()
+        return twin
+
+    def set_params(self, **params: Any) -> Self:
+        """Set options, and those of options that are estimators.
+
+        Parameters
+        ----------
+        **params
+            The values by name, such as ``bandwidth`` or ``covariance__bandwidth``.
+
+        Returns
+        -------
+        self
+        """
+        super().set_params(**params)
+        if "_varied" in vars(self):
+            self._varied: tuple[str, ...] = tuple(
+                name.split("__")[0] for name in params
+            )
+        return self
 
     def make_spec(self, **options: Any) -> Spec[Any]:
         """Read and check the options, once for each problem.
@@ -288,39 +326,54 @@ class MomentEstimator(FittedMethods):
             raise ValueError(f"X must have the columns {wanted}; got {given}.")
         return Columns(columns.native, names=names, positional=True)
 
-    def _evaluate(
-        self, X: Any, y: Any, sample_weight: Any, params: Array
-    ) -> tuple[Array, Rows]:
-        """Return all moments of new data."""
-        model = self._problem_for(self._as_fitted(), X, y, sample_weight).full
-        with np.errstate(all="ignore"):
-            return model.raw_moments(params), model.rows
+    def _scoring(self) -> str | None:
+        if self.scoring is None:
+            return None
+        return choose("scoring", self.scoring, self._scores, "None")
 
-    def _moment_score(self, X: Any, y: Any, sample_weight: Any) -> float:
-        check_is_fitted(self)
+    def _varied_options(self) -> set[str]:
+        return set(vars(self).get("_varied", ()))
+
+    def _held_out(
+        self, X: Any, y: Any, sample_weight: Any, notes: Iterable[GMMWarning]
+    ) -> Problem:
+        """Return the problem of the rows to score, and give the score's warnings."""
+        reuse, notes = self._as_fitted(), Diagnostics(notes)
         if (length := Columns(X).length) < MINIMUM_ROWS:
             raise ValueError(
                 f"The held-out score needs at least {MINIMUM_ROWS} rows; the test fold "
                 f"has {length}. Use fewer, larger folds."
             )
         if (spec := self.make_spec().data).serial:
-            notes = Diagnostics()
             note_shuffled(pandas_index(X) if spec.time is None else None, notes)
-            emit(notes, 2)
-        weights = self._weights(sample_weight, "The score", 3)
-        G, rows = self._evaluate(X, y, weights, self.params_)
+        emit([*notes, *fold_notes(self, self._varied_options())], 3)
+        weights = self._weights(sample_weight, "The score", 4)
+        return self._problem_for(reuse, X, y, weights)
+
+    def _precision_score(
+        self, X: Any, y: Any, sample_weight: Any, params: Any = None
+    ) -> float:
+        notes = precision_notes(self, self._varied_options())
+        problem = self._held_out(X, y, sample_weight, notes)
+        columns = locate("params", params, self.param_names_, "parameter")
+        held_out = HeldOut(problem.full, problem.settings.covariance)
+        return held_out.precision(claim_of(self, problem.full), columns)
+
+    def _moment_score(self, X: Any, y: Any, sample_weight: Any) -> float:
+        notes = moment_notes(self._varied_options())
+        model = self._held_out(X, y, sample_weight, notes).full
+        with np.errstate(all="ignore"):
+            G = model.raw_moments(self.params_)
         state = self._state_
-        G = G[:, state.score_positions]
-        if not np.isfinite(G).all():
-            raise ValueError(
-                "The held-out moments are not finite at the fitted parameters. Check "
-                "that the model is defined for every row, or set `bounds`."
-            )
+        G = finite_moments(G[:, state.score_positions])
         basis = state.score_to_work, state.score_pivots, state.score_S
-        return held_out_score(G, rows, *basis)
+        return held_out_score(G, model.rows, *basis)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return the held-out score of :func:`skgmm.metrics.moment_scorer`.
+        """Return the held-out score that `scoring` names.
+
+        "precision" is that of :func:`skgmm.metrics.precision_scorer`, which searches
+        should use. None and "moments" are that of :func:`skgmm.metrics.moment_scorer`.
 
         Parameters
         ----------
@@ -334,6 +387,10 @@ class MomentEstimator(FittedMethods):
         float
             Higher is better.
         """
+        if self._scoring() == "precision":
+            return self._precision_score(X, y, sample_weight)
+        if self.scoring is None:
+            emit(default_notes(self, "the moments' own", "moments"))
         return self._moment_score(X, y, sample_weight)
 
     def moment_contributions(self, X: Any, y: Any = None, params: Any = None) -> Array:
@@ -356,7 +413,9 @@ class MomentEstimator(FittedMethods):
         check_is_fitted(self)
         changes = {} if params is None else params
         at = read_params("params", changes, self.param_names_, self.params_)
-        return self._evaluate(X, y, None, at)[0]
+        model = self._problem_for(self._as_fitted(), X, y, None).full
+        with np.errstate(all="ignore"):
+            return model.raw_moments(at)
 
     def influence(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Return each row's share of the estimate's error.

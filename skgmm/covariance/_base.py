@@ -15,7 +15,7 @@ from skgmm._utils.linalg import Array, Whitener, whiten
 from skgmm._utils.memory import require_square_memory
 from skgmm._utils.validation import check_auto_flag, listing
 from skgmm._utils.warnings import Diagnostics, emit
-from skgmm.covariance._score import block_means, distinct_moments, log_density
+from skgmm.covariance._score import as_units, block_means, distinct_moments, log_density
 from skgmm.exceptions import SingularCovarianceWarning
 from skgmm.storage import StoredEstimator
 
@@ -280,5 +280,5 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
         G = validate_data(self, X, dtype=np.float64, reset=False)
         G, rows, _ = self._read(X, G, clusters, time, sample_weight)
         kept = self._scored_
-        blocks = block_means(G[:, kept], rows)
+        blocks = block_means(as_units(G[:, kept], rows))
         return log_density(blocks, self.covariance_[np.ix_(kept, kept)])

@@ -130,7 +130,8 @@ class HACCovariance(BaseCovariance):
             if bandwidth >= n:
                 raise ValueError(
                     f"`bandwidth` is {bandwidth:g}, but there are only {n} periods. "
-                    f"Use a bandwidth well below {n}, or 'andrews'."
+                    f"Use a bandwidth well below {n}, or 'andrews'. In a search, take "
+                    "longer training folds: KFold's, not TimeSeriesSplit's."
                 )
             if self.bandwidth_weights is not None:
                 raise ValueError(

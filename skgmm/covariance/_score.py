@@ -10,6 +10,15 @@ from skgmm.exceptions import SingularCovarianceWarning
 MINIMUM_ROWS = 3
 
 
+def finite_moments(G: Array) -> Array:
+    if not np.isfinite(G).all():
+        raise ValueError(
+            "The held-out moments are not finite at the fitted parameters. Check "
+            "that the model is defined for every row, or set `bounds`."
+        )
+    return G
+
+
 def distinct_moments(second_moments: Array, n: int) -> Array:
     """Return the moments that are no exact combination of earlier ones."""
     root = matrix_root(second_moments)
@@ -19,8 +28,8 @@ def distinct_moments(second_moments: Array, n: int) -> Array:
     return np.array(independent_columns(root, 1e-6).kept, dtype=np.intp)
 
 
-def block_means(G: Array, rows: Rows) -> Array:
-    """Return sqrt(L) times the mean of every run of L = m^(2/3) rows."""
+def as_units(G: Array, rows: Rows) -> Array:
+    """Return a row for each observation, or for each cluster or period."""
     if rows.counts is not None:
         index, rows = rows.repeated()
         G = G[index]
@@ -34,7 +43,12 @@ def block_means(G: Array, rows: Rows) -> Array:
             f"The held-out score needs at least {MINIMUM_ROWS} {unit}; the test "
             f"fold has {len(G)}. Use fewer, larger folds."
         )
-    length = round(len(G) ** (2 / 3))
+    return G
+
+
+def block_means(G: Array, power: float = 2 / 3) -> Array:
+    """Return sqrt(L) times the mean of every run of L = len(G)^power rows."""
+    length = round(len(G) ** power)
     return moving_sums(G, length)[length - 1 : len(G)] / np.sqrt(length)
 
 
@@ -59,5 +73,8 @@ def held_out_score(
 ) -> float:
     """Score raw moments, given their triangular basis, its diagonal, and S in it."""
     G = G @ to_work.T
-    blocks = G * np.sqrt(rows.n) if len(G) < rows.length else block_means(G, rows)
+    if len(G) < rows.length:
+        blocks = G * np.sqrt(rows.n)
+    else:
+        blocks = block_means(as_units(G, rows))
     return log_density(blocks, S) + float(np.log(np.abs(pivots)).sum())

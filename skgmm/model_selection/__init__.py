@@ -1,8 +1,9 @@
-"""Choosing the moments to fit."""
+"""Choosing moments, instruments and bandwidths."""
 
+from skgmm.model_selection._andrews import NearestToAndrews
 from skgmm.model_selection._search import MomentSearchCV
 from skgmm.storage import publish as _publish
 
-__all__ = ["MomentSearchCV"]
+__all__ = ["MomentSearchCV", "NearestToAndrews"]
 
 _publish(globals())

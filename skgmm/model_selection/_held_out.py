@@ -1,19 +1,24 @@
-"""The held-out score of any set of moments, without a fit in each fold."""
+"""The precision score of any set of moments, without a fit in each fold."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sklearn
 
+from skgmm._data.rows import Rows
 from skgmm._gmm.problem import Problem
-from skgmm._gmm.protocols import Simulated
+from skgmm._gmm.protocols import AdditivelySeparable, Simulated
 from skgmm._gmm.singular import long_run_at
-from skgmm._results.attributes import score_basis
-from skgmm._utils.linalg import Array, finite, whiten
+from skgmm._results.fit import Fit
+from skgmm._utils.linalg import Array, finite, sandwich
 from skgmm._utils.validation import check_count, is_integer
-from skgmm.covariance._score import held_out_score
-from skgmm.model_selection._linearised import Linearised
+from skgmm.base._precision import Claim, HeldOut
+from skgmm.covariance._base import LongRunCovariance
+from skgmm.model_selection._linearised import Linearised, row_jacobians
+
+Samples = list[tuple[Array, Rows]]
 
 
 def splits(
@@ -39,48 +44,94 @@ def splits(
         yield np.sort(data.positions[~test]), np.sort(data.positions[test])
 
 
+class _SimulatedOnce(HeldOut):
+    """Held-out rows that are simulated at one fit alone, and moved along its slopes."""
+
+    def __init__(
+        self, fit: Fit, data: Linearised, test: Problem, fresh: Samples
+    ) -> None:
+        super().__init__(model := test.full, test.settings.covariance)
+        self.origin, self.fresh = data.params, fresh
+        self.G = model.raw_moments(data.params)
+        if isinstance(model, AdditivelySeparable):
+            J = data.problem.full.basis.to_raw @ data.D
+        else:
+            J = model.basis.to_raw @ row_jacobians(fit, model)
+        self.J = J @ np.linalg.pinv(data.tangent)
+
+    def values(self, params: Array, B: Array) -> Array:
+        return (self.G + self.J @ (params - self.origin)) @ B
+
+    def slopes(self, params: Array, b: Array, direction: Array) -> Array:
+        return self.J @ direction @ b
+
+    @cached_property
+    def _S(self) -> Array:
+        return super().long_run(self.origin)
+
+    def long_run(self, params: Array) -> Array:
+        return self._S
+
+    def simulated(self, params: Array, n: int) -> Samples:
+        return self.fresh
+
+
 class Fold:
     """A simulated model is read at the fit's estimate alone, and moved along its D."""
 
-    def __init__(self, data: Linearised, train: Problem, test: Problem) -> None:
-        self.train, self.test, model = train, test.full, train.full
-        self.simulated, params = isinstance(model, Simulated), data.params
-        if self.simulated:
-            self.slope = data.problem.full.basis.to_raw @ data.D[0]
-            D = model.basis.to_work @ self.slope
-            self.G, self.basis = self.test.raw_moments(params), self._basis(params)
+    def __init__(
+        self, fit: Fit, data: Linearised, train: Problem, test: Problem, fresh: Samples
+    ) -> None:
+        self.train, model, params = train, train.full, data.params
+        self.constant: LongRunCovariance | None = None
+        if isinstance(model, Simulated):
+            D = model.basis.to_work @ data.problem.full.basis.to_raw @ data.D[0]
+            self.test: HeldOut = _SimulatedOnce(fit, data, test, fresh)
+            self.constant = self._long_run(params)
         else:
             g = model.mean_function()
             g.inspect(params, thorough=True)
             D = finite(g.jacobian(params)) @ data.tangent
-        S = long_run_at(
-            train, params, train.settings.weight_covariance, model=model
-        ).filled
+            self.test = HeldOut(test.full, test.settings.covariance)
+        cov = train.settings.weight_covariance
+        S = long_run_at(train, params, cov, model=model).filled
         stacks = (A[None] for A in (model.mean(params), D, S))
         self.line = Linearised(train, params, data.tangent, *stacks)
 
-    def _basis(self, params: Array) -> dict[str, Array]:
-        scored = self.train.subset(self.train.scored)
-        long_run = long_run_at(
-            self.train, params, self.train.settings.covariance, model=scored
-        )
-        S = long_run.filled - long_run.calibrated
-        return score_basis(scored, params, S, whiten(S).singular)
+    def _long_run(self, params: Array) -> LongRunCovariance:
+        train = self.train
+        return long_run_at(train, params, train.settings.covariance, model=train.full)
 
-    def score(self, positions: list[int]) -> float:
-        line, space = self.line, self.train.space
-        params = np.clip(line.estimates(positions)[0], space.lower, space.upper)
-        if np.isnan(params).any():
+    def _claim(self, H: Array, C: Array) -> Claim | None:
+        """Return what a fit would claim, unless the model is undefined there."""
+        line, space, model = self.line, self.train.space, self.train.full
+        mean, n, to_work = line.means[0], model.rows.n, model.basis.to_work
+        free = line.params - line.tangent @ H @ mean
+        params = np.clip(free, space.lower, space.upper)
+        if not (self.constant or np.isfinite(model.mean(params)).all()):
+            return None
+        long_run, influence = self.constant or self._long_run(params), -line.tangent @ H
+        overidentified = np.count_nonzero(C.any(axis=1)) > len(H)
+        misfit = C.T @ C @ (mean - line.D[0] @ H @ mean) * overidentified
+        outside = np.zeros_like(long_run.S) + long_run.calibrated
+        return Claim(
+            params,
+            n,
+            sandwich(influence, long_run.filled).diagonal() / n,
+            sandwich(influence, outside).diagonal() / n,
+            influence @ to_work,
+            misfit @ to_work,
+            bool((params != free).any()),
+        )
+
+    def score(self, positions: list[int], columns: list[int]) -> float:
+        """Score some parameters; NaN if these moments give no estimate."""
+        found = self.line.sensitivity(positions)
+        claim = found and self._claim(found[0][0], found[1][0])
+        if claim is None:
             return np.nan
-        if self.simulated:
-            step = np.linalg.lstsq(line.tangent, params - line.params)[0]
-            G, basis = self.G + self.slope @ step, self.basis
-        else:
-            with np.errstate(all="ignore"):
-                G = self.test.raw_moments(params)
-            if not (
-                np.isfinite(G).all() and np.isfinite(self.train.full.mean(params)).all()
-            ):
-                return np.nan
-            basis = self._basis(params)
-        return held_out_score(G[:, self.train.scored], self.test.rows, **basis)
+        with np.errstate(all="ignore"):
+            held = self.test.values(claim.params, claim.influence.T)
+        return (
+            self.test.precision(claim, columns) if np.isfinite(held).all() else np.nan
+        )

@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
+from skgmm._gmm.model import MomentModel
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.weighting import initial_weight
+from skgmm._results.fit import Fit
 from skgmm._utils.linalg import RANK_TOLERANCE, Array, column_norms, positive
+from skgmm._utils.memory import require_memory
 
 # A Jacobian by differences cannot tell a smaller singular value from zero.
 UNIDENTIFIED = 1e-7
@@ -47,16 +51,33 @@ class Linearised:
         else:
             yield (weight.C @ T)[None]
 
-    def estimates(self, positions: list[int]) -> Array:
-        """Return each sample's estimate; NaN if these moments do not identify it."""
+    def sensitivity(self, positions: list[int]) -> tuple[Array, Array] | None:
+        """Return each sample's H and weight C, if these moments identify the model."""
         for C in self._weights(positions):
             A = C @ self.D
             scale = positive(column_norms(A.reshape(-1, A.shape[2])))
             # One resample can lack a rare dummy, so the rank is that of their mean.
             usual = C[:10] @ self.D.mean(axis=0) / scale
             if np.linalg.matrix_rank(usual, rtol=UNIDENTIFIED).max() == len(scale):
-                steps = (
-                    np.linalg.pinv(A / scale, UNIDENTIFIED) @ C @ self.means[..., None]
-                )
-                return self.params - steps[..., 0] / scale @ self.tangent.T
-        return np.full((len(self.means), len(self.params)), np.nan)
+                return np.linalg.pinv(A / scale, UNIDENTIFIED) @ C / scale[:, None], C
+        return None
+
+    def estimates(self, positions: list[int]) -> Array:
+        """Return each sample's estimate; NaN if these moments do not identify it."""
+        if (found := self.sensitivity(positions)) is None:
+            return np.full((len(self.means), len(self.params)), np.nan)
+        return self.params - (found[0] @ self.means[..., None])[..., 0] @ self.tangent.T
+
+
+def row_jacobians(fit: Fit, model: MomentModel) -> Array:
+    """Return the slopes along the fit's tangent, rows by moments by directions."""
+    space, tangent = fit.problem.space, fit.sensitivity.tangent
+    shape = model.rows.length, model.width, tangent.shape[1]
+    require_memory(prod(shape), "The rows' Jacobians", "Use a subsample.")
+    slopes, columns = np.zeros(shape), np.flatnonzero(tangent.any(axis=1))
+    found = fit.history.g.row_derivatives(
+        lambda p: model.moments(p).array(), fit.params, space, columns
+    )
+    for slope, along in zip(found, tangent[columns], strict=True):
+        slopes += slope[..., None] * along
+    return slopes

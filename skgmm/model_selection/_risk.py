@@ -12,12 +12,11 @@ from skgmm._gmm.murphy_topel import total_long_run
 from skgmm._gmm.protocols import AdditivelySeparable, noise_factor
 from skgmm._results.attributes import all_moments
 from skgmm._results.fit import Fit
-from skgmm._smm.replicas import Replica, can_replicate, replicas
+from skgmm._smm.replicas import Replica, replicas
 from skgmm._smm.simulated_model import SimulatedModel
 from skgmm._smm.unconditional import SummaryStatistics, UnconditionalModel
 from skgmm._utils.linalg import Array, finite, matrix_root
-from skgmm._utils.memory import require_memory
-from skgmm.model_selection._linearised import Linearised
+from skgmm.model_selection._linearised import Linearised, row_jacobians
 
 
 def of_data(fit: Fit) -> Linearised:
@@ -30,7 +29,7 @@ def of_data(fit: Fit) -> Linearised:
 
 def simulates(fit: Fit) -> bool:
     model = fit.problem.full
-    return isinstance(model, SimulatedModel) and can_replicate(model)
+    return isinstance(model, SimulatedModel) and model.can_replicate
 
 
 def moved(fit: Fit, data: Linearised, params: Array) -> Linearised:
@@ -44,20 +43,6 @@ def moved(fit: Fit, data: Linearised, params: Array) -> Linearised:
     return replace(data, params=params, means=g(params)[None], D=D[None])
 
 
-def _row_slopes(fit: Fit, G: Array) -> Array:
-    """Return each row's Jacobian along the tangent, rows by moments by directions."""
-    model, space, sensitivity = fit.problem.full, fit.problem.space, fit.sensitivity
-    require_memory(G.size * sensitivity.rank, "The rows' Jacobians", "Use a subsample.")
-    slopes = np.zeros((*G.shape, sensitivity.rank))
-    columns = np.flatnonzero(sensitivity.tangent.any(axis=1))
-    found = fit.history.g.row_derivatives(
-        lambda p: model.moments(p).array(), fit.params, space, columns
-    )
-    for slope, along in zip(found, sensitivity.tangent[columns], strict=True):
-        slopes += slope[..., None] * along
-    return slopes
-
-
 def _resamples(
     fit: Fit, cov: CovarianceEstimator, count: int, jacobians: list[Array]
 ) -> Iterator[Replica]:
@@ -69,7 +54,9 @@ def _resamples(
             yield model.source().compute(*resampler.draw(rng)), None
         return
     G, rows = model.moments(fit.params).array(), model.rows
-    slopes = None if isinstance(model, AdditivelySeparable) else _row_slopes(fit, G)
+    slopes = (
+        None if isinstance(model, AdditivelySeparable) else row_jacobians(fit, model)
+    )
     source, rows = (np.arange(len(G)), rows) if rows.counts is None else rows.repeated()
     G = G[source]
     G = G - rows.scaled(np.ones((len(G), 1))) * G.mean(axis=0)
@@ -92,7 +79,7 @@ def samples(fit: Fit, data: Linearised, count: int) -> Linearised:
     model, settings, jacobians = fit.problem.full, fit.problem.settings, list[Array]()
     cov = settings.weight_covariance
     cov = cov.frozen(fit.weight.long_run or fit.long_run)
-    if isinstance(model, SimulatedModel) and can_replicate(model):
+    if isinstance(model, SimulatedModel) and model.can_replicate:
         drawn = list(replicas(model, data.params, cov, count))
     else:
         drawn = list(_resamples(fit, cov, count, jacobians))

@@ -6,9 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 import sklearn
-from sklearn.base import clone
 
-from skgmm._meta.wrappers import problem_of, split
+from skgmm._meta.wrappers import problem_of, split, with_bandwidth
 from skgmm._optimize.driver import solve
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.space import Restriction
@@ -17,7 +16,7 @@ from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_count, locate
 from skgmm._utils.warnings import emit
 from skgmm.inference import ConfidenceSet
-from skgmm.metrics import moment_scorer
+from skgmm.metrics import precision_scorer
 from skgmm.plot._display import Display, plain, pyplot
 
 
@@ -195,20 +194,13 @@ class BandwidthDisplay(Display):
         pyplot()
         errors, scores = [], []
         for bandwidth in bandwidths:
-            model = clone(estimator)
-            final: Any = split(model)[1]
-            final.set_params(
-                **{
-                    "bandwidth"
-                    if final.covariance is None
-                    else "covariance__bandwidth": bandwidth
-                }
-            )
+            model = with_bandwidth(estimator, bandwidth)
+            final = split(model)[1]
             folds = sklearn.model_selection.cross_val_score(
                 model,
                 X,
                 y,
-                scoring=moment_scorer,
+                scoring=precision_scorer,
                 cv=cv or sklearn.model_selection.KFold(5),
                 n_jobs=n_jobs,
                 error_score="raise",

@@ -1,0 +1,91 @@
+"""What each score can compare, and the warnings when a search asks for more.
+
+`varied` holds the options that were set on a clone, as a search does for a candidate.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from skgmm._diagnostics.kernel_width import longest_bandwidth
+from skgmm._utils.validation import listing
+from skgmm.exceptions import CovarianceWarning, DataWarning, GMMWarning
+
+# Options that say what is estimated, and what may be assumed of the data.
+MODEL = {"exogenous", "fit_intercept", "absorb"}
+FIXED = {"restrictions", "calibrated"}
+ASSUMED = {"endogenous", "predetermined", "clusters"}
+# Options that say what the moments are, and how they are weighted.
+MOMENTS = {
+    "instruments",
+    "instrument_constant",
+    "moment_func",
+    "residual_func",
+    "expected_moment_func",
+    "scored_moments",
+}
+WEIGHTS = {"weighting", "k_class", "weight_covariance", "initial_weight"}
+
+PRECISION = (
+    "Search with scoring=skgmm.metrics.precision_scorer, or set the estimator's "
+    'scoring="precision"'
+)
+BY_THEORY = "It takes the model to be right, so decide that by theory or by a test"
+
+
+def _cannot(score: str, options: set[str], remedy: str) -> Iterator[GMMWarning]:
+    if options:
+        yield DataWarning(
+            f"{score} cannot compare fits that differ in {listing(sorted(options))}. "
+            f"{remedy}."
+        )
+
+
+def default_notes(estimator: Any, score: str, keep: str) -> Iterator[GMMWarning]:
+    if estimator.moments is not None:
+        yield DataWarning(
+            f"The score is {score}, which chooses `moments` badly. {PRECISION}; "
+            f'scoring="{keep}" keeps it without this warning.'
+        )
+
+
+def r2_notes(estimator: Any, varied: set[str], serial: bool) -> Iterator[GMMWarning]:
+    keep = f'{PRECISION}; scoring="r2" keeps R² without this warning'
+    if serial:
+        yield DataWarning(
+            f"The score is R², which cannot choose a bandwidth or a kernel. {keep}."
+        )
+    yield from default_notes(estimator, "R²", "r2")
+    score = "R² favours a bias towards least squares, so it"
+    yield from _cannot(score, varied & (MOMENTS | WEIGHTS), keep)
+    yield from _cannot(score, varied & {"endogenous"}, "Decide that by c_test")
+
+
+def fold_notes(estimator: Any, varied: set[str]) -> Iterator[GMMWarning]:
+    """Warn of a training fold that is too short, unless its fit has done so."""
+    n, bandwidth = estimator._state_.n, estimator.bandwidth_ or 0
+    tuned = varied & {"bandwidth", "covariance"}
+    silent = estimator._state_.inference == "finite-sample"
+    if tuned and silent and bandwidth > (longest := longest_bandwidth(n)):
+        yield CovarianceWarning(
+            f"A training fold of {n} rows is too short to judge a `bandwidth` of "
+            f"{bandwidth:g}. End the grid at {longest}, or take longer training "
+            "folds: KFold's, not TimeSeriesSplit's."
+        )
+
+
+def moment_notes(varied: set[str]) -> Iterator[GMMWarning]:
+    score = "The density of the moments moves with their number and units, so it"
+    yield from _cannot(score, varied & (MOMENTS | {"formula", "equations"}), PRECISION)
+    yield from _cannot("The moment score", varied & (MODEL | {"endogenous"}), BY_THEORY)
+
+
+def precision_notes(estimator: Any, varied: set[str]) -> Iterator[GMMWarning]:
+    changed = varied & (MODEL | FIXED | ASSUMED)
+    yield from _cannot("The precision score", changed, BY_THEORY)
+    by_default = getattr(estimator, "exogenous", ()) is None
+    if "instruments" in varied and by_default and vars(estimator).get("exogenous_"):
+        yield DataWarning(
+            "Columns that a candidate leaves out of `instruments` become regressors, "
+            "so the candidates are different models, whose scores cannot be compared. "
+            "List the controls in `exogenous`, or set exogenous=[]."
+        )

@@ -1,0 +1,173 @@
+"""The precision score: are the parameters as precise on new rows as a fit claims?"""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skgmm._data.rows import Rows
+from skgmm._gmm.long_run import CovarianceEstimator
+from skgmm._gmm.model import MomentModel
+from skgmm._gmm.murphy_topel import calibrated_columns
+from skgmm._gmm.protocols import AdditivelySeparable, Simulated, noise_factor
+from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.vector_function import VectorFunction
+from skgmm._utils.linalg import Array, positive, sandwich
+from skgmm.covariance._score import as_units, block_means, finite_moments
+from skgmm.exceptions import BoundaryWarning
+
+# Block lengths, as powers of the number of rows. Short ones are less noisy, and long
+# ones see more serial correlation.
+BLOCK_POWERS = 1 / 3, 1 / 2, 2 / 3
+# A one-sided 95% bound. A search would otherwise pick whatever is noisy and lucky.
+Z = 1.645
+# Below this share of the training Jacobian, all candidates count as equally weak.
+LEAST_SLOPE = 0.05
+# Simulate this many times the training rows.
+FRESH_ROWS = 10
+# The score of a parameter without a valid standard error. It is finite so that a
+# failure which all candidates share, such as a dummy's, leaves their order as it is.
+NO_PRECISION = -1e6
+
+
+class Claim(NamedTuple):
+    """What a fit to `n` rows says. `influence` and `misfit` apply to all raw moments.
+
+    `misfit` is W g, the combination in which the fit missed its moments the most.
+    `calibrated` is the part of the `variances` that comes from other data.
+    """
+
+    params: Array
+    n: int
+    variances: Array
+    calibrated: Array
+    influence: Array
+    misfit: Array
+    on_bound: bool
+
+
+def claim_of(fitted: Any, model: MomentModel) -> Claim:
+    """Return the claim of a fitted estimator, of which `model` has new rows."""
+    state, misfit = fitted._state_, np.zeros(model.basis.n_all)
+    if len(state.C) > state.D.shape[1]:
+        v = state.C.T @ (state.C @ state.mean)
+        misfit[fitted.fitted_moments_] = np.linalg.lstsq(state.to_raw.T, v)[0]
+    own = len(state.meat) - len(calibrated_columns(model))
+    return Claim(
+        fitted.params_,
+        state.n,
+        np.square(fitted.std_errors_),
+        sandwich(state.bread[:, own:], state.meat[own:, own:]).diagonal(),
+        state.influence,
+        misfit,
+        any(isinstance(note, BoundaryWarning) for note in fitted.warnings_),
+    )
+
+
+def _block_variance(units: Array, rows: Rows) -> Array:
+    """Return each column's long-run mean square. Clusters need no blocks."""
+    powers = (0,) if rows.clusters else BLOCK_POWERS
+    blocks = (block_means(units, power) for power in powers)
+    return np.mean([np.square(means).mean(axis=0) for means in blocks], axis=0)
+
+
+class HeldOut:
+    """A model on new rows, which judges claims. Each B combines its raw moments."""
+
+    def __init__(self, model: MomentModel, covariance: CovarianceEstimator) -> None:
+        self.model, self.rows, self.covariance = model, model.rows, covariance
+        self._g: VectorFunction | None = None
+
+    def values(self, params: Array, B: Array) -> Array:
+        """Return G B."""
+        return self.model.moments(params).times(self.model.basis.to_raw.T @ B).array()
+
+    def slopes(self, params: Array, b: Array, direction: Array) -> Array:
+        """Return the derivative of each row of G b in a direction."""
+        if self._g is None:
+            self._g = self.model.mean_function()
+            self._g.inspect(params, thorough=True)
+        return self._g.directional_derivative(
+            lambda p: self.values(p, b[:, None])[:, 0],
+            params,
+            self.model.space,
+            direction,
+        )
+
+    def long_run(self, params: Array) -> Array:
+        """Return S, for statistics that have no rows to form blocks of."""
+        S = self.model.long_run(params, self.covariance).S
+        return sandwich(self.model.basis.to_raw, S)
+
+    def simulated(self, params: Array, n: int) -> list[tuple[Array, Rows]]:
+        """Return the moments of fresh samples, to judge a fit to `n` rows."""
+        if not isinstance(self.model, Simulated):
+            return []
+        return self.model.fresh_moments(params, FRESH_ROWS * n)
+
+    def _measured(self, claim: Claim, B: Array) -> tuple[Array, Array, Array]:
+        """Return G B, its long-run variances at their upper bound, and t statistics."""
+        h, rows = finite_moments(self.values(claim.params, B)), self.rows
+        if len(h) < rows.length:
+            spread = sandwich(B.T, self.long_run(claim.params)).diagonal()
+            return h, spread, h[0] * np.sqrt(rows.n / positive(spread))
+        units, mean = as_units(h, rows), rows.mean(h)
+        squares, count = np.square(units), len(units) * claim.n / rows.n
+        doubt = squares.std(axis=0) / positive(squares.mean(axis=0)) / np.sqrt(count)
+        variances = _block_variance(units, rows) * (1 + Z * doubt)
+        spread = _block_variance(as_units(h - mean, rows), rows)
+        t = mean * np.sqrt(rows.n / np.where(spread > 0, spread, np.inf))
+        return h, variances * (noise_factor(self.model) or 1.0), t
+
+    def _simulated_variances(self, claim: Claim, B: Array) -> Array | float:
+        """Return the long-run variances in fresh samples, which have the tails."""
+        samples = [(G @ B, rows) for G, rows in self.simulated(claim.params, claim.n)]
+        if not samples:
+            return 0.0
+        mean = np.mean([h.mean(axis=0) for h, _ in samples], axis=0)
+        each = [
+            _block_variance(as_units(h - mean, rows), rows)
+            if len(h) == rows.length
+            else rows.n * np.square(h[0] - mean)
+            for h, rows in samples
+        ]
+        return np.mean(each, axis=0) * (noise_factor(self.model) or 1.0)
+
+    def _kept_slopes(self, claim: Claim, B: Array, h: Array, scored: Array) -> Array:
+        """Return the held-out Jacobian over the training one, at its lower bound."""
+        kept, rows = np.ones(len(scored)), self.rows
+        if isinstance(self.model, AdditivelySeparable) or len(h) < rows.length:
+            return kept
+        # Each parameter moves by one, and the others as they do along with it.
+        moves = h.T @ rows.counted(h[:, scored])
+        for i, j in enumerate(scored.tolist()):
+            if moves[j, i]:
+                a = -self.slopes(claim.params, B[:, j], moves[:, i] / moves[j, i])
+                spread = as_units((a - rows.mean(a))[:, None], rows).std()
+                kept[i] = rows.mean(a) - Z * spread / np.sqrt(claim.n)
+        return np.maximum(kept, LEAST_SLOPE)
+
+    def precision(self, claim: Claim, columns: list[int]) -> float:
+        """Return the score of the parameters in `columns`, or of all if it is empty."""
+        chosen = np.array(columns or range(len(claim.params)))
+        lost = np.isnan(claim.variances[chosen])
+        # Fixed and calibrated parameters owe nothing to these moments.
+        scored = chosen[~lost & claim.influence[chosen].any(axis=1)]
+        scored = scored[claim.variances[scored] > 0]
+        B = np.column_stack([*claim.influence, claim.misfit])
+        slopes = np.ones(len(scored))
+        with np.errstate(all="ignore"):
+            h, measured, t = self._measured(claim, B)
+            measured = np.maximum(measured, self._simulated_variances(claim, B))
+            with suppress(BudgetSpent):
+                slopes = self._kept_slopes(claim, B, h[:, :-1], scored)
+        V = claim.variances[scored]
+        found = measured[scored] / claim.n + claim.calibrated[scored]
+        density = -(np.log(2 * np.pi * V) + found / V) / 2
+        # A slope below one widens the errors by its inverse, and biases the estimate
+        # by about as much, which residuals at that estimate cannot show.
+        overfit = -2 * np.log(slopes)
+        # A misfit that recurs in new rows widens all errors, like a Birge ratio.
+        misfit = np.log(max(t[-1] / Z, 1.0))
+        failures = lost.sum() + claim.on_bound
+        return float(np.sum(density - overfit - misfit) + NO_PRECISION * failures)

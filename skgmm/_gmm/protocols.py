@@ -122,3 +122,9 @@ class Simulated(Protocol, metaclass=ByClass):
 
 def noise_factor(model: MomentModel) -> float | None:
     return model.noise_factor() if isinstance(model, Simulated) else 1.0
+
+
+def own_instruments(model: MomentModel) -> list[str]:
+    """Return the exogenous regressors of a linear model, whose moments share a name."""
+    names = model.space.names if isinstance(model, Linear) else []
+    return [name for name in names if name in model.basis.names]

@@ -60,6 +60,8 @@ class FittedState:
     cluster_counts: tuple[int, ...] = ()
     # The fields of `FirstStageF`, for each equation that has one.
     first_stages: tuple[tuple[str, int, float, float | None], ...] = ()
+    # H G'G H' / n or its like, which no bandwidth changes, for the precision score.
+    plain: Array | None = None
 
     @property
     def distribution(self) -> ReferenceDistribution:

@@ -9,10 +9,15 @@ from skgmm._data.rows import Rows
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
 from skgmm._gmm.murphy_topel import calibrated_columns
-from skgmm._gmm.protocols import AdditivelySeparable, Simulated, noise_factor
+from skgmm._gmm.protocols import (
+    AdditivelySeparable,
+    Simulated,
+    noise_factor,
+    own_instruments,
+)
 from skgmm._optimize.evaluations import BudgetSpent
 from skgmm._optimize.vector_function import VectorFunction
-from skgmm._utils.linalg import Array, positive, sandwich
+from skgmm._utils.linalg import Array, finite, positive, sandwich
 from skgmm.covariance._score import as_units, block_means, finite_moments
 from skgmm.exceptions import BoundaryWarning
 
@@ -21,8 +26,8 @@ from skgmm.exceptions import BoundaryWarning
 BLOCK_POWERS = 1 / 3, 1 / 2, 2 / 3
 # A one-sided 95% bound. A search would otherwise pick whatever is noisy and lucky.
 Z = 1.645
-# Below this share of the training Jacobian, all candidates count as equally weak.
-LEAST_SLOPE = 0.05
+# Below this share of the training Jacobian, its logarithm goes on as a straight line.
+LOW_SLOPE = 1 / 3
 # Simulate this many times the training rows.
 FRESH_ROWS = 10
 # The score of a parameter without a valid standard error. It is finite so that a
@@ -34,13 +39,15 @@ class Claim(NamedTuple):
     """What a fit to `n` rows says. `influence` and `misfit` apply to all raw moments.
 
     `misfit` is W g, the combination in which the fit missed its moments the most.
-    `calibrated` is the part of the `variances` that comes from other data.
+    `calibrated` is the part of the `variances` that comes from other data. `plain`
+    is proportional to the estimate's covariance for independent rows, at any bandwidth.
     """
 
     params: Array
     n: int
     variances: Array
     calibrated: Array
+    plain: Array
     influence: Array
     misfit: Array
     on_bound: bool
@@ -58,6 +65,7 @@ def claim_of(fitted: Any, model: MomentModel) -> Claim:
         state.n,
         np.square(fitted.std_errors_),
         sandwich(state.bread[:, own:], state.meat[own:, own:]).diagonal(),
+        finite(fitted.cov_params_) if state.plain is None else state.plain,
         state.influence,
         misfit,
         any(isinstance(note, BoundaryWarning) for note in fitted.warnings_),
@@ -69,6 +77,15 @@ def _block_variance(units: Array, rows: Rows) -> Array:
     powers = (0,) if rows.clusters else BLOCK_POWERS
     blocks = (block_means(units, power) for power in powers)
     return np.mean([np.square(means).mean(axis=0) for means in blocks], axis=0)
+
+
+def _weights(model: MomentModel, scored: Array) -> Array:
+    """Count the controls as one parameter, beside any endogenous regressors.
+
+    A bias towards least squares shrinks the residuals, and so every control's variance.
+    """
+    own = np.isin(np.array(model.space.names)[scored], own_instruments(model))
+    return np.where(own & ~own.all(), 1 / max(own.sum(), 1), 1.0)
 
 
 class HeldOut:
@@ -105,19 +122,19 @@ class HeldOut:
             return []
         return self.model.fresh_moments(params, FRESH_ROWS * n)
 
-    def _measured(self, claim: Claim, B: Array) -> tuple[Array, Array, Array]:
-        """Return G B, its long-run variances at their upper bound, and t statistics."""
+    def _measured(self, claim: Claim, B: Array) -> tuple[Array, Array]:
+        """Return the long-run variances of G B at their upper bound, and its t values."""
         h, rows = finite_moments(self.values(claim.params, B)), self.rows
         if len(h) < rows.length:
             spread = sandwich(B.T, self.long_run(claim.params)).diagonal()
-            return h, spread, h[0] * np.sqrt(rows.n / positive(spread))
+            return spread, h[0] * np.sqrt(rows.n / positive(spread))
         units, mean = as_units(h, rows), rows.mean(h)
         squares, count = np.square(units), len(units) * claim.n / rows.n
         doubt = squares.std(axis=0) / positive(squares.mean(axis=0)) / np.sqrt(count)
         variances = _block_variance(units, rows) * (1 + Z * doubt)
         spread = _block_variance(as_units(h - mean, rows), rows)
         t = mean * np.sqrt(rows.n / np.where(spread > 0, spread, np.inf))
-        return h, variances * (noise_factor(self.model) or 1.0), t
+        return variances * (noise_factor(self.model) or 1.0), t
 
     def _simulated_variances(self, claim: Claim, B: Array) -> Array | float:
         """Return the long-run variances in fresh samples, which have the tails."""
@@ -133,19 +150,17 @@ class HeldOut:
         ]
         return np.mean(each, axis=0) * (noise_factor(self.model) or 1.0)
 
-    def _kept_slopes(self, claim: Claim, B: Array, h: Array, scored: Array) -> Array:
-        """Return the held-out Jacobian over the training one, at its lower bound."""
-        kept, rows = np.ones(len(scored)), self.rows
-        if isinstance(self.model, AdditivelySeparable) or len(h) < rows.length:
-            return kept
-        # Each parameter moves by one, and the others as they do along with it.
-        moves = h.T @ rows.counted(h[:, scored])
+    def _log_slopes(self, claim: Claim, scored: Array) -> Array:
+        """Return the log of the held-out Jacobian over the fit's, at its lower bound."""
+        slopes, rows = np.ones(len(scored)), self.rows
         for i, j in enumerate(scored.tolist()):
-            if moves[j, i]:
-                a = -self.slopes(claim.params, B[:, j], moves[:, i] / moves[j, i])
-                spread = as_units((a - rows.mean(a))[:, None], rows).std()
-                kept[i] = rows.mean(a) - Z * spread / np.sqrt(claim.n)
-        return np.maximum(kept, LEAST_SLOPE)
+            # The parameter moves by one, and the others as they do along with it.
+            direction = claim.plain[j] / claim.plain[j, j]
+            a = -self.slopes(claim.params, claim.influence[j], direction)
+            spread = as_units((a - rows.mean(a))[:, None], rows).std()
+            slopes[i] = rows.mean(a) - Z * spread / np.sqrt(claim.n)
+        above = np.maximum(slopes, LOW_SLOPE)
+        return np.log(above) + (slopes - above) / LOW_SLOPE
 
     def precision(self, claim: Claim, columns: list[int]) -> float:
         """Return the score of the parameters in `columns`, or of all if it is empty."""
@@ -153,21 +168,25 @@ class HeldOut:
         lost = np.isnan(claim.variances[chosen])
         # Fixed and calibrated parameters owe nothing to these moments.
         scored = chosen[~lost & claim.influence[chosen].any(axis=1)]
-        scored = scored[claim.variances[scored] > 0]
+        scored = scored[
+            (claim.variances[scored] > 0) & (claim.plain[scored, scored] > 0)
+        ]
         B = np.column_stack([*claim.influence, claim.misfit])
-        slopes = np.ones(len(scored))
+        log_slopes = np.zeros(len(scored))
         with np.errstate(all="ignore"):
-            h, measured, t = self._measured(claim, B)
+            measured, t = self._measured(claim, B)
             measured = np.maximum(measured, self._simulated_variances(claim, B))
-            with suppress(BudgetSpent):
-                slopes = self._kept_slopes(claim, B, h[:, :-1], scored)
+            if not isinstance(self.model, AdditivelySeparable):
+                with suppress(BudgetSpent):
+                    log_slopes = self._log_slopes(claim, scored)
         V = claim.variances[scored]
         found = measured[scored] / claim.n + claim.calibrated[scored]
         density = -(np.log(2 * np.pi * V) + found / V) / 2
         # A slope below one widens the errors by its inverse, and biases the estimate
         # by about as much, which residuals at that estimate cannot show.
-        overfit = -2 * np.log(slopes)
+        overfit = -2 * log_slopes
         # A misfit that recurs in new rows widens all errors, like a Birge ratio.
         misfit = np.log(max(t[-1] / Z, 1.0))
+        total = _weights(self.model, scored) @ (density - overfit - misfit)
         failures = lost.sum() + claim.on_bound
-        return float(np.sum(density - overfit - misfit) + NO_PRECISION * failures)
+        return float(total + NO_PRECISION * failures)

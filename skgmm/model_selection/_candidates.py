@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from skgmm._gmm.problem import Problem
-from skgmm._linear.equations import Equations
+from skgmm._gmm.protocols import own_instruments
 from skgmm._utils.linalg import Array, column_norms, positive, root_diagonal
 from skgmm._utils.validation import as_list, choose, listing, locate
 from skgmm._utils.warnings import Diagnostics
@@ -55,9 +55,8 @@ def all_instruments(candidates: list[Any]) -> list[Any]:
 
 def _own_instruments(problem: Problem) -> list[int]:
     """Return the moments of a linear model's exogenous regressors."""
-    names, linear = problem.full.basis.names, isinstance(problem.model, Equations)
-    pool = problem.model.basis.positions.tolist()
-    return [i for i in pool if linear and names[i] in problem.space.names]
+    names = problem.full.basis.names
+    return sorted(map(names.index, own_instruments(problem.model)))
 
 
 def of_moments(

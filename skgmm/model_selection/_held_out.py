@@ -108,9 +108,10 @@ class Fold:
         mean, n, to_work = line.means[0], model.rows.n, model.basis.to_work
         free = line.params - line.tangent @ H @ mean
         params = np.clip(free, space.lower, space.upper)
-        if not (self.constant or np.isfinite(model.mean(params)).all()):
+        at = line.params if self.constant else params
+        if not np.isfinite(model.mean(at)).all():
             return None
-        long_run, influence = self.constant or self._long_run(params), -line.tangent @ H
+        long_run, influence = self.constant or self._long_run(at), -line.tangent @ H
         overidentified = np.count_nonzero(C.any(axis=1)) > len(H)
         misfit = C.T @ C @ (mean - line.D[0] @ H @ mean) * overidentified
         outside = np.zeros_like(long_run.S) + long_run.calibrated
@@ -119,6 +120,7 @@ class Fold:
             n,
             sandwich(influence, long_run.filled).diagonal() / n,
             sandwich(influence, outside).diagonal() / n,
+            sandwich(influence, model.preliminary(at)),
             influence @ to_work,
             misfit @ to_work,
             bool((params != free).any()),

@@ -16,10 +16,12 @@ from skgmm._gmm.protocols import (
     own_instruments,
 )
 from skgmm._optimize.evaluations import BudgetSpent
-from skgmm._optimize.vector_function import VectorFunction
+from skgmm._optimize.vector_function import ROUNDING, VectorFunction
 from skgmm._utils.linalg import Array, finite, positive, sandwich
+from skgmm._utils.validation import listing
+from skgmm._utils.warnings import emit
 from skgmm.covariance._score import as_units, block_means, finite_moments
-from skgmm.exceptions import BoundaryWarning
+from skgmm.exceptions import BoundaryWarning, DataWarning
 
 # Block lengths, as powers of the number of rows. Short ones are less noisy, and long
 # ones see more serial correlation.
@@ -79,15 +81,6 @@ def _block_variance(units: Array, rows: Rows) -> Array:
     return np.mean([np.square(means).mean(axis=0) for means in blocks], axis=0)
 
 
-def _weights(model: MomentModel, scored: Array) -> Array:
-    """Count the controls as one parameter, beside any endogenous regressors.
-
-    A bias towards least squares shrinks the residuals, and so every control's variance.
-    """
-    own = np.isin(np.array(model.space.names)[scored], own_instruments(model))
-    return np.where(own & ~own.all(), 1 / max(own.sum(), 1), 1.0)
-
-
 class HeldOut:
     """A model on new rows, which judges claims. Each B combines its raw moments."""
 
@@ -123,7 +116,7 @@ class HeldOut:
         return self.model.fresh_moments(params, FRESH_ROWS * n)
 
     def _measured(self, claim: Claim, B: Array) -> tuple[Array, Array]:
-        """Return the long-run variances of G B at their upper bound, and its t values."""
+        """Return upper bounds on G B's long-run variances, and its means' t values."""
         h, rows = finite_moments(self.values(claim.params, B)), self.rows
         if len(h) < rows.length:
             spread = sandwich(B.T, self.long_run(claim.params)).diagonal()
@@ -151,7 +144,7 @@ class HeldOut:
         return np.mean(each, axis=0) * (noise_factor(self.model) or 1.0)
 
     def _log_slopes(self, claim: Claim, scored: Array) -> Array:
-        """Return the log of the held-out Jacobian over the fit's, at its lower bound."""
+        """Return the log of a lower bound on the held-out Jacobian over the fit's."""
         slopes, rows = np.ones(len(scored)), self.rows
         for i, j in enumerate(scored.tolist()):
             # The parameter moves by one, and the others as they do along with it.
@@ -161,6 +154,30 @@ class HeldOut:
             slopes[i] = rows.mean(a) - Z * spread / np.sqrt(claim.n)
         above = np.maximum(slopes, LOW_SLOPE)
         return np.log(above) + (slopes - above) / LOW_SLOPE
+
+    def _total(self, terms: Array, params: Array, scored: Array) -> float:
+        """Add up the parameters' scores. Beside endogenous ones, controls count as one.
+
+        A bias towards least squares shrinks the residuals, and so every control's
+        variance. The median passes over rare dummies.
+        """
+        names, moments = (
+            np.array(self.model.space.names)[scored],
+            self.model.basis.names,
+        )
+        own = np.isin(names, own_instruments(self.model))
+        if own.all() or not own.any():
+            return float(terms.sum())
+        controls = self.values(params, np.equal.outer(moments, names[own]) * 1.0)
+        sizes = np.abs(controls).max(axis=0)
+        if len(absent := names[own][sizes <= ROUNDING * sizes.max()]) > 1:
+            message = (
+                f"The held-out rows have none of {listing(absent)}, which makes the "
+                "score noisy. Name the parameters of interest in make_precision_scorer, "
+                "and shuffle the folds unless the rows are in time order."
+            )
+            emit([DataWarning(message)], 4)
+        return float(terms[~own].sum() + np.median(terms[own]))
 
     def precision(self, claim: Claim, columns: list[int]) -> float:
         """Return the score of the parameters in `columns`, or of all if it is empty."""
@@ -187,6 +204,6 @@ class HeldOut:
         overfit = -2 * log_slopes
         # A misfit that recurs in new rows widens all errors, like a Birge ratio.
         misfit = np.log(max(t[-1] / Z, 1.0))
-        total = _weights(self.model, scored) @ (density - overfit - misfit)
+        total = self._total(density - overfit - misfit, claim.params, scored)
         failures = lost.sum() + claim.on_bound
         return float(total + NO_PRECISION * failures)

@@ -10,6 +10,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
 
 from skgmm import GMMRegressor, LinearFactorModel, SMMEstimator, plot
 from skgmm.datasets import make_iv, make_time_series_iv
@@ -50,7 +51,6 @@ plot.EstimatesDisplay.from_estimators(
 )
 plot.MomentFitDisplay.from_estimator(smm.fit(sample), ax=next(ax))
 plot.SensitivityDisplay.from_estimator(gmm, ax=next(ax))
-plot.ObjectiveDisplay.from_estimator(gmm, X, y, params="x", ax=next(ax))
 plot.ObjectiveDisplay.from_estimator(
     smm, sample, params=["mu", "sigma"], n_points=15, ax=next(ax)
 )
@@ -65,6 +65,9 @@ plot.BootstrapDisplay.from_result(
 )
 plot.CoverageDisplay.from_result(study, ax=next(ax))
 plot.MomentSearchDisplay.from_search(search.fit(sample), n_best=6, ax=next(ax))
+grid = {"instruments": [["z0"], ["z0", "z1"], ["z0", "z1", "z2", "z3"]]}
+iv = clone(gmm).set_params(exogenous=[], scoring="precision")
+plot.SearchDisplay.from_search(GridSearchCV(iv, grid).fit(X, y), ax=next(ax))
 factor, noise = np.split(np.random.default_rng(0).normal(0.2, size=(600, 9)), [1], 1)
 returns = factor * np.linspace(0.5, 2, 8) + noise - 0.2
 plot.PricingErrorDisplay.from_estimator(

@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 
 from skgmm import GMMRegressor, NonlinearGMM, SMMEstimator
 from skgmm.datasets import load_mroz, load_us_macro
-from skgmm.metrics import moment_scorer
+from skgmm.metrics import precision_scorer
 from skgmm.moments import Autocovariances, Powers
 
 print("1. The return to schooling, with the parents' schooling as instruments\n")
@@ -72,7 +72,7 @@ print(output.fit(growth).summary())
 
 print("\n\n4. The Euler equation's bandwidth, by cross-validation\n")
 search = GridSearchCV(
-    preferences, {"bandwidth": [0, 3, 7, 15, 31, 63]}, scoring=moment_scorer
+    preferences, {"bandwidth": [0, 3, 7, 15, 31, 63]}, scoring=precision_scorer
 )
 results = search.fit(rates).cv_results_
 print(

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from skgmm._meta.wrappers import fit_copy, unwrap, with_bandwidth
-from skgmm._utils.validation import listing
 from skgmm._utils.warnings import emit
 from skgmm.base._spec import Reuse
 from skgmm.exceptions import DataWarning
+from skgmm.model_selection._cv_results import fold_scores
 
 
 class NearestToAndrews:
@@ -72,17 +72,6 @@ class NearestToAndrews:
             return abs(np.log1p(float(bandwidth)) - np.log1p(self.bandwidth_))
         return 0.0 if bandwidth == "andrews" else np.inf
 
-    def _fold_scores(self, results: Mapping[str, Any]) -> np.ndarray:
-        suffix = f"_test_{self.scorer}"
-        keys = [k for k in results if k.startswith("split") and k.endswith(suffix)]
-        if not keys:
-            known = [k[10:] for k in results if k.startswith("mean_test_")]
-            raise ValueError(
-                f"The search has no scorer {self.scorer!r}. Set the rule's `scorer` to "
-                f"one of {listing(known)}."
-            )
-        return np.array([results[key] for key in keys], dtype=float)
-
     def __call__(self, cv_results: Mapping[str, Any]) -> int:
         """Return the index of the candidate to refit.
 
@@ -95,7 +84,7 @@ class NearestToAndrews:
         -------
         int
         """
-        scores, params = self._fold_scores(cv_results), cv_results["params"]
+        scores, params = fold_scores(cv_results, self.scorer), cv_results["params"]
         means = np.nan_to_num(scores.mean(axis=0), nan=-np.inf, neginf=-np.inf)
         best = int(means.argmax())
         options = {name.split("__")[-1]: name for name in params[best]}

@@ -7,7 +7,7 @@ from skgmm.plot._criteria import (
 )
 from skgmm.plot._fits import EstimatesDisplay, MomentFitDisplay, SensitivityDisplay
 from skgmm.plot._resampling import BootstrapDisplay, CoverageDisplay
-from skgmm.plot._searches import MomentSearchDisplay
+from skgmm.plot._searches import MomentSearchDisplay, SearchDisplay
 from skgmm.plot._time_series import PricingErrorDisplay, StabilityDisplay
 from skgmm.storage import publish as _publish
 
@@ -21,6 +21,7 @@ __all__ = [
     "MomentSearchDisplay",
     "ObjectiveDisplay",
     "PricingErrorDisplay",
+    "SearchDisplay",
     "SensitivityDisplay",
     "StabilityDisplay",
 ]

@@ -37,7 +37,7 @@ frame = pd.DataFrame(
 lags = {f"{name}{j}": frame[name].shift(j) for j in (2, 3, 4, 5) for name in frame}
 frame = frame.assign(**lags).dropna()
 euler = GMMRegressor(endogenous="rate", exogenous=[], bandwidth=4)
-sets = [["growth2"], ["rate2"], ["rate2", "rate3"], list(lags)[1::2], list(lags)]
+sets = [["rate2"], ["rate2", "rate3"], list(lags)[1::2], list(lags)]
 search = GridSearchCV(
     euler, {"instruments": sets}, scoring=make_precision_scorer(["rate"])
 ).fit(frame.drop(columns="growth"), frame["growth"])
@@ -46,7 +46,7 @@ print(search.best_params_)
 
 
 # The moments, for an autoregression of output growth.
-def simulator(params, shocks, X):
+def simulator(params: np.ndarray, shocks: np.ndarray, X: None) -> np.ndarray:
     mean, persistence, sigma = params
     return mean + lfilter([sigma], [1, -persistence], shocks)
 

@@ -33,6 +33,7 @@ class Design(NamedTuple):
     n: int
     k: int
     instrumented: bool = False
+    inference: str = "asymptotic"
 
 
 DESIGNS = {
@@ -42,6 +43,9 @@ DESIGNS = {
     "AR 0.8, 800 rows, 4 regressors": Design([1], [1, -0.8], 800, 4),
     "AR 0.7, 100 rows, 8 regressors": Design([1], [1, -0.7], 100, 8),
     "AR 0.8, 500 rows, 4 instruments": Design([1], [1, -0.8], 500, 4, True),
+    "the same, finite-sample inference": Design(
+        [1], [1, -0.8], 500, 4, True, "finite-sample"
+    ),
     "sums of 12 periods, 400 rows": Design([1] * 12, [1], 400, 1),
     "seasonal AR 0.8, 800 rows": Design([1], [1, 0, 0, 0, -0.8], 800, 2),
     "seasonal AR 0.8, 200 rows": Design([1], [1, 0, 0, 0, -0.8], 200, 2),
@@ -61,12 +65,13 @@ def three_fits(model: Any, X: Any, y: Any) -> list[Any]:
 def one_sample(design: Design, seed: int) -> list[tuple[float, float]]:
     shocks = np.random.default_rng(seed).normal(size=(design.n + 200, design.k + 2))
     series = lfilter(design.ma, design.ar, shocks, axis=0)[200:]
-    model, X, y = OLS, series[:, 2:], series[:, 0]
+    model = clone(OLS).set_params(inference=design.inference)
+    X, y = series[:, 2:], series[:, 0]
     if design.instrumented:
         X = np.column_stack([series.sum(axis=1) / 2, X])
-        model = clone(OLS).set_params(endogenous=0, instruments=range(1, design.k + 1))
+        model.set_params(endogenous=0, instruments=range(1, design.k + 1))
     return [
-        ((np.abs(fit.params_) < 1.96 * fit.std_errors_)[1:].mean(), fit.bandwidth_)
+        (np.mean(np.prod(fit.conf_int(), axis=1)[1:] < 0), fit.bandwidth_)
         for fit in three_fits(model, X, y)
     ]
 

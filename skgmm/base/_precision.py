@@ -16,6 +16,7 @@ from skgmm._gmm.protocols import (
     own_instruments,
 )
 from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.sensitivity_matrix import sensitivity_matrix
 from skgmm._optimize.vector_function import ROUNDING, VectorFunction
 from skgmm._utils.linalg import Array, finite, positive, sandwich
 from skgmm._utils.validation import listing
@@ -55,6 +56,19 @@ class Claim(NamedTuple):
     on_bound: bool
 
 
+def _variances(fitted: Any) -> Array:
+    """Return the squared standard errors, but without finite-sample corrections.
+
+    Those undo the kernel's bias, which the held-out blocks still have. A bandwidth that
+    is too short would then match them best.
+    """
+    state, variances = fitted._state_, np.square(fitted.std_errors_)
+    if state.inference != "finite-sample" or hasattr(fitted, "kappa_"):
+        return variances
+    H = state.tangent @ sensitivity_matrix(state.C, state.D)
+    return np.where(variances > 0, sandwich(H, state.S).diagonal() / state.n, variances)
+
+
 def claim_of(fitted: Any, model: MomentModel) -> Claim:
     """Return the claim of a fitted estimator, of which `model` has new rows."""
     state, misfit = fitted._state_, np.zeros(model.basis.n_all)
@@ -65,7 +79,7 @@ def claim_of(fitted: Any, model: MomentModel) -> Claim:
     return Claim(
         fitted.params_,
         state.n,
-        np.square(fitted.std_errors_),
+        _variances(fitted),
         sandwich(state.bread[:, own:], state.meat[own:, own:]).diagonal(),
         finite(fitted.cov_params_) if state.plain is None else state.plain,
         state.influence,
@@ -173,7 +187,7 @@ class HeldOut:
         if len(absent := names[own][sizes <= ROUNDING * sizes.max()]) > 1:
             message = (
                 f"The held-out rows have none of {listing(absent)}, which makes the "
-                "score noisy. Name the parameters of interest in make_precision_scorer, "
+                "score noisy. Give make_precision_scorer the parameters of interest, "
                 "and shuffle the folds unless the rows are in time order."
             )
             emit([DataWarning(message)], 4)

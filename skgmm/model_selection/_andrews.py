@@ -65,7 +65,7 @@ class NearestToAndrews:
         self.scorer = scorer
 
     def __repr__(self) -> str:
-        return f"NearestToAndrews(bandwidth_={self.bandwidth_:.4g})"
+        return f"NearestToAndrews(bandwidth_={self.bandwidth_:.3g})"
 
     def _distance(self, bandwidth: Any) -> float:
         if isinstance(bandwidth, Real):

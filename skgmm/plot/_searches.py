@@ -75,7 +75,7 @@ class MomentSearchDisplay(Display):
 
 def _short(value: Any) -> str:
     if isinstance(value, list | tuple | range):
-        return listing(value, 4).replace("'", "")
+        return listing(value, 5).replace("'", "")
     return str(getattr(value, "__name__", value))
 
 

@@ -1,6 +1,7 @@
 """Held-out scores, to choose moments, instruments and bandwidths."""
 
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 from sklearn.utils.metadata_routing import MetadataRequest
@@ -11,6 +12,9 @@ from skgmm._meta.wrappers import split
 from skgmm._utils.validation import as_list
 
 __all__ = ["make_precision_scorer", "moment_scorer", "precision_scorer"]
+
+# What a scorer asks for as its weights: them, nothing, or metadata of another name.
+Alias = bool | str | None
 
 
 def precision_scorer(
@@ -102,7 +106,7 @@ def make_precision_scorer(params: Any = None) -> Any:
         raise ValueError(
             "`params` is empty. Name some parameters, or use None for all."
         )
-    return _as_scorer(partial(precision_scorer, params=params), True)
+    return _Scorer(precision_scorer, params, True)
 
 
 def moment_scorer(
@@ -160,33 +164,53 @@ def moment_scorer(
     return final._moment_score(*apply_stages(stages, X, y), sample_weight)
 
 
-# Pickled searches name `_request` and `_requesting`, so both must stay.
-def _request(alias: bool | str | None, owner: str = "moment_scorer") -> MetadataRequest:
+# Pickles of format 2 name `_request` and `_requesting`, so both must stay.
+def _request(alias: Alias, owner: str = "moment_scorer") -> MetadataRequest:
     request = MetadataRequest(owner=owner)
     request.score.add_request(param="sample_weight", alias=alias)
     return request
 
 
-def _as_scorer(func: Any, alias: bool | str | None) -> Any:
-    """Give a function what scikit-learn's searches ask of a scorer."""
-    plain, options = getattr(func, "func", func), getattr(func, "keywords", {})
-    func.get_metadata_routing = partial(_request, alias, plain.__name__)
-    func.set_score_request = partial(_requesting, plain, options)
-    # Without routing, a search asks this of each scorer in a dict.
-    func._accept_sample_weight = partial(bool, True)
-    return func
-
-
 def _requesting(
-    func: Any = moment_scorer,
-    options: dict[str, Any] | None = None,
-    *,
-    sample_weight: bool | str | None = True,
+    func: Any = moment_scorer, params: Any = None, *, sample_weight: Alias = True
 ) -> Any:
-    if sample_weight is True and not options:
-        return func
-    return _as_scorer(partial(func, **options or {}), sample_weight)
+    plain = sample_weight is True and params is None
+    return func if plain else _Scorer(func, params, sample_weight)
 
 
-_as_scorer(moment_scorer, True)
-_as_scorer(precision_scorer, True)
+def _as_scorer(scorer: Any, func: Any, params: Any, alias: Alias) -> None:
+    """Give a callable what scikit-learn's searches ask of a scorer."""
+    scorer.get_metadata_routing = partial(_request, alias, func.__name__)
+    scorer.set_score_request = partial(_requesting, func, params)
+    # Without routing, a search asks this of each scorer in a dict.
+    scorer._accept_sample_weight = partial(bool, True)
+
+
+class _Scorer:
+    """A scorer with options. A `partial` would lose its attributes in a worker."""
+
+    def __init__(self, func: Any, params: Any, alias: Alias) -> None:
+        self.func, self.params, self.alias = func, params, alias
+        _as_scorer(self, func, params, alias)
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None
+    ) -> float:
+        options = {} if self.params is None else {"params": self.params}
+        return self.func(estimator, X, y, sample_weight, **options)
+
+    def __repr__(self) -> str:
+        if self.params is None:
+            return self.func.__name__
+        return f"make_precision_scorer({self.params!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as the public calls that made it."""
+        if self.alias is True:
+            return make_precision_scorer, (self.params,)
+        request = methodcaller("set_score_request", sample_weight=self.alias)
+        return request, (_requesting(self.func, self.params),)
+
+
+_as_scorer(moment_scorer, moment_scorer, None, True)
+_as_scorer(precision_scorer, precision_scorer, None, True)

@@ -6,6 +6,7 @@ folder under compat/stored/. Never rewrite an older one.
 
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +71,9 @@ def checkpointed_steps(path, X, **options):
 def checkpointed_search(path, X, **options):
     model = normal_smm(n_simulations=2, checkpoint=path, **options)
     grid = {"moment_func": [powers, Powers()]}
-    search = GridSearchCV(model, grid, cv=2, error_score="raise").fit(X[:, :1])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*cannot compare fits")
+        search = GridSearchCV(model, grid, cv=2, error_score="raise").fit(X[:, :1])
     return search.cv_results_["mean_test_score"]
 
 

@@ -1,4 +1,4 @@
-"""Measure SMM's coverage and its choice of moments.
+"""Measure SMM's coverage.
 
     python examples/benchmarks/smm_studies.py [--quick]
 
@@ -6,16 +6,12 @@ The whole run takes about a quarter of an hour of processor time.
 """
 
 import sys
-import warnings
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import GridSearchCV
-from sklearn.utils.parallel import Parallel, delayed
 
 from skgmm import SMMEstimator
 from skgmm.datasets import make_iv
-from skgmm.exceptions import GMMWarning
 from skgmm.resampling import monte_carlo
 
 Array = np.ndarray
@@ -28,10 +24,6 @@ def normal_sample(rng: np.random.Generator) -> Any:
 
 def location_scale(params: Array, shocks: Array, X: Array) -> Array:
     return params[0] + params[1] * shocks
-
-
-def four_moments(X: Array, y: None) -> Array:
-    return np.hstack([X, X * X, np.cos(3 * X), np.sin(3 * X)])
 
 
 def line(params: Array, shocks: Array, X: Array) -> Array:
@@ -71,17 +63,6 @@ def report(
     )
 
 
-def pick(seed: int) -> int:
-    warnings.simplefilter("ignore", GMMWarning)  # poor candidates are part of the test
-    model = SMMEstimator(
-        location_scale, four_moments, start=[0, 1], n_simulations=10, random_state=seed
-    )
-    search = GridSearchCV(
-        model, {"moments": [[0, 1], [0, 2], [1, 3], [0, 1, 2, 3]]}, refit=False
-    )
-    return search.fit(normal_sample(np.random.default_rng(seed))[0]).best_index_
-
-
 if __name__ == "__main__":
     print(
         "| model | simulations | standard error / spread | covers | failed |\n"
@@ -107,10 +88,3 @@ if __name__ == "__main__":
         vectorized=True,
     )
     report("probit", model, choices, [0.3, 1, -0.5], 500)
-    picks = Parallel(n_jobs=-1)(
-        delayed(pick)(seed) for seed in range(round(100 * SHARE))
-    )
-    print(
-        "\nPicks of {y, y2}, {y, cos}, {y2, sin} and all four:",
-        np.bincount(picks, minlength=4),
-    )

@@ -153,6 +153,10 @@ class MomentModel:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.nan_to_num(self.moments(params).second_moments(self.rows))
 
+    def plain_covariance(self, params: Array) -> Array:
+        """Return a simple S for independent rows, which no option changes."""
+        return self.preliminary(params)
+
     def redundancy(self, params: Array) -> Array:
         """Return second moments that are singular only for redundant moments."""
         return self.preliminary(params)

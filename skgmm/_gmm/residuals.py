@@ -60,6 +60,9 @@ class ResidualModel(MomentModel):
         U = self.residuals(params)
         return self.instruments.covariance(self.rows.cross(U, U))
 
+    def plain_covariance(self, params: Array) -> Array:
+        return self.homoskedastic(params)
+
     def homoskedastic_S(self, params: Array, g: VectorFunction) -> Array:
         return self.homoskedastic(params)
 

@@ -161,7 +161,7 @@ def _state(fit: Fit, found: Report, words: dict[str, str], S_all: Array) -> Fitt
         cluster_counts=tuple(problem.model.rows.cluster_counts),
         first_stages=tuple((*stage,) for stage in fit.first_stages),
         conventions=words,
-        plain=sandwich(sensitivity.H, fit.history.g.noise(fit.params)),
+        plain=sandwich(sensitivity.H, problem.model.plain_covariance(fit.params)),
         score_positions=problem.scored,
         **{f"score_{key}": A for key, A in _score_state(fit, S_all).items()},
     )

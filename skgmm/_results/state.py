@@ -60,7 +60,7 @@ class FittedState:
     cluster_counts: tuple[int, ...] = ()
     # The fields of `FirstStageF`, for each equation that has one.
     first_stages: tuple[tuple[str, int, float, float | None], ...] = ()
-    # H G'G H' / n or its like, which no bandwidth changes, for the precision score.
+    # H S H' for the model's `plain_covariance`, which the precision score needs.
     plain: Array | None = None
 
     @property

@@ -120,7 +120,7 @@ class Fold:
             n,
             sandwich(influence, long_run.filled).diagonal() / n,
             sandwich(influence, outside).diagonal() / n,
-            sandwich(influence, model.preliminary(at)),
+            sandwich(influence, model.plain_covariance(at)),
             influence @ to_work,
             misfit @ to_work,
             bool((params != free).any()),

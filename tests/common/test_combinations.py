@@ -24,6 +24,7 @@ import skgmm
 from skgmm import inference
 from skgmm.covariance import CosineCovariance, RobustCovariance, VARCovariance
 from skgmm.datasets import make_dynamic_panel
+from skgmm.metrics import precision_scorer
 from skgmm.moments import Powers
 
 # Odd combinations earn the package's warnings, but never NumPy's.
@@ -355,6 +356,19 @@ def a_pickle_keeps_the_results(case, fit):
     stored = pickle.loads(pickle.dumps(fit))
     assert_identical(fit, stored)
     assert stored.score(*case.data()) == fit.score(*case.data())
+
+
+@invariant(lambda case: case.options["variance"] not in ("efficient", "last-weight"))
+def the_rows_of_a_fit_bear_out_its_precision(case, fit):
+    stored = pickle.loads(pickle.dumps(fit)).set_params(scoring="precision")
+    score = stored.score(*case.data())
+    assert score == precision_scorer(fit, *case.data())
+    free = fit.std_errors_ > 0
+    free &= ~np.isin(fit.param_names_, list(case.options.get("calibrated") or ()))
+    for j in np.flatnonzero(free)[-2:]:
+        found = precision_scorer(fit, *case.data(), params=j)
+        claimed = -np.log(2 * np.pi * np.e * fit.std_errors_[j] ** 2) / 2
+        assert -3 < found - claimed < 1
 
 
 @invariant()

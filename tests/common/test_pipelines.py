@@ -134,7 +134,7 @@ def test_the_scorer_gets_weights_with_and_without_routing():
 
 def test_scoring_chooses_what_score_is():
     grid = {"bandwidth": [0, 15]}
-    with pytest.warns(DataWarning, match="moment_scorer"):
+    with pytest.warns(DataWarning, match="precision_scorer"):
         default = GridSearchCV(iv(), grid).fit(*SERIES)
     assert (
         GridSearchCV(iv(scoring="r2"), grid).fit(*SERIES).best_score_

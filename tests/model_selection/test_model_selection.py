@@ -164,7 +164,7 @@ def test_shares_that_sum_to_one_are_dropped_alike():
     for fitted in ([0, 1], [1, 3]):
         some = normal_smm(shares(4), moments=fitted).fit(sample)
         same = normal_smm(shares(3), restrictions=(np.eye(2), some.params_)).fit(sample)
-        assert some.score(sample) == pytest.approx(same.score(sample))
+        assert moment_scorer(some, sample) == pytest.approx(same.score(sample))
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from skgmm import GMMRegressor, SMMEstimator, SystemGMM
 from skgmm.datasets import make_iv
 from skgmm.exceptions import IdentificationWarning
 from skgmm.inference import c_test
-from skgmm.metrics import moment_scorer
+from skgmm.metrics import precision_scorer
 from skgmm.model_selection import MomentSearchCV
 from skgmm.moments import Powers, Quantiles
 
@@ -74,7 +74,7 @@ def test_held_out_scores_of_a_linear_model_are_those_of_a_grid_search(make):
     X, y = make_iv(400, random_state=0)
     model, cv = make(weighting="one-step"), KFold(4, shuffle=True, random_state=0)
     ours = MomentSearchCV(model, SETS, "held-out", cv).fit(X, y)
-    grid = GridSearchCV(model, {"moments": SETS}, scoring=moment_scorer, cv=cv).fit(
+    grid = GridSearchCV(model, {"moments": SETS}, scoring=precision_scorer, cv=cv).fit(
         X, y
     )
     for key in ("split0_test_score", "mean_test_score", "rank_test_score"):
@@ -87,7 +87,11 @@ def test_held_out_scores_of_a_linear_model_are_those_of_a_grid_search(make):
 def test_held_out_scores_of_a_simulated_model_are_near_those_of_a_grid_search():
     X, sets, model = normal_sample(1500), [[0, 1], [0, 2], None], normal_smm()
     ours = MomentSearchCV(model, sets, "held-out").fit(X).cv_results_
-    grid = GridSearchCV(model, {"moments": sets}).fit(X).cv_results_
+    grid = (
+        GridSearchCV(model, {"moments": sets}, scoring=precision_scorer)
+        .fit(X)
+        .cv_results_
+    )
     assert_allclose(ours["mean_test_score"], grid["mean_test_score"], atol=0.02)
 
 
@@ -157,6 +161,40 @@ def test_it_works_with_frames_pipelines_systems_pickles_and_tools(criterion):
         assert np.isfinite(best.std_errors_).all()
 
 
+@pytest.mark.parametrize("make", [iv, nonlinear_iv, smm_iv])
+@pytest.mark.parametrize("criterion", ["risk", "held-out"])
+def test_candidate_instruments_are_sets_of_moments(make, criterion):
+    X, y = make_iv(400, random_state=0)
+    model = make(
+        instruments=None, **{"exogenous": []} if make is iv else {"random_state": 0}
+    )
+    sets = [[2], [2, 3], [2, 3, 4]]
+    ours = MomentSearchCV(make_pipeline(model), {"instruments": sets}, criterion)
+    ours.set_params(params="x0").fit(X, y)
+    model = clone(model).set_params(instruments=sets[-1])
+    same = MomentSearchCV(model, [[0, 1], [0, 1, 2], None], criterion, params="x0")
+    assert_allclose(*(s.cv_results_["mean_test_score"] for s in (ours, same.fit(X, y))))
+    assert list(ours.best_params_.values()) == [sets[same.best_index_]]
+    assert_allclose(ours.predict(X), same.predict(X), atol=1e-3)
+
+
+def test_instruments_given_as_moments_draw_a_warning():
+    X, y = make_iv(400, random_state=0)
+    with pytest.warns(IdentificationWarning, match="none of them has 'const'"):
+        MomentSearchCV(iv(), [["x1", "x2"]], refit=False).fit(X + 1, y)
+
+
+@pytest.mark.parametrize("criterion", ["risk", "held-out"])
+def test_weights_may_be_named(criterion):
+    X, y = make_iv(400, as_frame=True, random_state=0)
+    model, w = iv(), np.arange(400) % 3
+    named, given = (
+        MomentSearchCV(model, SETS, criterion).fit(*data).cv_results_["mean_test_score"]
+        for data in [(X.assign(w=w), y, "w"), (X, y, w)]
+    )
+    assert_allclose(named, given)
+
+
 def test_bad_candidates_and_idle_options_are_named():
     X, y = make_iv(100, random_state=0)
     with pytest.warns(IdentificationWarning, match=r"\[1\].*do not identify"):
@@ -167,7 +205,9 @@ def test_bad_candidates_and_idle_options_are_named():
         ({"candidates": []}, "non-empty"),
         ({"candidates": "backward"}, "'forward'"),
         ({"candidates": [["const", "x9"]]}, "'x9'"),
-        ({"criterion": "held-out", "params": 0}, "not `params`"),
+        ({"candidates": {"kernel": [["parzen"]]}}, "instruments"),
+        ({"candidates": {"instruments": [None]}}, "must list columns"),
+        ({"candidates": {"instruments": [[1], [1, 2]]}}, r"exogenous=\[\]"),
         ({"params": "slope"}, "'slope'"),
     ]:
         with pytest.raises(ValueError, match=message):

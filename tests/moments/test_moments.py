@@ -69,7 +69,9 @@ def test_builders_learn_from_the_training_fold_alone():
     )
     assert not hasattr(builder, "edges_")
     search = GridSearchCV(
-        normal_smm(Powers()), {"moment_func__center": [False, True]}, cv=2
+        normal_smm(Powers(), scoring="precision"),
+        {"moment_func__center": [False, True]},
+        cv=2,
     ).fit(SAMPLE)
     assert np.isfinite(search.best_score_)
 

@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 from models import iv, normal_sample, normal_smm
 from numpy.testing import assert_allclose
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import GridSearchCV, cross_val_score
 
 from skgmm import GMMRegressor, plot
 from skgmm.datasets import make_iv
 from skgmm.inference import distance_test, robust_confidence_set
-from skgmm.metrics import moment_scorer
+from skgmm.metrics import precision_scorer
 from skgmm.model_selection import MomentSearchCV
 from skgmm.resampling import bootstrap, monte_carlo
 
@@ -66,6 +66,18 @@ def test_moment_search(ax, criterion, sign):
     )
 
 
+def test_any_search_with_folds(ax):
+    grid = {"bandwidth": [0, 4, 16]}
+    search = GridSearchCV(iv(scoring="precision"), grid, cv=3).fit(X, y)
+    plot.SearchDisplay.from_search(search, ax=ax)
+    means, first = (search.cv_results_[f"{k}_test_score"] for k in ("mean", "split0"))
+    assert_allclose(ax.containers[0][0].get_xdata().astype(float), means - means.max())
+    assert_allclose(ax.lines[0].get_xdata()[::3], first - first[search.best_index_])
+    assert ax.get_yticklabels()[1].get_text() == "bandwidth: 4"
+    with pytest.raises(ValueError, match='criterion="held-out"'):
+        plot.SearchDisplay.from_search(MomentSearchCV(iv(), "forward").fit(X, y))
+
+
 def test_sensitivity(ax):
     plot.SensitivityDisplay.from_estimator(FIT, ax=ax)
     assert_allclose(ax.images[0].get_array(), FIT.sensitivity(standardize=True).T)
@@ -96,7 +108,7 @@ def test_bandwidths(ax):
     assert ax.lines[0].get_ydata()[1] == model.fit(X, y).std_errors_[1]
     assert (
         display.score_ax_.lines[0].get_ydata()[1]
-        == cross_val_score(model, X, y, scoring=moment_scorer).mean()
+        == cross_val_score(model, X, y, scoring=precision_scorer).mean()
     )
 
 

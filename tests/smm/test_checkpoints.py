@@ -88,6 +88,7 @@ def test_a_shortage_of_memory_stops_the_run_and_is_not_stored(tmp_path):
     assert len(calls) == 1 + 12
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot compare fits")
 def test_each_fit_of_a_search_resumes_from_its_own_file(tmp_path):
     calls = []
 

@@ -56,8 +56,8 @@ def precision_scorer(
     Returns
     -------
     float
-        Higher is better. A fit on a bound loses a million, and so does each scored
-        parameter without a standard error.
+        Higher is better. A fit on a bound loses 10, and a scored parameter without a
+        standard error a million.
 
     Examples
     --------

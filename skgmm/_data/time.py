@@ -194,5 +194,5 @@ def note_shuffled(index: Any, notes: Diagnostics) -> None:
             DataWarning,
             "The held-out rows do not follow one another, as in shuffled folds or a "
             "halving search. That breaks the serial correlation that the covariance "
-            "is scored on. Use KFold without shuffling, or TimeSeriesSplit.",
+            "is scored on. Use KFold without shuffling.",
         )

@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from skgmm._diagnostics.kernel_width import longest_bandwidth
+from skgmm._gmm.model import MomentModel
 from skgmm._utils.validation import listing
 from skgmm.exceptions import CovarianceWarning, DataWarning, GMMWarning
 
 # Options that say what is estimated, and what may be assumed of the data.
-MODEL = {"exogenous", "fit_intercept", "absorb"}
-FIXED = {"restrictions", "calibrated"}
-ASSUMED = {"endogenous", "predetermined", "clusters"}
+MODEL = {"exogenous", "fit_intercept", "absorb", "time_effects", "zero_beta", "method"}
+PARAMETERS = {"restrictions", "calibrated", "simulator"}
+ASSUMED = {"endogenous", "predetermined", "system", "clusters", "weight_type"}
 # Options that say what the moments are, and how they are weighted.
 MOMENTS = {
     "instruments",
@@ -73,6 +74,15 @@ def fold_notes(estimator: Any, varied: set[str]) -> Iterator[GMMWarning]:
         )
 
 
+def statistics_notes(
+    estimator: Any, varied: set[str], model: MomentModel
+) -> Iterator[GMMWarning]:
+    tuned = varied & {"bandwidth", "kernel", "covariance"}
+    if tuned and model.moments(estimator.params_).length < model.rows.length:
+        remedy = "Return each row's contribution from `moment_func`"
+        yield from _cannot("A score of statistics without rows", tuned, remedy)
+
+
 def moment_notes(varied: set[str]) -> Iterator[GMMWarning]:
     score = "The density of the moments moves with their number and units, so it"
     yield from _cannot(score, varied & (MOMENTS | {"formula", "equations"}), PRECISION)
@@ -80,7 +90,7 @@ def moment_notes(varied: set[str]) -> Iterator[GMMWarning]:
 
 
 def precision_notes(estimator: Any, varied: set[str]) -> Iterator[GMMWarning]:
-    changed = varied & (MODEL | FIXED | ASSUMED)
+    changed = varied & (MODEL | PARAMETERS | ASSUMED)
     yield from _cannot("The precision score", changed, BY_THEORY)
     by_default = getattr(estimator, "exogenous", ()) is None
     if "instruments" in varied and by_default and vars(estimator).get("exogenous_"):

@@ -33,6 +33,7 @@ from skgmm.base._comparable import (
     fold_notes,
     moment_notes,
     precision_notes,
+    statistics_notes,
 )
 from skgmm.base._fitted import FittedMethods
 from skgmm.base._influence import influence_of_rows
@@ -346,9 +347,15 @@ class MomentEstimator(FittedMethods):
             )
         if (spec := self.make_spec().data).serial:
             note_shuffled(pandas_index(X) if spec.time is None else None, notes)
-        emit([*notes, *fold_notes(self, self._varied_options())], 3)
         weights = self._weights(sample_weight, "The score", 4)
-        return self._problem_for(reuse, X, y, weights)
+        problem, varied = (
+            self._problem_for(reuse, X, y, weights),
+            self._varied_options(),
+        )
+        notes.merge(fold_notes(self, varied))
+        notes.merge(statistics_notes(self, varied, problem.full))
+        emit(notes, 3)
+        return problem
 
     def _precision_score(
         self, X: Any, y: Any, sample_weight: Any, params: Any = None

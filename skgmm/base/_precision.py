@@ -36,6 +36,9 @@ FRESH_ROWS = 10
 # The score of a parameter without a valid standard error. It is finite so that a
 # failure which all candidates share, such as a dummy's, leaves their order as it is.
 NO_PRECISION = -1e6
+# The loss for a fit on a bound. It is far beyond the gaps among useful candidates. A
+# larger one would let a useless candidate beat a good one that a fold or two put there.
+ON_BOUND = -10
 
 
 class Claim(NamedTuple):
@@ -202,6 +205,11 @@ class HeldOut:
         scored = scored[
             (claim.variances[scored] > 0) & (claim.plain[scored, scored] > 0)
         ]
+        if columns and not (len(scored) or lost.any()):
+            raise ValueError(
+                "`params` names only fixed or calibrated parameters, which no moments "
+                "estimate. Name a free one."
+            )
         B = np.column_stack([*claim.influence, claim.misfit])
         log_slopes = np.zeros(len(scored))
         with np.errstate(all="ignore"):
@@ -219,5 +227,4 @@ class HeldOut:
         # A misfit that recurs in new rows widens all errors, like a Birge ratio.
         misfit = np.log(max(t[-1] / Z, 1.0))
         total = self._total(density - overfit - misfit, claim.params, scored)
-        failures = lost.sum() + claim.on_bound
-        return float(total + NO_PRECISION * failures)
+        return total + NO_PRECISION * int(lost.sum()) + ON_BOUND * claim.on_bound

@@ -44,7 +44,15 @@ def read_candidates(given: Any, prefix: str) -> tuple[str, list[Any] | None]:
     return option, list(given)
 
 
-def all_instruments(candidates: list[Any]) -> list[Any]:
+def all_instruments(estimator: Any, candidates: list[Any]) -> list[Any]:
+    options = estimator.get_params(deep=False)
+    decided = any(options.get(name) is not None for name in ("formula", "moments"))
+    if decided or "instruments" not in options:
+        raise ValueError(
+            "`candidates` for `instruments` need an estimator that takes that option, "
+            "and has no `formula` or `moments`. List its moments instead, as "
+            "`moment_names_` has them."
+        )
     if any(c is None or isinstance(c, Mapping) or callable(c) for c in candidates):
         raise ValueError(
             "Each of the `candidates` for `instruments` must list columns. For other "

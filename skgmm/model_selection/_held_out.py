@@ -12,11 +12,19 @@ from skgmm._gmm.problem import Problem
 from skgmm._gmm.protocols import AdditivelySeparable, Simulated
 from skgmm._gmm.singular import long_run_at
 from skgmm._results.fit import Fit
-from skgmm._utils.linalg import Array, finite, sandwich
+from skgmm._utils.linalg import (
+    Array,
+    column_norms,
+    finite,
+    independent_columns,
+    positive,
+    root_diagonal,
+    sandwich,
+)
 from skgmm._utils.validation import check_count, is_integer
 from skgmm.base._precision import Claim, HeldOut
 from skgmm.covariance._base import LongRunCovariance
-from skgmm.model_selection._linearised import Linearised, row_jacobians
+from skgmm.model_selection._linearised import UNIDENTIFIED, Linearised, row_jacobians
 
 Samples = list[tuple[Array, Rows]]
 
@@ -95,8 +103,11 @@ class Fold:
             self.test = HeldOut(test.full, test.settings.covariance)
         cov = train.settings.weight_covariance
         S = long_run_at(train, params, cov, model=model).filled
-        stacks = (A[None] for A in (model.mean(params), D, S))
-        self.line = Linearised(train, params, data.tangent, *stacks)
+        # A fold can lack a rare dummy, whose coefficient then stays where it is.
+        A = D / positive(root_diagonal(S))[:, None]
+        kept = independent_columns(A / positive(column_norms(A)), UNIDENTIFIED).kept
+        stacks = (A[None] for A in (model.mean(params), D[:, kept], S))
+        self.line = Linearised(train, params, data.tangent[:, kept], *stacks)
 
     def _long_run(self, params: Array) -> LongRunCovariance:
         train = self.train
@@ -115,10 +126,11 @@ class Fold:
         overidentified = np.count_nonzero(C.any(axis=1)) > len(H)
         misfit = C.T @ C @ (mean - line.D[0] @ H @ mean) * overidentified
         outside = np.zeros_like(long_run.S) + long_run.calibrated
+        variances = sandwich(influence, long_run.filled).diagonal() / n
         return Claim(
             params,
             n,
-            sandwich(influence, long_run.filled).diagonal() / n,
+            np.where(variances < 0, np.nan, variances),
             sandwich(influence, outside).diagonal() / n,
             sandwich(influence, model.plain_covariance(at)),
             influence @ to_work,

@@ -15,7 +15,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skgmm._data.columns import Columns
-from skgmm._data.frames import take_rows
+from skgmm._data.frames import pandas_index, take_rows
+from skgmm._data.time import note_shuffled
 from skgmm._gmm.problem import Problem
 from skgmm._meta.wrappers import problem_through_fit, split, unwrap
 from skgmm._results.fit import Fit, fit_problem
@@ -157,10 +158,13 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
         model, (X, y, _) = fit.problem.full, arrays
         whole = HeldOut(model, fit.problem.settings.covariance)
         fresh = whole.simulated(data.params, 2 * model.rows.n)
-        return [
-            Fold(fit, data, problem(train), problem(test), fresh)
-            for train, test in splits(self.cv, fit.problem, X, y, groups)
-        ]
+        folds, notes = [], Diagnostics()
+        for train, test in splits(self.cv, fit.problem, X, y, groups):
+            if fit.problem.settings.covariance.serial and fitted.time is None:
+                note_shuffled(pandas_index(take_rows(X, test)), notes)
+            folds.append(Fold(fit, data, problem(train), problem(test), fresh))
+        emit(notes, 2)
+        return folds
 
     def _prefix(self) -> str:
         """Return what a pipeline puts before the options of its final estimator."""
@@ -169,7 +173,11 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
         return next((f"{key}__" for key, part in parts if part is final), "")
 
     def _refitted(self, best: dict[str, Any], X: Any, y: Any, weights: Any) -> Any:
-        estimator, key = clone(self.estimator).set_params(**best), "sample_weight"
+        # A second clone forgets the search, of which its `score` need not warn.
+        estimator, key = (
+            clone(clone(self.estimator).set_params(**best)),
+            "sample_weight",
+        )
         if (
             isinstance(estimator, sklearn.pipeline.Pipeline)
             and not get_config()["enable_metadata_routing"]
@@ -203,6 +211,10 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
         fit = fit_problem(replace(problem, notes=()))
         data, names = of_data(fit), problem.full.basis.names
         columns = locate("params", self.params, problem.space.names, "parameter")
+        if columns and not fit.sensitivity.tangent[columns].any():
+            raise ValueError(
+                "`params` names no parameter that is estimated. Name a free one."
+            )
         if risk:
             score, errors = self._risk(fit, data, sets, columns)
         else:
@@ -277,7 +289,7 @@ def _problem_and_sets(
         final.set_params(instruments=instruments)
         return problem_through_fit(final, Reuse(), *arrays)
 
-    everything = all_instruments(given)
+    everything = all_instruments(final, given)
     parts, whole = [using(c) for c in given], using(everything)
     return whole, [
         of_instruments(whole, *pair) for pair in zip(parts, given, strict=True)

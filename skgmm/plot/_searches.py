@@ -129,7 +129,10 @@ class SearchDisplay(Display):
         ax.plot(self.gaps.ravel(), rows.repeat(folds), ".", color="0.6")
         ax.errorbar(self.gaps.mean(axis=1), rows, xerr=margins, fmt="o", capsize=3)
         ax.axvline(0, color="black", linewidth=1, zorder=0)
-        name_rows(ax, self.names)
+        failed = [bool(np.isnan(gaps).any()) for gaps in self.gaps]
+        name_rows(
+            ax, (n + " (failed)" * f for n, f in zip(self.names, failed, strict=True))
+        )
         if np.nanmin(self.gaps) < -WIDE_GAP:
             ax.set_xscale("symlog")
-        ax.set_xlabel("Score less the best candidate's; a dot for each fold")
+        ax.set_xlabel("Score less the best, by fold")

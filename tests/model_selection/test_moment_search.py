@@ -12,9 +12,9 @@ from sklearn.preprocessing import StandardScaler
 
 from skgmm import GMMRegressor, SMMEstimator, SystemGMM
 from skgmm.datasets import make_iv
-from skgmm.exceptions import IdentificationWarning
+from skgmm.exceptions import DataWarning, IdentificationWarning
 from skgmm.inference import c_test
-from skgmm.metrics import precision_scorer
+from skgmm.metrics import make_precision_scorer, precision_scorer
 from skgmm.model_selection import MomentSearchCV
 from skgmm.moments import Powers, Quantiles
 
@@ -178,6 +178,28 @@ def test_candidate_instruments_are_sets_of_moments(make, criterion):
     assert_allclose(ours.predict(X), same.predict(X), atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::skgmm.exceptions.IdentificationWarning")
+def test_a_fold_may_lack_a_rare_dummy():
+    X, y = make_iv(400, random_state=0)
+    X, grid = (
+        np.column_stack([X, np.arange(400) < 10]),
+        {"instruments": [[1], [1, 2, 3]]},
+    )
+    model = iv(exogenous=[5], weighting="one-step")
+    ours = MomentSearchCV(model, grid, "held-out", params="x0").fit(X, y)
+    plain = GridSearchCV(model, grid, scoring=make_precision_scorer("x0")).fit(X, y)
+    scores = (search.cv_results_["mean_test_score"] for search in (ours, plain))
+    assert_allclose(*scores, atol=0.02)
+    assert ours.score(X, y) == ours.best_estimator_.score(X, y)
+
+
+def test_shuffled_folds_draw_a_warning_under_a_kernel():
+    cv = KFold(shuffle=True, random_state=0)
+    search = MomentSearchCV(iv(bandwidth=3), SETS, "held-out", cv)
+    with pytest.warns(DataWarning, match="shuffled"):
+        search.fit(*make_iv(400, as_frame=True, random_state=0))
+
+
 def test_instruments_given_as_moments_draw_a_warning():
     X, y = make_iv(400, random_state=0)
     with pytest.warns(IdentificationWarning, match="none of them has 'const'"):
@@ -208,6 +230,11 @@ def test_bad_candidates_and_idle_options_are_named():
         ({"candidates": {"kernel": [["parzen"]]}}, "instruments"),
         ({"candidates": {"instruments": [None]}}, "must list columns"),
         ({"candidates": {"instruments": [[1], [1, 2]]}}, r"exogenous=\[\]"),
+        (
+            {"estimator__moments": [0, 1], "candidates": {"instruments": [[1]]}},
+            "has no",
+        ),
+        ({"estimator__restrictions": {"x0": 1}, "params": "x0"}, "a free one"),
         ({"params": "slope"}, "'slope'"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -160,11 +160,34 @@ def test_a_fit_that_identifies_nothing_or_sits_on_a_bound_loses():
 
     model = NonlinearGMM(moments, start=[0, 0.4], moments=[0, 1], scoring="precision")
     good = model.fit(sample).score(held)
-    for options in ({"moments": [0, 2]}, {"bounds": [(-9, 9), (0.1, 0.95)]}):
-        assert clone(model).set_params(**options).fit(sample).score(held) < good - 1e5
+    for options, loss in [
+        ({"moments": [0, 2]}, 1e5),
+        ({"bounds": [(-9, 9), (0.1, 0.95)]}, 9),
+    ]:
+        assert clone(model).set_params(**options).fit(sample).score(held) < good - loss
     data = np.column_stack([X, np.zeros(300)])
     search = GridSearchCV(iv(scoring="precision"), {"moments": [[0, 1, 2], None]})
     assert np.ptp(search.fit(data, y).cv_results_["mean_test_score"]) > 0.01
+
+
+@quiet
+def test_a_bound_in_a_fold_or_two_does_not_hand_the_search_to_noise():
+    rng = np.random.default_rng(40)
+    Z, u = rng.normal(size=(500, 2)), rng.normal(size=500)
+    x = Z[:, 0] + 0.7 * u + 0.7 * rng.normal(size=500)
+    model = nonlinear_iv(bounds={"x0": (0, None)}, start={"const": 0, "x0": 0.5})
+    search = GridSearchCV(model, {"instruments": [[2], [1]]}, scoring=precision_scorer)
+    results = search.fit(np.column_stack([x, Z]), 0.05 * x + u).cv_results_
+    assert results["std_test_score"][1] > 3
+    assert search.best_index_ == 1
+
+
+def test_statistics_without_rows_cannot_choose_a_bandwidth():
+    model = normal_smm(lambda X, y: [X.mean(), X.std()], scoring="precision")
+    with pytest.warns(DataWarning, match="without rows.*'bandwidth'"):
+        GridSearchCV(model, {"bandwidth": [2]}, cv=2, refit=False).fit(
+            normal_sample(100)
+        )
 
 
 def test_simulated_rows_show_the_tails_that_a_sample_lacks():
@@ -286,6 +309,8 @@ def test_weights_reach_the_scorers_by_any_way(make):
 def test_bad_parameters_are_named():
     with pytest.raises(ValueError, match="`params` is empty"):
         make_precision_scorer([])
+    with pytest.raises(ValueError, match="only fixed"):
+        make_precision_scorer("x0")(iv(restrictions={"x0": 1}).fit(X, y), *HELD)
     with pytest.raises(ValueError, match="'slope'"):
         make_precision_scorer("slope")(iv().fit(X, y), *HELD)
     with pytest.raises(ValueError, match="`scoring`.*'precision'"):

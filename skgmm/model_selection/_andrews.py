@@ -103,10 +103,7 @@ class NearestToAndrews:
             for i, own in enumerate(params)
             if means[i] >= means[best] - error
             and own.keys() == params[best].keys()
-            and all(
-                own[name] is value or repr(own[name]) == repr(value)
-                for name, value in rest.items()
-            )
+            and all(repr(own[name]) == repr(value) for name, value in rest.items())
         ]
         return min(
             near,

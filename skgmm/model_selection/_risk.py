@@ -16,7 +16,11 @@ from skgmm._smm.replicas import Replica, replicas
 from skgmm._smm.simulated_model import SimulatedModel
 from skgmm._smm.unconditional import SummaryStatistics, UnconditionalModel
 from skgmm._utils.linalg import Array, finite, matrix_root
+from skgmm.exceptions import GMMWarning, IdentificationWarning
 from skgmm.model_selection._linearised import Linearised, row_jacobians
+
+# With this share of noise in the Jacobian, a first-stage F is below about 10.
+OVERFITTED = 0.1
 
 
 def of_data(fit: Fit) -> Linearised:
@@ -106,3 +110,18 @@ def samples(fit: Fit, data: Linearised, count: int) -> Linearised:
     S = [data.S[0] if own is None else inflation * own + outside for _, own in drawn]
     D = np.array(jacobians) if jacobians else data.D
     return replace(data, means=means, D=D, S=np.array(S))
+
+
+def overfitted(
+    drawn: Linearised, data: Linearised, positions: list[int]
+) -> Iterator[GMMWarning]:
+    """Warn if the resamples' fits lean on the noise in their own Jacobians."""
+    if len(drawn.D) == 1 or (found := drawn.sensitivity(positions)) is None:
+        return
+    kept = np.linalg.eigvals(np.median(found[0] @ data.D, axis=0)).real
+    if kept.min() < 1 - OVERFITTED:
+        yield IdentificationWarning(
+            "The chosen moments overfit, as many weak instruments do. Resamples take "
+            'that fit for the truth, so "risk" misses much of its bias. Use '
+            'criterion="held-out".'
+        )

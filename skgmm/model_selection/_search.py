@@ -38,11 +38,17 @@ from skgmm.model_selection._candidates import (
 )
 from skgmm.model_selection._held_out import Fold, splits
 from skgmm.model_selection._linearised import Linearised
-from skgmm.model_selection._risk import moved, of_data, samples, simulates
+from skgmm.model_selection._risk import moved, of_data, overfitted, samples, simulates
 from skgmm.storage import StoredEstimator
 
 # A first choice, from this share of the samples, says where to simulate the rest.
 FIRST_SHARE = 0.25
+
+
+def _risks(drawn: Linearised, columns: list[int]) -> tuple[Scorer, Scorer]:
+    """Return the score of "risk", and each parameter's squared errors."""
+    errors = cache(lambda s: np.square(drawn.estimates(list(s)) - drawn.params))
+    return lambda s: -errors(s)[:, columns or slice(None)].sum(axis=1), errors
 
 
 def _delegates(method: str) -> Callable[[Any], bool]:
@@ -129,22 +135,17 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
     def __sklearn_tags__(self) -> Any:
         return get_tags(self.estimator)
 
-    def _risk(
+    def _samples(
         self, fit: Fit, data: Linearised, sets: list[Positions], columns: list[int]
-    ) -> tuple[Scorer, Scorer]:
-        """Return the score, and each parameter's squared errors."""
+    ) -> Linearised:
+        """Return the samples behind "risk"."""
         count = check_count("n_samples", self.n_samples, 20)
-
-        def scorers(drawn: Linearised) -> tuple[Scorer, Scorer]:
-            errors = cache(lambda s: np.square(drawn.estimates(list(s)) - drawn.params))
-            return lambda s: -errors(s)[:, columns or slice(None)].sum(axis=1), errors
-
         if simulates(fit):
             # The fit to all moments can be poor, which is why one chooses among them.
-            score = scorers(samples(fit, data, round(FIRST_SHARE * count)))[0]
+            score = _risks(samples(fit, data, round(FIRST_SHARE * count)), columns)[0]
             first = best_set(sets or forward(data, score), score)
             data = moved(fit, data, data.estimates(list(first))[0])
-        return scorers(samples(fit, data, count))
+        return samples(fit, data, count)
 
     def _folds(
         self, fit: Fit, data: Linearised, fitted: Any, arrays: list[Any], groups: Any
@@ -174,10 +175,8 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
 
     def _refitted(self, best: dict[str, Any], X: Any, y: Any, weights: Any) -> Any:
         # A second clone forgets the search, of which its `score` need not warn.
-        estimator, key = (
-            clone(clone(self.estimator).set_params(**best)),
-            "sample_weight",
-        )
+        estimator = clone(clone(self.estimator).set_params(**best))
+        key = "sample_weight"
         if (
             isinstance(estimator, sklearn.pipeline.Pipeline)
             and not get_config()["enable_metadata_routing"]
@@ -216,7 +215,8 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
                 "`params` names no parameter that is estimated. Name a free one."
             )
         if risk:
-            score, errors = self._risk(fit, data, sets, columns)
+            drawn = self._samples(fit, data, sets, columns)
+            score, errors = _risks(drawn, columns)
         else:
             folds = self._folds(fit, data, final, arrays, groups)
             score = cache(lambda s: np.array([f.score([*s], columns) for f in folds]))
@@ -245,8 +245,10 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
                 f"The `candidates` {listing(given[i] for i in lost)} do not identify "
                 "the parameters, and have no score. Add moments to them.",
             )
-        emit(notes)
         index = int(results["rank_test_score"].argmin())
+        if risk:
+            notes.merge(overfitted(drawn, data, list(sets[index])))
+        emit(notes)
         found = {
             "cv_results_": results,
             "best_index_": index,

@@ -200,6 +200,16 @@ def test_shuffled_folds_draw_a_warning_under_a_kernel():
         search.fit(*make_iv(400, as_frame=True, random_state=0))
 
 
+def test_risk_warns_if_its_choice_overfits():
+    rng = np.random.default_rng(0)
+    X, u = rng.normal(size=(400, 31)), rng.normal(size=400)
+    X[:, 0] += 0.3 * X[:, 1] + u
+    search = MomentSearchCV(iv(exogenous=[]), {"instruments": [[1]]}, refit=False)
+    search.fit(X, u)
+    with pytest.warns(IdentificationWarning, match='overfit.*"held-out"'):
+        search.set_params(candidates={"instruments": [range(1, 31)]}).fit(X, u)
+
+
 def test_instruments_given_as_moments_draw_a_warning():
     X, y = make_iv(400, random_state=0)
     with pytest.warns(IdentificationWarning, match="none of them has 'const'"):

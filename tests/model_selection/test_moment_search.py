@@ -213,7 +213,7 @@ def test_risk_warns_if_its_choice_overfits():
 def test_instruments_given_as_moments_draw_a_warning():
     X, y = make_iv(400, random_state=0)
     with pytest.warns(IdentificationWarning, match="none of them has 'const'"):
-        MomentSearchCV(iv(), [["x1", "x2"]], refit=False).fit(X + 1, y)
+        MomentSearchCV(iv(), [["x1", "x2"]], "held-out", refit=False).fit(X + 1, y)
 
 
 @pytest.mark.parametrize("criterion", ["risk", "held-out"])

@@ -85,13 +85,12 @@ def test_held_out_scores_of_a_linear_model_are_those_of_a_grid_search(make):
 
 @pytest.mark.slow
 def test_held_out_scores_of_a_simulated_model_are_near_those_of_a_grid_search():
-    X, sets, model = normal_sample(1500), [[0, 1], [0, 2], None], normal_smm()
-    ours = MomentSearchCV(model, sets, "held-out").fit(X).cv_results_
-    grid = (
-        GridSearchCV(model, {"moments": sets}, scoring=precision_scorer)
-        .fit(X)
-        .cv_results_
-    )
+    X, sets = normal_sample(1500), [[0, 1], [0, 2], None]
+    # With weights neither search simulates fresh rows, which would differ between them.
+    model, w = normal_smm(weight_type="sampling"), 1 + np.arange(1500) % 2 / 100
+    ours = MomentSearchCV(model, sets, "held-out").fit(X, None, w).cv_results_
+    grid = GridSearchCV(model, {"moments": sets}, scoring=precision_scorer)
+    grid = grid.fit(X, sample_weight=w).cv_results_
     assert_allclose(ours["mean_test_score"], grid["mean_test_score"], atol=0.02)
 
 

@@ -44,7 +44,7 @@ study = monte_carlo(
 
 search = MomentSearchCV(clone(smm).set_params(moments=None), "forward", refit=False)
 
-figure, axes = plt.subplots(3, 4, figsize=(19, 12), layout="constrained")
+figure, axes = plt.subplots(3, 4, figsize=(23, 12), layout="constrained")
 ax = iter(axes.flat)
 plot.EstimatesDisplay.from_estimators(
     {"OLS": ols.fit(X, y), "GMM": gmm.fit(X, y)}, ax=next(ax)

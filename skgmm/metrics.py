@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skgmm._meta.transformers import apply_stages
 from skgmm._meta.wrappers import split
 from skgmm._utils.validation import as_list
+from skgmm.base._scoring import precision_score
 
 __all__ = ["make_precision_scorer", "moment_scorer", "precision_scorer"]
 
@@ -73,7 +74,7 @@ def precision_scorer(
     """
     stages, final = split(estimator)
     check_is_fitted(final)
-    return final._precision_score(*apply_stages(stages, X, y), sample_weight, params)
+    return precision_score(final, *apply_stages(stages, X, y), sample_weight, params)
 
 
 def make_precision_scorer(params: Any = None) -> Any:

@@ -112,7 +112,7 @@ class LinearEstimator(MomentEstimator):
             return super().score(X, y, sample_weight)
         predicted, spec = self.predict(X), self.make_spec().data
         if self.scoring is None:
-            emit(r2_notes(self, self._varied_options(), spec.serial))
+            emit(r2_notes(self, spec.serial))
         observed, weights = observed_outcomes(
             self, spec, X, y, self._weights(sample_weight, "The score")
         )

@@ -1,7 +1,4 @@
-"""What each score can compare, and the warnings when a search asks for more.
-
-`varied` holds the options that were set on a clone, as a search does for a candidate.
-"""
+"""What each score can compare, and the warnings when a search asks for more."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -33,6 +30,11 @@ PRECISION = (
 BY_THEORY = "It takes the model to be right, so decide that by theory or by a test"
 
 
+def _varied(estimator: Any) -> set[str]:
+    """Return the options that were set on a clone, as a search does for a candidate."""
+    return set(vars(estimator).get("_varied", ()))
+
+
 def _cannot(score: str, options: set[str], remedy: str) -> Iterator[GMMWarning]:
     if options:
         yield DataWarning(
@@ -49,7 +51,8 @@ def default_notes(estimator: Any, score: str, keep: str) -> Iterator[GMMWarning]
         )
 
 
-def r2_notes(estimator: Any, varied: set[str], serial: bool) -> Iterator[GMMWarning]:
+def r2_notes(estimator: Any, serial: bool) -> Iterator[GMMWarning]:
+    varied = _varied(estimator)
     keep = f'{PRECISION}; scoring="r2" keeps R² without this warning'
     if serial:
         yield DataWarning(
@@ -61,10 +64,10 @@ def r2_notes(estimator: Any, varied: set[str], serial: bool) -> Iterator[GMMWarn
     yield from _cannot(score, varied & {"endogenous"}, "Decide that by c_test")
 
 
-def fold_notes(estimator: Any, varied: set[str]) -> Iterator[GMMWarning]:
+def fold_notes(estimator: Any) -> Iterator[GMMWarning]:
     """Warn of a training fold that is too short, unless its fit has done so."""
     n, bandwidth = estimator._state_.n, estimator.bandwidth_ or 0
-    tuned = varied & {"bandwidth", "covariance"}
+    tuned = _varied(estimator) & {"bandwidth", "covariance"}
     silent = estimator._state_.inference == "finite-sample"
     if tuned and silent and bandwidth > (longest := longest_bandwidth(n)):
         yield CovarianceWarning(
@@ -74,22 +77,22 @@ def fold_notes(estimator: Any, varied: set[str]) -> Iterator[GMMWarning]:
         )
 
 
-def statistics_notes(
-    estimator: Any, varied: set[str], model: MomentModel
-) -> Iterator[GMMWarning]:
-    tuned = varied & {"bandwidth", "kernel", "covariance"}
+def statistics_notes(estimator: Any, model: MomentModel) -> Iterator[GMMWarning]:
+    tuned = _varied(estimator) & {"bandwidth", "kernel", "covariance"}
     if tuned and model.moments(estimator.params_).length < model.rows.length:
         remedy = "Return each row's contribution from `moment_func`"
         yield from _cannot("A score of statistics without rows", tuned, remedy)
 
 
-def moment_notes(varied: set[str]) -> Iterator[GMMWarning]:
+def moment_notes(estimator: Any) -> Iterator[GMMWarning]:
+    varied = _varied(estimator)
     score = "The density of the moments moves with their number and units, so it"
     yield from _cannot(score, varied & (MOMENTS | {"formula", "equations"}), PRECISION)
     yield from _cannot("The moment score", varied & (MODEL | {"endogenous"}), BY_THEORY)
 
 
-def precision_notes(estimator: Any, varied: set[str]) -> Iterator[GMMWarning]:
+def precision_notes(estimator: Any) -> Iterator[GMMWarning]:
+    varied = _varied(estimator)
     changed = varied & (MODEL | PARAMETERS | ASSUMED)
     yield from _cannot("The precision score", changed, BY_THEORY)
     by_default = getattr(estimator, "exogenous", ()) is None

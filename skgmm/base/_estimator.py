@@ -1,6 +1,5 @@
 """The course of every fit: spec, data, model, problem, engine, attributes."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import repeat
@@ -19,31 +18,24 @@ from skgmm._data.frames import count_rows, pandas_index
 from skgmm._data.pipeline import prepare, with_derived, with_effect_labels
 from skgmm._data.reading import read_dataset
 from skgmm._data.rows import Rows
-from skgmm._data.time import note_shuffled
 from skgmm._gmm.gel import implied_probabilities
 from skgmm._gmm.model import MomentModel
 from skgmm._gmm.problem import Problem
 from skgmm._results.attributes import fitted_attributes
 from skgmm._results.fit import Fit, fit_problem
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import choose, locate, optional_import
-from skgmm._utils.warnings import Diagnostics, emit
-from skgmm.base._comparable import (
-    default_notes,
-    fold_notes,
-    moment_notes,
-    precision_notes,
-    statistics_notes,
-)
+from skgmm._utils.validation import choose, optional_import
+from skgmm._utils.warnings import emit
+from skgmm.base._comparable import default_notes, moment_notes
 from skgmm.base._fitted import FittedMethods
 from skgmm.base._influence import influence_of_rows
 from skgmm.base._options import DEFAULTS, SHARED, Options
 from skgmm.base._overrides import own_problem
-from skgmm.base._precision import HeldOut, claim_of
+from skgmm.base._scoring import held_out_problem, precision_score
 from skgmm.base._spec import Reuse, Spec, read_spec
 from skgmm.base._to_problem import problem_from
-from skgmm.covariance._score import MINIMUM_ROWS, finite_moments, held_out_score
-from skgmm.exceptions import DataWarning, GMMWarning
+from skgmm.covariance._score import finite_moments, held_out_score
+from skgmm.exceptions import DataWarning
 
 
 class Withheld:
@@ -332,43 +324,8 @@ class MomentEstimator(FittedMethods):
             return None
         return choose("scoring", self.scoring, self._scores, "None")
 
-    def _varied_options(self) -> set[str]:
-        return set(vars(self).get("_varied", ()))
-
-    def _held_out(
-        self, X: Any, y: Any, sample_weight: Any, notes: Iterable[GMMWarning]
-    ) -> Problem:
-        """Return the problem of the rows to score, and give the score's warnings."""
-        reuse, notes = self._as_fitted(), Diagnostics(notes)
-        if (length := Columns(X).length) < MINIMUM_ROWS:
-            raise ValueError(
-                f"The held-out score needs at least {MINIMUM_ROWS} rows; the test fold "
-                f"has {length}. Use fewer, larger folds."
-            )
-        if (spec := self.make_spec().data).serial:
-            note_shuffled(pandas_index(X) if spec.time is None else None, notes)
-        weights = self._weights(sample_weight, "The score", 4)
-        problem, varied = (
-            self._problem_for(reuse, X, y, weights),
-            self._varied_options(),
-        )
-        notes.merge(fold_notes(self, varied))
-        notes.merge(statistics_notes(self, varied, problem.full))
-        emit(notes, 3)
-        return problem
-
-    def _precision_score(
-        self, X: Any, y: Any, sample_weight: Any, params: Any = None
-    ) -> float:
-        notes = precision_notes(self, self._varied_options())
-        problem = self._held_out(X, y, sample_weight, notes)
-        columns = locate("params", params, self.param_names_, "parameter")
-        held_out = HeldOut(problem.full, problem.settings.covariance)
-        return held_out.precision(claim_of(self, problem.full), columns)
-
     def _moment_score(self, X: Any, y: Any, sample_weight: Any) -> float:
-        notes = moment_notes(self._varied_options())
-        model = self._held_out(X, y, sample_weight, notes).full
+        model = held_out_problem(self, X, y, sample_weight, moment_notes(self)).full
         with np.errstate(all="ignore"):
             G = model.raw_moments(self.params_)
         state = self._state_
@@ -395,7 +352,7 @@ class MomentEstimator(FittedMethods):
             Higher is better.
         """
         if self._scoring() == "precision":
-            return self._precision_score(X, y, sample_weight)
+            return precision_score(self, X, y, sample_weight)
         if self.scoring is None:
             emit(default_notes(self, "the moments' own", "moments"))
         return self._moment_score(X, y, sample_weight)

@@ -132,18 +132,18 @@ class HeldOut:
             return []
         return self.model.fresh_moments(params, FRESH_ROWS * n)
 
-    def _measured(self, claim: Claim, B: Array) -> tuple[Array, Array]:
-        """Return upper bounds on G B's long-run variances, and its means' t values."""
+    def _measured(self, claim: Claim, B: Array) -> tuple[Array, float]:
+        """Return upper bounds on G B's long-run variances, and its last column's t."""
         h, rows = finite_moments(self.values(claim.params, B)), self.rows
         if len(h) < rows.length:
             spread = sandwich(B.T, self.long_run(claim.params)).diagonal()
-            return spread, h[0] * np.sqrt(rows.n / positive(spread))
-        units, mean = as_units(h, rows), rows.mean(h)
+            return spread, h[0, -1] * np.sqrt(rows.n / positive(spread)[-1])
+        units, mean = as_units(h, rows), rows.mean(h[:, -1])
         squares, count = np.square(units), len(units) * claim.n / rows.n
         doubt = squares.std(axis=0) / positive(squares.mean(axis=0)) / np.sqrt(count)
         variances = _block_variance(units, rows) * (1 + Z * doubt)
-        spread = _block_variance(as_units(h - mean, rows), rows)
-        t = mean * np.sqrt(rows.n / np.where(spread > 0, spread, np.inf))
+        spread = _block_variance(as_units(h[:, -1:] - mean, rows), rows)
+        t = mean * np.sqrt(rows.n / (spread[0] or np.inf))
         return variances * (noise_factor(self.model) or 1.0), t
 
     def _simulated_variances(self, claim: Claim, B: Array) -> Array | float:
@@ -225,6 +225,6 @@ class HeldOut:
         # by about as much, which residuals at that estimate cannot show.
         overfit = -2 * log_slopes
         # A misfit that recurs in new rows widens all errors, like a Birge ratio.
-        misfit = np.log(max(t[-1] / Z, 1.0))
+        misfit = np.log(max(t / Z, 1.0))
         total = self._total(density - overfit - misfit, claim.params, scored)
         return total + NO_PRECISION * int(lost.sum()) + ON_BOUND * claim.on_bound

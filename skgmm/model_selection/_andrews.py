@@ -10,7 +10,7 @@ from skgmm._meta.wrappers import fit_copy, unwrap, with_bandwidth
 from skgmm._utils.warnings import emit
 from skgmm.base._spec import Reuse
 from skgmm.exceptions import DataWarning
-from skgmm.model_selection._cv_results import fold_scores
+from skgmm.model_selection._cv_results import fold_scores, standard_error
 
 
 class NearestToAndrews:
@@ -96,7 +96,7 @@ class NearestToAndrews:
             emit([DataWarning(message)])
             return best
         key = options["bandwidth"]
-        error = scores[:, best].std() / np.sqrt(max(len(scores) - 1, 1))
+        error = standard_error(scores[:, best])
         rest = {name: value for name, value in params[best].items() if name != key}
         near = [
             i

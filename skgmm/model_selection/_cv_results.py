@@ -22,3 +22,8 @@ def fold_scores(results: Mapping[str, Any], scorer: str) -> Array:
     raise ValueError(
         f"The search has no scorer {scorer!r}. Set `scorer` to one of {listing(known)}."
     )
+
+
+def standard_error(scores: Array) -> Array:
+    """Return the standard error of the mean over the last axis: folds or samples."""
+    return scores.std(axis=-1) / np.sqrt(max(scores.shape[-1] - 1, 1))

@@ -36,6 +36,7 @@ from skgmm.model_selection._candidates import (
     of_moments,
     read_candidates,
 )
+from skgmm.model_selection._cv_results import standard_error
 from skgmm.model_selection._held_out import Fold, splits
 from skgmm.model_selection._linearised import Linearised
 from skgmm.model_selection._risk import moved, of_data, overfitted, samples, simulates
@@ -314,5 +315,5 @@ def _results(scores: Array, params: list[dict[str, Any]]) -> dict[str, Any]:
             "mean_test_score": means,
             "std_test_score": scores.std(axis=1),
             "rank_test_score": ranks.astype(int),
-            "gap_std_error": gaps.std(axis=1) / np.sqrt(max(gaps.shape[1] - 1, 1)),
+            "gap_std_error": standard_error(gaps),
         }

@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_count, listing
-from skgmm.model_selection._cv_results import fold_scores
+from skgmm.model_selection._cv_results import fold_scores, standard_error
 from skgmm.plot._display import Display, name_rows
 
 # A gap in log density beyond this would hide the others on a linear scale.
@@ -125,7 +125,7 @@ class SearchDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         rows, folds = np.arange(len(self.gaps)), self.gaps.shape[1]
-        margins = 2 * self.gaps.std(axis=1) / np.sqrt(max(folds - 1, 1))
+        margins = 2 * standard_error(self.gaps)
         ax.plot(self.gaps.ravel(), rows.repeat(folds), ".", color="0.6")
         ax.errorbar(self.gaps.mean(axis=1), rows, xerr=margins, fmt="o", capsize=3)
         ax.axvline(0, color="black", linewidth=1, zorder=0)

@@ -11,6 +11,7 @@ from skgmm._data.dataset import Dataset, drawn_rows, learning, without
 from skgmm._data.labels import encode, is_nested, plain_labels
 from skgmm._data.reading import titled
 from skgmm._data.rows import compact
+from skgmm._data.syntax import Effect, parse_effect
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list, choose
 
@@ -24,7 +25,11 @@ def effect_columns(X: Columns, absorb: Any) -> dict[str, list[str]]:
     effects = {}
     for key in as_list(absorb):
         if isinstance(key, str) and key not in X.names:
-            key = [part.strip() for part in key.split("^")]
+            key = parse_effect(key)
+        if isinstance(key, Effect):
+            if key.slopes:
+                raise ValueError("`absorb` takes no slopes.")
+            key = key.labels
         names = [X.names[j] for j in X.locate("absorb", key)]
         effects["^".join(names)] = names
     return effects

@@ -5,10 +5,12 @@ Brackets and bars are read here, and the terms between them by formulaic.
 
 import ast
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
+
+from skgmm._data.syntax import Effect, outer, parse_effect, split
 
 EXAMPLE = '"y ~ w + [x ~ z]" or "y ~ w | firm + year | x ~ z"'
 # Calls whose value in one row comes from other rows.
@@ -16,31 +18,12 @@ LAGS = re.compile(r"\b(lag|shift|diff|pct_change|rolling|roll|cumsum|cumprod)\s*
 _HOLE = "__instrumented__"
 
 
-def _outer(text: str) -> Iterator[tuple[int, str]]:
-    """Yield the characters outside quotes and brackets, the outermost of those too."""
-    depth, quote = 0, ""
-    for i, character in enumerate(text):
-        if quote or character in "`'\"":
-            quote = "" if character == quote else quote or character
-            continue
-        depth -= character in ")]}"
-        if not depth:
-            yield i, character
-        depth += character in "([{"
-
-
-def _split(text: str, separator: str) -> list[str]:
-    cuts = [i for i, character in _outer(text) if character == separator]
-    ends = zip([-1, *cuts], [*cuts, len(text)], strict=True)
-    return [text[a + 1 : b].strip() for a, b in ends]
-
-
 def _brackets(text: str) -> tuple[str, list[str]]:
     """Take each [endogenous ~ instruments] out of a formula."""
-    marks = [i for i, character in _outer(text) if character in "[]"]
+    marks = [i for i, character in outer(text) if character in "[]"]
     found: list[str] = []
     for start, stop in reversed(list(zip(marks[::2], marks[1::2], strict=False))):
-        if len(_split(text[start + 1 : stop], "~")) > 1:
+        if len(split(text[start + 1 : stop], "~")) > 1:
             found.insert(0, text[start + 1 : stop])
             text = text[:start] + _HOLE + text[stop + 1 :]
     return text, found
@@ -83,7 +66,7 @@ class Formula:
     endogenous: list[Any]
     instruments: list[Any]
     intercept: bool
-    absorb: list[str]
+    absorb: list[Effect]
     # Instruments that are made from an endogenous variable.
     doubtful: list[str]
 
@@ -117,17 +100,14 @@ def _endogenous_variables(
 @lru_cache(maxsize=32)
 def _parse(text: str, names: Sequence[str], spare: Sequence[str]) -> Formula:
     rest, stages = _brackets(text)
-    main, *bars = _split(rest, "|")
+    main, *bars = split(rest, "|")
     bars = [b[1:-1] if re.fullmatch(r"\(.*~.*\)", b) else b for b in bars]
-    stages += [bar for bar in bars if len(_split(bar, "~")) > 1]
-    effects = [bar for bar in bars if len(_split(bar, "~")) == 1]
-    sides = [_split(part, "~") for part in (main, *stages)]
+    stages += [bar for bar in bars if len(split(bar, "~")) > 1]
+    effects = [bar for bar in bars if len(split(bar, "~")) == 1]
+    sides = [split(part, "~") for part in (main, *stages)]
     if len(effects) > 1 or any(len(pair) != 2 or not pair[1] for pair in sides):
         raise ValueError(f"It must look like {EXAMPLE}.")
-    absorb = [
-        e.replace("`", "") for bar in effects for e in _split(bar, "+") if e != "0"
-    ]
-    absorb = [re.sub(r"^C\((.*)\)$", r"\1", effect) for effect in absorb]
+    absorb = [parse_effect(e) for bar in effects for e in split(bar, "+") if e != "0"]
     targets = _terms(sides[0][0])[0]
     endogenous, instruments = (
         _terms(" + ".join(pair[side] for pair in sides[1:]))[0] for side in (0, 1)
@@ -135,7 +115,7 @@ def _parse(text: str, names: Sequence[str], spare: Sequence[str]) -> Formula:
     if stages and not endogenous:
         raise ValueError(f"A first stage names no endogenous term, as in {EXAMPLE}.")
     used = variables(targets + endogenous + instruments, names)
-    used += [name.strip() for effect in absorb for name in effect.split("^")]
+    used += [name for effect in absorb for name in effect.labels + effect.slopes]
     terms, intercept = _terms(sides[0][1], [n for n in spare if n not in used])
     terms = [term for term in terms if str(term) != _HOLE]
     if any(_HOLE in str(term) for term in terms):

@@ -4,6 +4,7 @@ The effect with most levels is swept out exactly, by its means. With D the dummi
 the others and M that sweep, what is left is the system D'MD b = D'M x, with one
 unknown per level. Conjugate gradients solve it quickly where the levels are well
 connected. Where they are not, as along a chain, a sparse factorisation is cheap.
+Slopes are dummies times a variable, made orthogonal to the rest of their effect.
 """
 
 from functools import cached_property
@@ -15,6 +16,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from skgmm._data.level_basis import LevelBasis, Regressors, Term
 from skgmm._utils.linalg import EPS, Array, positive
 
 # A column is done once the dummies' means of it are below this share of its size.
@@ -38,46 +40,63 @@ def components(first: Array, second: Array) -> tuple[int, Array]:
 
 
 class Absorber:
-    """Projects off the dummies of `codes`, which number each effect's levels from 0."""
+    """Projects off the dummies of `codes`, which number each effect's levels from 0.
 
-    def __init__(self, codes: list[Array], weights: Array | None) -> None:
+    With `regressors`, it projects off the dummies times these.
+    """
+
+    def __init__(
+        self,
+        codes: list[Array],
+        weights: Array | None,
+        regressors: list[Regressors] | None = None,
+    ) -> None:
         self.codes, self.weights = codes, weights
-        self.sizes = [positive(np.bincount(c, weights)) for c in codes]
-        self.first = int(np.argmax([len(size) for size in self.sizes]))
-        self.others = [a for a in range(len(codes)) if a != self.first]
-        self.ends = np.cumsum([len(self.sizes[a]) for a in self.others], dtype=np.intp)
+        self.regressors = regressors or [Regressors()] * len(codes)
+        self.bases = [
+            LevelBasis.of(c, given, weights)
+            for c, given in zip(codes, self.regressors, strict=True)
+        ]
+        self.first = int(np.argmax([basis.n_columns for basis in self.bases]))
+        self.swept = self.bases[self.first].terms
+        self.others = [
+            t for a, b in enumerate(self.bases) if a != self.first for t in b.terms
+        ]
+        self.ends = np.cumsum([len(t.size) for t in self.others], dtype=np.intp)
+        self.constant = any(given.constant for given in self.regressors)
+        self.sloped = any(given.slopes for given in self.regressors)
         self._factor: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_factor": None}
 
-    def _sums(self, a: int, x: Array) -> Array:
-        return np.bincount(
-            self.codes[a], x if self.weights is None else x * self.weights
-        )
+    def only(self, effects: list[int]) -> "Absorber":
+        """Return the absorber of some of the effects."""
+        regressors = [self.regressors[a] for a in effects]
+        return Absorber([self.codes[a] for a in effects], self.weights, regressors)
 
-    def _means(self, a: int, x: Array) -> Array:
-        return self._sums(a, x) / self.sizes[a]
-
-    def _table(self, a: int, b: int) -> Any:
-        """Return the weight of the rows in each pair of levels of two effects."""
-        weights = np.ones(len(self.codes[a])) if self.weights is None else self.weights
-        return sparse.csr_array((weights, (self.codes[a], self.codes[b])))
+    @staticmethod
+    def _table(a: Term, b: Term) -> Any:
+        """Return the weighted cross-products of two terms' columns."""
+        if a is b:
+            return sparse.diags_array(a.size)
+        if a.codes is b.codes:
+            return sparse.csr_array((len(a.size), len(b.size)))
+        products = np.ones(len(a.codes)) if a.weighted is None else a.weighted
+        products = products if b.values is None else products * b.values
+        return sparse.csr_array((products, (a.codes, b.codes)))
 
     @cached_property
     def _system(self) -> tuple[Any, Any]:
         """Return N and C such that D'MD = N - C'C."""
-        root = sparse.diags_array(self.sizes[self.first] ** -0.5)
-        tables = [self._table(self.first, a) for a in self.others]
-        blocks = [
-            [
-                sparse.diags_array(self.sizes[a]) if a == b else self._table(a, b)
-                for b in self.others
-            ]
-            for a in self.others
-        ]
-        C = root @ sparse.hstack(tables, format="csr")
-        return sparse.block_array(blocks, format="csr"), C
+        N, tables = (
+            sparse.block_array(
+                [[self._table(a, b) for b in self.others] for a in terms], format="csr"
+            )
+            for terms in (self.others, self.swept)
+        )
+        sizes = np.concatenate([term.size for term in self.swept])
+        return N, sparse.diags_array(sizes**-0.5) @ tables
 
     def _apply(self, B: Array) -> Array:
         N, C = self._system
@@ -157,12 +176,13 @@ class Absorber:
             )
         return B
 
-    def _absorb(self, columns: Array) -> tuple[Array, dict[int, Array]]:
+    def _absorb(self, columns: Array) -> tuple[Array, list[Array]]:
         """Return the rows of `columns` less their effects, and those of `others`."""
-        out, codes = np.array(columns, dtype=float), self.codes
+        out = np.array(columns, dtype=float)
 
         def sweep(x: Array) -> None:
-            x -= self._means(self.first, x)[codes[self.first]]
+            for term in self.swept:
+                x -= term.times(term.coefficients(x))
 
         def squares() -> Array:
             return np.vecdot(out, out if self.weights is None else out * self.weights)
@@ -172,13 +192,13 @@ class Absorber:
             sweep(x)
             sweep(x)  # again, for the rounding error in the first means
         if not self.others:
-            return out, {}
-        rhs = [np.concatenate([self._sums(a, x) for a in self.others]) for x in out]
+            return out, []
+        rhs = [np.concatenate([term.sums(x) for term in self.others]) for x in out]
         B = self._solve(np.column_stack(rhs), TOLERANCE**2 * squares() + rounding)
-        solved = dict(zip(self.others, np.split(B, self.ends[:-1]), strict=True))
+        solved = np.split(B, self.ends[:-1])
         for i, x in enumerate(out):
-            for a, values in solved.items():
-                x -= values[:, i].copy()[codes[a]]
+            for term, values in zip(self.others, solved, strict=True):
+                x -= term.times(values[:, i].copy())
             sweep(x)
         return out, solved
 
@@ -187,26 +207,46 @@ class Absorber:
         return self._absorb(columns)[0]
 
     def effects(self, U: Array) -> list[Array]:
-        """Return the effects of U's columns. All but the first effect average zero."""
-        solved = self._absorb(U.T)[1]
-        rest = U - sum(values[self.codes[a]] for a, values in solved.items())
-        solved[self.first] = np.column_stack(
-            [self._means(self.first, u) for u in rest.T]
-        )
-        values = [solved[a] for a in range(len(self.codes))]
-        means = [np.average(v, 0, s) for v, s in zip(values, self.sizes, strict=True)]
-        values = [v - mean for v, mean in zip(values, means, strict=True)]
-        return [values[0] + sum(means), *values[1:]]
+        """Return each effect's coefficients: levels by regressors by columns of U.
 
-    def rank(self) -> int:
-        """Return the rank of the dummies; for three large effects, an upper bound."""
-        codes, sizes = self.codes, [len(size) for size in self.sizes]
-        if len(codes) > 2 and self.ends[-1] <= DENSE:
-            scale = self._system[0].diagonal() ** -0.5
+        The first effect with a constant holds the overall level.
+        """
+        solved, rest = self._absorb(U.T)[1] if self.others else [], np.array(U.T)
+        for term, values in zip(self.others, solved, strict=True):
+            rest -= [term.times(column) for column in values.T]
+        own = [np.column_stack([t.coefficients(u) for u in rest]) for t in self.swept]
+        start = sum(len(basis.terms) for basis in self.bases[: self.first])
+        solved[start:start] = own
+        ends = np.cumsum([len(basis.terms) for basis in self.bases])
+        found = [
+            np.stack(solved[end - len(basis.terms) : end], axis=1)
+            for basis, end in zip(self.bases, ends, strict=True)
+        ]
+        constants = [a for a, given in enumerate(self.regressors) if given.constant]
+        for a in constants[1:]:
+            mean = np.average(found[a][:, 0], 0, self.bases[a].terms[0].size)
+            found[a][:, 0] -= mean
+            found[constants[0]][:, 0] += mean
+        return [b.change @ v for b, v in zip(self.bases, found, strict=True)]
+
+    @cached_property
+    def _rank(self) -> int:
+        if self.others and self.ends[-1] <= DENSE and (self.sloped or self.others[1:]):
+            used = ~np.concatenate([term.empty for term in self.others])
+            scale = used * self._system[0].diagonal() ** -0.5
             A = self._explicit().toarray() * scale * scale[:, None]
-            return sizes[self.first] + lapack.dpstrf(A, tol=ACCURACY)[2]
+            # LAPACK takes the first pivot however small it is.
+            some = A.diagonal().max() > ACCURACY
+            more = lapack.dpstrf(A, tol=ACCURACY)[2] if some else 0
+            return self.bases[self.first].rank + int(more)
+        pairs = zip(self.codes, self.regressors, strict=True)
+        codes = [c for c, given in pairs if given.constant]
         repeats = (
             max(components(codes[a], codes[b])[0] for a in range(b))
             for b in range(1, len(codes))
         )
-        return sum(sizes) - sum(repeats)
+        return sum(basis.rank for basis in self.bases) - sum(repeats)
+
+    def rank(self) -> int:
+        """Return the rank; for large effects, but two plain ones, an upper bound."""
+        return self._rank

@@ -48,6 +48,8 @@ class Dataset:
     y_form: str = "vector"
     time: int | None = None
     entity: int | None = None
+    # The columns of each way of clustering.
+    cluster_columns: tuple[list[int], ...] = ()
     # The columns that the option `columns` names.
     declared: list[int] | None = None
     # Plain values that new data are read with: categories, a formula's knots.
@@ -105,7 +107,14 @@ class Dataset:
         """Whether a model needs a constant: no formula or `absorb` has removed it."""
         if self.equations:
             return self.equations[0].intercept
-        return self.spec.intercept and "absorb" not in self.learnt
+        return self.spec.intercept and not self.absorbs_constant
+
+    @property
+    def absorbs_constant(self) -> bool:
+        # Effects with slopes alone leave the model its intercept.
+        return len(self.learnt.get("absorb", ())) > len(
+            self.learnt.get("slopes_alone", ())
+        )
 
     @property
     def weights(self) -> Array | None:

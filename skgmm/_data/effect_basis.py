@@ -13,8 +13,8 @@ from skgmm._utils.memory import require_memory
 class Dummies(NamedTuple):
     """Columns whose weighted cross-product is the identity.
 
-    Between independent rows, the largest effect is kept apart: a row has the entry
-    `own` in the column of its `level`, and none in the others.
+    Between independent rows, the largest effect is kept apart: a row has the entries
+    `own` in the columns of its `level`, and none in the others.
     """
 
     dense: Array
@@ -33,7 +33,7 @@ def n_dense(absorber: Absorber | None, clusters: Array | None) -> int:
     if absorber is None:
         return 0
     swept = _swept(absorber, clusters)
-    return sum(len(s) for a, s in enumerate(absorber.sizes) if a not in swept)
+    return sum(b.n_columns for a, b in enumerate(absorber.bases) if a not in swept)
 
 
 def dummies(
@@ -51,18 +51,17 @@ def dummies(
         )
     require_memory(3.0 * length * count, f"{user} with `absorb`", remedy)
     D, start = np.zeros((count, length)), 0
-    for a, codes in enumerate(absorber.codes):
-        if a not in swept:
-            size = absorber.sizes[a]
-            D[start + codes, np.arange(length)] = size[codes] ** -0.5
-            start += len(size)
+    for a, basis in enumerate(absorber.bases):
+        for term in basis.terms if a not in swept else ():
+            D[start + term.codes, np.arange(length)] = term.unit()
+            start += basis.n_levels
     if swept and count:
-        D = Absorber([absorber.codes[a] for a in swept], absorber.weights).residuals(D)
+        D = absorber.only(swept).residuals(D)
     weighted = D if absorber.weights is None else D * absorber.weights
     values, vectors = np.linalg.eigh(weighted @ D.T)
     kept = values > ACCURACY
     dense = D.T @ (vectors[:, kept] / np.sqrt(values[kept]))
     if clusters is not None:
         return Dummies(dense)
-    level = absorber.codes[absorber.first]
-    return Dummies(dense, absorber.sizes[absorber.first][level] ** -0.5, level)
+    own = np.column_stack([term.unit() for term in absorber.swept])
+    return Dummies(dense, own, absorber.codes[absorber.first])

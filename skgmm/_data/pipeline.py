@@ -18,7 +18,7 @@ from skgmm._data.dataset import (
     refuse_keep,
     weighted_rows,
 )
-from skgmm._data.fixed_effects import effect_columns, with_effects
+from skgmm._data.fixed_effects import effect_columns, learning_effects, with_effects
 from skgmm._data.formula import Formula, parse_formula
 from skgmm._data.reading import in_date_order, in_panel_order, read_dataset
 from skgmm._data.terms import with_terms
@@ -40,19 +40,15 @@ def _formulas(data: Dataset) -> dict[str, Formula]:
     }
 
 
-def _absorbing(data: Dataset, absorb: Any) -> Dataset:
-    effects = data.learnt.get("absorb", {}) | effect_columns(data.X, absorb)
-    return learning(data, absorb=effects) if effects else data
-
-
 def _absorbed(data: Dataset) -> list[int]:
-    names = {name for names in data.learnt.get("absorb", {}).values() for name in names}
-    return data.X.locate("absorb", [data.X.key(name) for name in sorted(names)])
+    return list(effect_columns(data.X, data.learnt))
 
 
 def _learning_effects(data: Dataset) -> Dataset:
     """Record the effects to absorb, and the columns that a formula's dot stands for."""
-    data = data if data.spec.absorb is None else _absorbing(data, data.spec.absorb)
+    data = (
+        data if data.spec.absorb is None else learning_effects(data, data.spec.absorb)
+    )
     if not data.spec.formulas:
         return data
     names, absorbed = data.X.names, _absorbed(data)
@@ -64,14 +60,14 @@ def _learning_effects(data: Dataset) -> Dataset:
             "Every equation's formula must absorb the same effects. Name them "
             "once, in `absorb`."
         )
-    return _absorbing(data, effects[0])
+    return learning_effects(data, effects[0])
 
 
 def with_effect_labels(data: Dataset) -> Dataset:
     """Mark the absorbed columns as labels."""
     if "absorb" not in data.learnt:
         return data
-    return replace(data, labels=dict.fromkeys(_absorbed(data), "absorb") | data.labels)
+    return replace(data, labels=effect_columns(data.X, data.learnt) | data.labels)
 
 
 def prepare(data: Dataset, select_rows: Callable[[Dataset], Dataset]) -> Dataset:

@@ -9,6 +9,7 @@ from skgmm._data.columns import Columns, read_target
 from skgmm._data.data_spec import DataSpec, Resample
 from skgmm._data.dataset import MISSING, Dataset, take, without
 from skgmm._data.frames import as_series, check_aligned, pandas_index
+from skgmm._data.interactions import cluster_columns, read_cells, titled
 from skgmm._data.labels import label_values
 from skgmm._data.panel import read_panel
 from skgmm._data.rows import Rows, as_weights, read_weights
@@ -19,11 +20,6 @@ from skgmm.exceptions import DataWarning
 
 # Whole weights of this median are seldom counts, unless the rows are a table's cells.
 SURVEY_WEIGHT = 20
-
-
-def titled(X: Columns, option: str, j: int) -> tuple[str, Any]:
-    """Return a column of labels, after the words that name it in messages."""
-    return f"The `{option}` column {X.names[j]!r}", X.raw(j)
 
 
 def weight_values(X: Columns, sample_weight: Any) -> Array | None:
@@ -108,7 +104,8 @@ def read_dataset(
     New data come with what the fit `learnt`.
     """
     target = None if y is None else read_target(y, X)
-    clusters = X.locate("clusters", spec.clusters)
+    ways = cluster_columns(X, spec.clusters)
+    clusters = [j for way in ways for j in way]
     entity = _one_column(X, "entity", spec.entity, 0 if spec.by_unit else None)
     time = _one_column(X, "time", spec.time, 1 if spec.by_unit else None)
     if spec.by_unit and entity == time:
@@ -141,20 +138,18 @@ def read_dataset(
         y_form="table" if len(getattr(y, "shape", ())) == 2 else form,
         time=time,
         entity=entity,
+        cluster_columns=ways,
         declared=None if spec.columns is None else X.locate("columns", spec.columns),
         learnt=learnt,
         resample=resample,
     )
-    return data if data.resampled else _with_rows(data, clusters, needed, weights)
+    return data if data.resampled else _with_rows(data, needed, weights)
 
 
 def _with_rows(
-    data: Dataset,
-    clusters: list[int],
-    needed: dict[str | int, int],
-    weights: Array | None,
+    data: Dataset, needed: dict[str | int, int], weights: Array | None
 ) -> Dataset:
-    X, spec = data.X, data.spec
+    X, spec, clusters = data.X, data.spec, data.cluster_columns
     if spec.drop:
         lacking = X.missing(j for j, r in data.labels.items() if r != "sample_weight")
         lacking |= False if weights is None else np.isnan(weights)
@@ -164,7 +159,7 @@ def _with_rows(
     fields["columns"] = {key: _covariance_values(X, j) for key, j in needed.items()}
     order, rows = read_rows(
         X.length,
-        [titled(X, "clusters", j) for j in clusters],
+        [read_cells(X, "clusters", way)[0] for way in clusters],
         None if data.time is None or spec.by_unit else titled(X, "time", data.time),
         fields,
         X.notes,

@@ -106,12 +106,13 @@ class Resampler:
             count = len(members.sizes)
             index, first = members.gather(rng.integers(count, size=count))
             clusters = (first,)
-            if len(rows.clusters) == 2:
-                # Two ways at once: a row comes once for each pair of drawn labels.
-                crossing = Members(compact(rows.clusters[1][index]))
+            for codes in rows.clusters[1:]:
+                # A row comes once for each combination of drawn labels.
+                crossing = Members(compact(codes[index]))
                 count = len(crossing.sizes)
-                chosen, second = crossing.gather(rng.integers(count, size=count))
-                index, clusters = index[chosen], (compact(first[chosen]), second)
+                chosen, last = crossing.gather(rng.integers(count, size=count))
+                index = index[chosen]
+                clusters = (*(compact(drawn[chosen]) for drawn in clusters), last)
         else:
             index = self._periods(rng)
             if members is not None:

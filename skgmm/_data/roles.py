@@ -32,7 +32,7 @@ class Roles:
 
 def labels_taken(data: Dataset) -> dict[int, str]:
     """Return the columns whose role rules out another."""
-    shared = ("sample_weight", "covariance")
+    shared = ("sample_weight", "covariance", "slope")
     return {j: role for j, role in data.labels.items() if role not in shared}
 
 
@@ -102,7 +102,7 @@ def read_roles(
     elif given is None and rest_is_exogenous:
         exogenous = [j for j in data.features if j not in taken]
     intercept = check_flag("fit_intercept", options["fit_intercept"])
-    if "absorb" in data.learnt:
+    if data.absorbs_constant:
         intercept = False
     elif not intercept and X.dummies:
         if (whole := with_base_level(X, exogenous)) != exogenous:

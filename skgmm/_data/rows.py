@@ -66,6 +66,14 @@ def compact(codes: Array) -> Array:
     return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
 
 
+def crossed(first: Array, second: Array) -> Array:
+    """Number the pairs of codes that occur, in their order."""
+    cells = first * (int(second.max()) + 1) + second
+    if cells.max() < 4 * len(cells):
+        return compact(cells)
+    return np.unique(cells, return_inverse=True)[1]
+
+
 def group_sums(A: Array, codes: Array) -> Array:
     """Return the sum of A's rows in each group."""
     n = len(codes)

@@ -267,9 +267,9 @@ def with_terms(
 ) -> Dataset:
     """Add the formulas' columns and equations. Exogenous terms come with any role."""
     intercept, drop = data.spec.intercept, data.spec.drop
-    lagged, absorbed = any(f.lagged for f in formulas.values()), "absorb" in data.learnt
+    lagged, absorbed = any(f.lagged for f in formulas.values()), data.absorbs_constant
     if lagged:
-        _check_series(data, absorbed or bool(data.rows.clusters))
+        _check_series(data, "absorb" in data.learnt or bool(data.rows.clusters))
         data.X.notes.merge(order_notes(data, serial=False))
     for formula in formulas.values() if "targets" in parts else ():
         data = _with_outcome(data, formula)

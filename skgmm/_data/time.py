@@ -7,7 +7,7 @@ import numpy as np
 
 from skgmm._data.dates import may_be_dates, readings
 from skgmm._data.frames import as_series
-from skgmm._data.labels import category_order, encode, label_values
+from skgmm._data.labels import category_order, encode
 from skgmm._data.rows import Rows
 from skgmm._utils.linalg import Array
 from skgmm._utils.warnings import Diagnostics
@@ -75,25 +75,17 @@ def read_periods(title: str, labels: Any, notes: Diagnostics) -> Periods:
 
 def read_rows(
     length: int,
-    clusters: Sequence[tuple[str, Any]],
+    clusters: Sequence[Array],
     time: tuple[str, Any] | None,
     fields: dict[str, Any],
     notes: Diagnostics,
 ) -> tuple[Array | None, Rows]:
     """Return the order that sorts rows by time, if needed, and the sorted rows.
 
-    Labels come with the words that name them in messages. `fields` are the other
-    fields of `Rows`.
+    `clusters` are codes, and `time` comes with the words that name it in messages.
+    `fields` are the other fields of `Rows`.
     """
-    if len(clusters) > 2:
-        raise ValueError(f"`clusters` takes one or two columns; got {len(clusters)}.")
-    for title, labels in [*clusters, time] if time else clusters:
-        if np.shape(labels) != (length,) and label_values(labels).shape != (length,):
-            raise ValueError(
-                f"{title} must have one label for each of the {length} rows; got "
-                f"shape {np.shape(labels)}."
-            )
-    cluster_codes = tuple(encode(*column, notes)[1] for column in clusters)
+    cluster_codes = tuple(clusters)
     if time is None:
         return None, Rows(length, cluster_codes, **fields)
     distinct, codes = read_periods(*time, notes)[:2]

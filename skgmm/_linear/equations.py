@@ -9,7 +9,7 @@ from skgmm._data.absorption import ACCURACY
 from skgmm._data.columns import constant_name
 from skgmm._data.dataset import Dataset
 from skgmm._data.design import Design, NonFiniteError, some_rows, stored_precision
-from skgmm._data.fixed_effects import Effects
+from skgmm._data.fixed_effects import Effects, term_names
 from skgmm._data.frames import dense
 from skgmm._data.roles import ROLES, Roles
 from skgmm._data.row_major import RowMajor
@@ -62,8 +62,9 @@ def _check_finite(data: Dataset, used: list[int]) -> None:
 
 
 def _stacked(data: Dataset, used: list[int]) -> Array:
-    """Return the columns as the rows of one array."""
+    """Return the columns as rows of one array, then a constant if effects lack it."""
     blocks = [dense(view).reshape(data.X.length, -1).T for view in _views(data, used)]
+    blocks += [] if data.absorbs_constant else [np.ones((1, data.X.length))]
     return np.concatenate(blocks, dtype=float)
 
 
@@ -85,7 +86,7 @@ def _absorbed_design(data: Dataset, used: list[int]) -> Design:
 
     some = some_rows([values.T], rows)
     errors = np.maximum(stored_precision(some), 32 * EPS) * size(values)
-    errors += ACCURACY * some.std(axis=0) * bool(absorber.others)
+    errors += ACCURACY * some.std(axis=0) * bool(absorber.others or absorber.sloped)
     values = absorber.residuals(values)
     values[size(values) <= errors] = 0
     return Design([values.T], rows, False, errors)
@@ -127,9 +128,12 @@ class EquationsModel(LinearModel):
         place = {j: i for i, j in enumerate(used, 1)}
         labels = [self.names[j] if j < len(self.names) else "" for j in used]
         labels.insert(0, constant_name(labels))
+        # Absorbed slopes change the constant, which then is a column like any other.
+        one = len(labels) * (self.effects is not None and not data.absorbs_constant)
+        labels.append(labels[0])
         equations, lists, params, moments = [], [], [], []
         for roles in system:
-            exogenous = [0] * roles.intercept + [place[j] for j in roles.exogenous]
+            exogenous = [one] * roles.intercept + [place[j] for j in roles.exogenous]
             regressors = exogenous + [place[j] for j in roles.endogenous]
             equations.append(Equation(place[roles.y], regressors))
             lists.append(exogenous + [place[j] for j in roles.instruments])
@@ -202,11 +206,16 @@ class EquationsModel(LinearModel):
         single = not self.system[0].name
         found = {
             name: dict(zip(levels, v[:, 0].tolist() if single else v, strict=True))
-            for name, levels, v in zip(
-                effects.names, effects.levels, values, strict=True
+            for names, levels, own in zip(
+                term_names(effects.effects), effects.levels, values, strict=True
             )
+            for name, v in zip(names, own.swapaxes(0, 1), strict=True)
         }
-        return {"fixed_effects_": found, "_effect_groups_": effects.groups()}
+        return {
+            "fixed_effects_": found,
+            "_effect_groups_": effects.groups(),
+            "_effect_relations_": effects.relations(),
+        }
 
     def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
         system, single = self.system, not self.system[0].name

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sklearn
+from sklearn.utils.validation import check_is_fitted
 
 from skgmm._data.categorical import with_dummies
 from skgmm._data.dataset import Dataset, complete_for
@@ -110,17 +111,21 @@ class LinearEstimator(MomentEstimator):
         """
         if self._scoring() in MomentEstimator._scores:
             return super().score(X, y, sample_weight)
-        predicted, spec = self.predict(X), self.make_spec().data
+        check_is_fitted(self)
+        spec = self.make_spec().data
         if self.scoring is None:
             emit(r2_notes(self, spec.serial))
         observed, weights = observed_outcomes(
             self, spec, X, y, self._weights(sample_weight, "The score")
         )
+        kept = ~(np.isnan(observed).any(axis=1) & spec.drop)
+        if weights is not None:
+            kept &= (weights != 0) & ~(np.isnan(weights) & spec.drop)
+        # Rows that do not count need no warning of their effects.
+        own = type(self).predict is LinearEstimator.predict
+        predicted = linear_prediction(self, X, kept) if own else self.predict(X)
         predicted = predicted.reshape(len(predicted), -1)
-        kept = ~np.isnan(predicted).any(axis=1)
-        if spec.drop:
-            kept &= ~np.isnan(observed).any(axis=1)
-            kept &= True if weights is None else ~np.isnan(weights)
+        kept &= ~np.isnan(predicted).any(axis=1)
         if not kept.any():
             raise ValueError(
                 "No row can be predicted, so there is no R². With folds that hold out "

@@ -8,15 +8,11 @@ from sklearn.utils.validation import check_is_fitted
 from skgmm._data.columns import Columns, read_target
 from skgmm._data.data_spec import DataSpec
 from skgmm._data.dataset import Dataset, in_given_order, require_y
-from skgmm._data.fixed_effects import read_effect
-from skgmm._data.labels import match_levels
 from skgmm._data.pipeline import with_derived
 from skgmm._data.reading import weight_values
 from skgmm._data.rows import Rows
+from skgmm._linear.predicted_effects import predicted_effects
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import listing
-from skgmm._utils.warnings import emit
-from skgmm.exceptions import DataWarning
 
 
 def _by_position(
@@ -53,44 +49,8 @@ def _with_derived(fit: Any, spec: DataSpec, X: Columns, y: Any, part: str) -> Da
     return with_derived(data, y, (part,))
 
 
-def _fixed_effects(fit: Any, spec: DataSpec, X: Columns) -> Array:
-    """Return each row's sum of effects; NaN where the fit does not determine it."""
-    columns = fit._reading_["absorb"]
-    used = X.locate(
-        "absorb", [X.key(n) for n in {n for c in columns.values() for n in c}]
-    )
-    rows = np.flatnonzero(~X.missing(used)) if spec.drop else np.arange(X.length)
-    total = np.full((X.length, np.size(fit.intercept_)), np.nan)
-    total[rows], places, causes = 0, [], []
-    for name, effects in fit.fixed_effects_.items() if len(rows) else ():
-        found, codes = read_effect(X.take(rows), columns[name])
-        known = match_levels(found, list(effects))
-        values = np.array(list(effects.values())).reshape(len(effects), -1)
-        total[rows] += np.vstack([values, values[:1] * np.nan])[known[codes]]
-        places.append(known[codes])
-        if unseen := [found[i] for i in np.flatnonzero(known < 0)]:
-            causes.append(
-                f"the fit did not see the levels {listing(unseen, 5)} of {name!r}"
-            )
-    if places and (groups := fit._effect_groups_):
-        apart = (groups[0][places[0]] != groups[1][places[1]]) & (
-            np.min(places, 0) >= 0
-        )
-        total[rows[apart]] = np.nan
-        causes += ["no rows of the fit connect some pairs of levels"] * bool(
-            apart.any()
-        )
-    if causes:
-        message = (
-            f"{np.isnan(total[rows, 0]).sum()} rows have no fixed effect, since "
-            f"{', and '.join(causes)}. Their predictions are NaN, and R² leaves them "
-            "out."
-        )
-        emit([DataWarning(message)], 3)
-    return total
-
-
-def linear_prediction(fit: Any, X: Any) -> Array:
+def linear_prediction(fit: Any, X: Any, wanted: Array | bool = True) -> Array:
+    """Predict. Rows that are not `wanted` get no fixed effect, and no warning."""
     check_is_fitted(fit)
     needed = sorted({j for listed in fit._columns_["equations"] for j in listed} - {-1})
     absorbed, data, spec = "absorb" in fit._reading_, None, fit.make_spec().data
@@ -110,11 +70,10 @@ def linear_prediction(fit: Any, X: Any) -> Array:
     if not np.isfinite(values).all():
         table.check_finite(present, missing_ok=spec.drop)
     values = values if data is None else in_given_order(values, data)
-    return (
-        values + _fixed_effects(fit, spec, given).reshape(values.shape)
-        if absorbed
-        else values
-    )
+    if not absorbed:
+        return values
+    wanted = wanted & ~np.isnan(values).reshape(len(values), -1).all(axis=1)
+    return values + predicted_effects(fit, spec, given, wanted).reshape(values.shape)
 
 
 def observed_outcomes(

@@ -120,10 +120,8 @@ def _moment_errors(
 def _cluster_names(data: Dataset | None) -> tuple[str, ...]:
     if data is None:
         return ()
-    named = [j for j, role in data.labels.items() if role == "clusters"]
-    if len(named) < max(len(data.rows.clusters), 1) and data.entity is not None:
-        named.insert(0, data.entity)
-    return tuple(data.X.names[j] for j in named)
+    ways = data.cluster_columns or ([] if data.entity is None else [[data.entity]])
+    return tuple("^".join(data.X.names[j] for j in way) for way in ways)
 
 
 def _state(fit: Fit, found: Report, words: dict[str, str], S_all: Array) -> FittedState:

@@ -119,7 +119,7 @@ class Corrections:
                 model.moments(near.at(t)).array() - model.moments(near.at(-t)).array()
             )[index]
             G += (slope - rows.mean(slope)) * (pull / (2 * near.step))[:, None]
-        absorbs = model.absorber is not None or model.n_absorbed
+        absorbs = model.absorber.constant if model.absorber else model.n_absorbed
         if absorbs and isinstance(model, InstrumentedResiduals):
             # Absorbed effects hold a constant, which pulls too.
             U = rows.scaled(model.residuals(self.params)[index])

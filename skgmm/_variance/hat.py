@@ -89,7 +89,7 @@ def _of_projection(at: PointEstimate, A: Array, clusters: Array | None) -> Hat:
     U = U - (Q @ (C @ (U.ravel() @ weighted))).reshape(n, m)
     Q = Q.reshape(n, m, len(C))
     effects = dummies(model.absorber, clusters, n, "`leverage`")
-    extra = [effects.dense] + ([] if effects.own is None else [effects.own[:, None]])
+    extra = [effects.dense] + ([] if effects.own is None else [effects.own])
     if model.absorber is not None:
         each = np.eye(m)[:, :, None]
         Q = np.dstack(
@@ -105,9 +105,8 @@ def _of_projection(at: PointEstimate, A: Array, clusters: Array | None) -> Hat:
     bread = gram @ C.T / rows.n
     if clusters is None:
         own = blocks(Q, U, _row_counts(rows))
-        return Hat(
-            bread, [own._replace(level=effects.level, n_own=m * (len(extra) - 1))]
-        )
+        n_own = 0 if effects.own is None else m * effects.own.shape[1]
+        return Hat(bread, [own._replace(level=effects.level, n_own=n_own)])
     return Hat(
         bread,
         [

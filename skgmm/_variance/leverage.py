@@ -163,12 +163,12 @@ def _as_altered(at: PointEstimate, H: Array) -> Array:
 def adjusted(at: PointEstimate, H: Array) -> tuple[Array, Array, Satterthwaite]:
     """Return the bread, meat and degrees of `leverage`, or of finite-sample inference.
 
-    Two-way clusters adjust each term, and take the fewer degrees of freedom.
+    Multiway clusters adjust each term, and take the ways' fewest degrees of freedom.
     """
     kind, rows = at.problem.settings.leverage, at.problem.model.rows
     H = _as_altered(at, H)
     power, terms, degrees = POWERS[kind or "hc2"], [], []
-    for sign, codes in _units(rows):
+    for i, (sign, codes) in enumerate(_units(rows)):
         hat = hat_matrix(at, H, codes)
         factor = sign * (noise_factor(at.problem.model) or 1.0)
         if kind is None:
@@ -181,9 +181,11 @@ def adjusted(at: PointEstimate, H: Array) -> tuple[Array, Array, Satterthwaite]:
             )
             factor *= (count - 1) / count
         terms.append((hat.bread, factor * _meat(hat, power + FURTHER * (kind is None))))
-        degrees += [_satterthwaite(hat, power)] if sign > 0 else []
+        degrees += (
+            [_satterthwaite(hat, power)] if i < max(len(rows.clusters), 1) else []
+        )
     if len(terms) == 1:
         return *terms[0], degrees[0]
     breads, meats = zip(*terms, strict=True)
     bread, meat = np.hstack(breads), block_diag(*meats)
-    return bread, meat, Satterthwaite(np.fmin(*(d.param_df for d in degrees)))
+    return bread, meat, Satterthwaite(np.fmin.reduce([d.param_df for d in degrees]))

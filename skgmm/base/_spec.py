@@ -140,8 +140,8 @@ def _read(options: Options) -> Spec[Any]:
         _formulas(options.formula),
         check_flag("fit_intercept", options.fit_intercept),
         options.absorb,
-        options.singletons,
-        options.absorbed_dof,
+        choose("singletons", options.singletons, ["drop", "keep"]),
+        choose("absorbed_dof", options.absorbed_dof, ["nonnested", "rank"]),
         both[0].serial or both[1].serial,
         options.by_unit,
     )

@@ -31,9 +31,8 @@ def _coded_measurements(data: Dataset, spec: Spec[Any]) -> Iterator[GMMWarning]:
     for cov in (spec.covariance, spec.weight_covariance):
         if not (cov.overridden and cov.accepts("clusters")):
             continue
-        numeric = [
-            j for j in X.locate("clusters", data.spec.clusters) if X.holds_numbers(j)
-        ]
+        alone = [way[0] for way in data.cluster_columns if len(way) == 1]
+        numeric = [j for j in alone if X.holds_numbers(j)]
         if measured := [X.names[j] for j in numeric if (X.numeric(j) % 1).any()]:
             yield DataWarning(
                 f"`clusters` holds labels, so {type(cov.estimator).__name__} gets "

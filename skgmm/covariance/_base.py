@@ -8,7 +8,7 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skgmm._data.frames import check_aligned, pandas_index
-from skgmm._data.labels import label_columns
+from skgmm._data.labels import encode, label_columns, label_values
 from skgmm._data.rows import MomentMatrix, Rows, read_weights
 from skgmm._data.time import note_index, note_spacing, read_rows
 from skgmm._utils.linalg import Array, Whitener, whiten
@@ -68,7 +68,7 @@ def note_singular(notes: Diagnostics, whitener: Whitener, names: list[str]) -> N
     if whitener.indefinite:
         state = "indefinite (not positive semi-definite)"
         remedy = (
-            "The truncated and Tukey-Hanning kernels and two-way clustering can "
+            "The truncated and Tukey-Hanning kernels and multiway clustering can "
             "cause this: use the Bartlett, Parzen or quadratic spectral kernel, "
             "or cluster one way."
         )
@@ -90,6 +90,17 @@ def by_period(G: MomentMatrix, rows: Rows) -> Array:
             "estimated. Check the column, or use the robust covariance."
         )
     return G.group_sums(rows.periods)
+
+
+def _label_columns(option: str, given: Any, length: int) -> list[Any]:
+    columns = label_columns(given)
+    for labels in columns:
+        if np.shape(labels) != (length,) and label_values(labels).shape != (length,):
+            raise ValueError(
+                f"`{option}` must have one label for each of the {length} rows; got "
+                f"shape {np.shape(labels)}."
+            )
+    return columns
 
 
 class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
@@ -175,10 +186,13 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
             raise ValueError(
                 f"{type(self).__name__} cannot use `clusters`. Use ClusterCovariance."
             )
-        notes, times = Diagnostics(), label_columns(time)
+        notes, times = Diagnostics(), _label_columns("time", time, len(G))
+        if len(times) > 1:
+            raise ValueError(f"`time` takes one column; got {len(times)}.")
+        ways = _label_columns("clusters", clusters, len(G))
         order, rows = read_rows(
             len(G),
-            [("`clusters`", column) for column in label_columns(clusters)],
+            [encode("`clusters`", column, notes)[1] for column in ways],
             ("`time`", times[0]) if times else None,
             read_weights(sample_weight, "frequency", len(G)),
             notes,

@@ -1,11 +1,13 @@
 """Covariances for independent rows and for independent clusters."""
 
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
 
-from skgmm._data.rows import MomentMatrix, Rows, group_sums
+from skgmm._data.rows import MomentMatrix, Rows, crossed, group_sums
 from skgmm._utils.linalg import Array
+from skgmm._utils.memory import require_memory
 from skgmm.covariance._base import BaseCovariance, LongRunCovariance
 
 
@@ -61,7 +63,7 @@ class RobustCovariance(BaseCovariance):
             The moments G, one row per observation.
         y : None
             Not used.
-        clusters : array-like of shape (n_samples,) or (n_samples, 2), default=None
+        clusters : array-like of shape (n_samples,) or (n_samples, n_ways), default=None
             Labels of any type, for :class:`ClusterCovariance` only.
         time : array-like of shape (n_samples,), default=None
             Orders the rows, which does not change this estimate.
@@ -84,18 +86,22 @@ class RobustCovariance(BaseCovariance):
 
 
 def groupings(rows: Rows) -> list[tuple[int, Array]]:
-    """Return each grouping whose sums enter S, with its sign."""
+    """Return each grouping whose sums enter S, with its sign. The ways come first."""
     if min(rows.cluster_counts) < 2:
         raise ValueError(
             "`clusters` has 1 cluster only, and a clustered covariance needs at "
             "least 2. Check the column, or leave `clusters` unset."
         )
-    terms = [(1, codes) for codes in rows.clusters]
-    if len(terms) == 2:
-        first, second = rows.clusters
-        cells = first * (int(second.max()) + 1) + second
-        terms.append((-1, np.unique(cells, return_inverse=True)[1]))
-    return terms
+    ways = rows.clusters
+    if len(ways) > 2:
+        work = f"Crossing {len(ways)} ways of clustering"
+        size = 2.0 ** min(len(ways), 99) * (rows.length + 100)
+        require_memory(size, work, "List fewer columns in `clusters`.")
+    cells = {(a,): codes for a, codes in enumerate(ways)}
+    for count in range(2, len(ways) + 1):
+        for some in combinations(range(len(ways)), count):
+            cells[some] = crossed(cells[some[:-1]], ways[some[-1]])
+    return [(1 if len(some) % 2 else -1, codes) for some, codes in cells.items()]
 
 
 class ClusterCovariance(RobustCovariance):
@@ -103,7 +109,9 @@ class ClusterCovariance(RobustCovariance):
 
     S is the sum of h h' / n over the clusters' sums h. With two columns of
     labels it is the S of the first plus that of the second, less that of their
-    intersection, which can be indefinite. Without labels each row is a cluster.
+    intersection. With more, the intersections of an odd number of columns are added
+    and the others subtracted. Such an S can be indefinite. Without labels each row
+    is a cluster.
 
     Parameters
     ----------
@@ -113,7 +121,7 @@ class ClusterCovariance(RobustCovariance):
     Attributes
     ----------
     n_clusters_ : int
-        Number of clusters; the smaller number in two-way clustering.
+        Number of clusters; with several ways, the smallest number.
 
     References
     ----------

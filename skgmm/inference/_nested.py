@@ -230,7 +230,7 @@ def c_test(
         if len(common.C) < problem.model.width:
             raise ValueError(
                 f"{listing(wanted)} cannot be tested, since the moments' covariance is "
-                "singular or indefinite. Drop moments that repeat others; with two "
+                "singular or indefinite. Drop moments that repeat others; with several "
                 "columns of `clusters`, cluster one way."
             )
         raise ValueError(

@@ -131,7 +131,7 @@ def _two_stage(problem: Problem) -> Problem:
     if problem.settings.serial or len(rows.clusters) > 1:
         raise ValueError(
             "wild_test needs independent rows or `clusters` in one way. Under a "
-            '`kernel` or two-way clusters, use inference="finite-sample".'
+            '`kernel` or multiway clusters, use inference="finite-sample".'
         )
     rows.require_exchangeable()
     cov = CovarianceEstimator(None, False)  # the test makes its own clustered variance

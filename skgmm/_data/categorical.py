@@ -9,7 +9,13 @@ from scipy import sparse
 from skgmm._data.columns import Columns
 from skgmm._data.dataset import Dataset, learning
 from skgmm._data.frames import take_rows
-from skgmm._data.labels import encode, is_missing, match_levels, plain_labels
+from skgmm._data.labels import (
+    encode,
+    is_missing,
+    match_levels,
+    own_levels,
+    plain_labels,
+)
 from skgmm._data.reading import titled
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
@@ -30,15 +36,8 @@ def _codes(X: Columns, j: int, levels: Any, strict: bool) -> tuple[list[Any], Ar
         return levels or [None, None], codes
     distinct, places = encode(title, take_rows(labels, present), X.notes)
     found = plain_labels(distinct)
-    own = getattr(getattr(labels, "dtype", None), "categories", None)
-    if levels is None and own is not None and hasattr(labels, "iloc"):
-        # pandas keeps an order for its categories, whose first is the base level.
-        levels = [
-            found[i]
-            for i in match_levels(plain_labels(np.asarray(own)), found)
-            if i >= 0
-        ]
-        levels = list(dict.fromkeys(levels))
+    if levels is None and (own := own_levels(labels)) is not None:
+        levels = [*dict.fromkeys(found[i] for i in match_levels(own, found) if i >= 0)]
     known = match_levels(found, levels or found)
     if strict and (known < 0).any():
         raise unseen_error(title, [found[i] for i in np.flatnonzero(known < 0)], levels)
@@ -62,5 +61,11 @@ def with_dummies(data: Dataset, strict: bool = True) -> Dataset:
         block = sparse.csr_array(cells, shape=(X.length, count))
         if data.spec.missing == "keep" and (codes < 0).any():
             block = np.where(codes[:, None] < 0, np.nan, block.toarray())
-        X = X.adding([f"{name}[{level}]" for level in learnt[name]], block, j)
+        names = [f"{name}[{level}]" for level in learnt[name]]
+        if taken := set(names).intersection(X.names[: X.width]):
+            raise ValueError(
+                f"X has the columns {listing(sorted(taken))}, which are also the names "
+                f"of dummies of the `categorical` column {name!r}. Rename or drop them."
+            )
+        X = X.adding(names, block, j)
     return learning(replace(data, X=X), levels=learnt)

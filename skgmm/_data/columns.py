@@ -1,6 +1,7 @@
 """X or y as the user passed it, read column by column."""
 
 import copy
+import re
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import groupby, pairwise
@@ -23,7 +24,7 @@ from skgmm._data.frames import (
     small_floats,
     take_rows,
 )
-from skgmm._data.labels import is_missing
+from skgmm._data.labels import is_missing, label_values
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list, is_integer, locate
 from skgmm._utils.warnings import Diagnostics
@@ -72,6 +73,8 @@ class Columns:
         levels = [] if index is None else index.names
         self.names += [n for n in levels if isinstance(n, str) and n not in self.names]
         self.dummies: dict[int, list[int]] = {}
+        # Added columns that were computed from single precision.
+        self.rounded: frozenset[int] = frozenset()
         self.notes = Diagnostics()
         self._blocks: list[Any] = []
         self._added: dict[int, tuple[int, int]] = {}
@@ -129,6 +132,14 @@ class Columns:
         given = self.anonymous and name in self.names[: self.width]
         return self.names.index(name) if given else name
 
+    def latest(self, names: Iterable[str]) -> list[int]:
+        """Find a fit's regressors. A term's own column counts, not a namesake in X."""
+        added = {self.names[j]: j for j in self._added}
+        return [
+            added[name] if name in added else self.locate("X", [self.key(name)])[0]
+            for name in names
+        ]
+
     def take(self, index: Array) -> "Columns":
         twin = self.holding(take_rows(self.native, index))
         twin._blocks = [block[index] for block in self._blocks]
@@ -179,7 +190,17 @@ class Columns:
             hint = f" X has no column names: use a data frame or indices. {SET_OUTPUT}"
         if wanted and any(name.endswith(f"__{wanted[0]}") for name in self.names):
             hint = f" A ColumnTransformer has prefixed it. {SET_OUTPUT}"
+        elif wanted and self._is_term(wanted[0]):
+            hint = (
+                " It takes columns, and no terms. Add the term to X as a column, or "
+                "write the model as a formula if the estimator takes one."
+            )
         return locate(option, keys, self.names, "column", hint, self.width)
+
+    def _is_term(self, key: str) -> bool:
+        """Tell whether a name is like D.x or log(x), for which x is no remedy."""
+        words = re.findall(r"\w+", key)
+        return bool(re.search(r"[.(:*^/+-]", key) and set(words) & set(self.names))
 
     def _selected(self, option: str, selector: Any) -> list[Any]:
         keys = as_list(selector(self.native))
@@ -265,7 +286,7 @@ class Columns:
             numbers = values.dtype.kind in "fiub"
             return values if numbers else self._convert(values, j, False)
         series = self._series(j)
-        values, dtype = series.to_numpy(), series.dtype
+        values, dtype = label_values(series.to_native()), series.dtype
         if (
             dtype in (nw.Categorical, nw.Enum)
             or dtype.is_temporal()
@@ -343,16 +364,22 @@ class Columns:
         if sparse.issparse(self.native):
             suspect = set(self.native.indices[~np.isfinite(self.native.data)].tolist())
             columns = [j for j in columns if j in suspect or j >= self.width]
-        faults = []
+        faults, lacking = [], False
         for j in columns:
             values = self.numeric(j)
             if not np.isfinite(values).all():
                 gaps = 0 if missing_ok else np.count_nonzero(np.isnan(values))
                 infinite = np.count_nonzero(np.isinf(values))
+                lacking |= bool(gaps)
                 counts = [f"NaN in {gaps} rows"] * bool(gaps)
                 counts += [f"infinity in {infinite} rows"] * bool(infinite)
                 if counts:
                     faults.append(f"{self.title(j)} contains {' and '.join(counts)}.")
+        if faults and not lacking:
+            raise ValueError(
+                f"{' '.join(faults[:8])} Infinity is no missing value: remove those rows "
+                "or correct them. The log of zero and a division by zero give it."
+            )
         if faults:
             raise ValueError(
                 f"{' '.join(faults[:8])} Drop or fill those rows first, or set "

@@ -66,6 +66,8 @@ class Dataset:
     # The `Roles` that formulas give, and the absorbed `Effects`.
     equations: tuple[Any, ...] = ()
     effects: Any = None
+    # The data before rows without labels or weights were left out, as lags need them.
+    unfiltered: "Dataset | None" = None
 
     @property
     def resampled(self) -> bool:

@@ -159,9 +159,16 @@ def _calendar_readings(texts: list[str]) -> Iterator[Array]:
 
 
 def _text_readings(labels: list[Any]) -> list[Array]:
+    texts = [str(label).strip().lower() for label in labels]
+    short = [re.fullmatch(r"(?:fy|y|year)?\W*(\d\d)", text) for text in texts]
+    years = [match[1] for match in short if match]
+    # Only a new century can lie between 99 and 00, if most years are absent.
+    if all(short) and min(years) < "10" < "90" <= max(years):
+        full = _full_years(years)
+        if np.ptp(full) < 50:
+            return [full]
     with suppress(TypeError, ValueError):
         return list(_number_readings(np.array([float(label) for label in labels])))
-    texts = [str(label).strip().lower() for label in labels]
     with suppress(TypeError, ValueError):
         moments = [datetime.datetime.fromisoformat(text.upper()) for text in texts]
         return list(_datetime_readings(moments))
@@ -185,6 +192,17 @@ def readings(labels: Array) -> list[Array]:
     if all(isinstance(label, datetime.date) for label in labels):
         return list(_datetime_readings(labels.tolist()))
     return _text_readings(labels.tolist())
+
+
+def cyclic_position(label: Any) -> tuple[int, int] | None:
+    """Place a month, quarter, week or short year in its cycle, and give its length."""
+    text = str(label).strip().lower()
+    if text in MONTHS:
+        return MONTHS[text] - 1, 12
+    if part := re.fullmatch(r"(q|quarter|m|month|w|wk|week)\W*(\d\d?)", text):
+        return int(part[2]) - 1, {"q": 4, "m": 12, "w": 52}[part[1][0]]
+    short = not isinstance(label, str) and re.fullmatch(r"\d\d?(\.0)?", text)
+    return (int(label), 100) if short else None
 
 
 def may_be_dates(labels: Array) -> bool:

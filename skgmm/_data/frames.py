@@ -71,6 +71,20 @@ def plain_numbers(frame: Any, key: Any) -> Array | None:
     return column.to_numpy() if plain else None
 
 
+def _without_views(wrapped: Any) -> Any:
+    """Arrow cannot take rows of the text type that polars and DuckDB hand over."""
+    data = wrapped.to_native()
+    if not wrapped.implementation.is_pyarrow():
+        return wrapped
+    arrow = wrapped.implementation.to_native_namespace()
+    plain = {arrow.string_view(): arrow.large_string()}
+    plain[arrow.binary_view()] = arrow.large_binary()
+    if not hasattr(data, "schema"):
+        return as_series(data.cast(plain.get(data.type, data.type)))
+    fields = [f.with_type(plain.get(f.type, f.type)) for f in data.schema]
+    return as_frame(data.cast(arrow.schema(fields)))
+
+
 def take_rows(data: Any, index: Array) -> Any:
     """Return some rows. None and a column's name have none, and stay as they are."""
     if data is None or isinstance(data, str):
@@ -79,7 +93,7 @@ def take_rows(data: Any, index: Array) -> Any:
         return data.iloc[index]
     for wrapped in (as_frame(data), as_series(data)):
         if wrapped is not None:
-            return wrapped[index].to_native()
+            return _without_views(wrapped)[index].to_native()
     if sparse.issparse(data):
         return data.tocsr()[index]
     return (data if hasattr(data, "shape") else as_array(data))[index]

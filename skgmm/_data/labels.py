@@ -1,6 +1,7 @@
 """Labels of any type, as integer codes."""
 
 import re
+import unicodedata
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -24,10 +25,25 @@ def label_columns(labels: Any) -> list[Any]:
     return list(np.asarray(labels).T) if np.ndim(labels) == 2 else [labels]
 
 
+def _arrow_dictionary(labels: Any) -> Any:
+    """Return a column that Arrow holds as codes, whether or not pandas wraps it."""
+    if hasattr(getattr(labels, "dtype", None), "pyarrow_dtype"):
+        labels = getattr(labels, "array", labels).__arrow_array__()
+    coded = hasattr(getattr(labels, "type", None), "index_type")
+    return labels if coded and hasattr(labels, "chunks") else None
+
+
 def label_values(labels: Any) -> Array:
     dtype = getattr(labels, "dtype", None)
-    plain = isinstance(dtype, np.dtype) and dtype.kind in "fiub"
-    series = None if plain else as_series(labels)
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return np.asarray(labels)
+    if (coded := _arrow_dictionary(labels)) is not None:
+        # Arrow's own conversion gives a null the last level.
+        kind = coded.type.value_type
+        if "view" in str(kind):
+            return np.array(coded.to_pylist(), object)
+        labels = coded.cast(kind)
+    series = as_series(labels)
     return np.asarray(labels) if series is None else series.to_numpy()
 
 
@@ -49,6 +65,11 @@ def is_missing(labels: Any) -> Array:
 
 def category_order(labels: Any) -> list[Any] | None:
     """Return the categories of a column that was given an order of its own."""
+    if (coded := _arrow_dictionary(labels)) is not None:
+        parts = coded.chunks if coded.type.ordered else []
+        return [
+            *dict.fromkeys(v for p in parts for v in p.dictionary.to_pylist())
+        ] or None
     series = as_series(labels)
     if series is None or not nw.is_ordered_categorical(series):
         return None
@@ -58,16 +79,30 @@ def category_order(labels: Any) -> list[Any] | None:
     return series.cat.get_categories().to_list()
 
 
+def own_levels(labels: Any) -> list[Any] | None:
+    """Return the levels in the column's own order, which pandas always keeps."""
+    found = category_order(labels)
+    if found is None and hasattr(labels, "iloc"):
+        found = getattr(labels.dtype, "categories", None)
+    return None if found is None else [*dict.fromkeys(map(plain_label, found))]
+
+
 def natural_key(label: Any) -> list[Any]:
     """Split text at its numbers, so that "wave 2" sorts before "wave 10"."""
     pieces = re.split(r"(\d+)", str(label))
     return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)]
 
 
+def _plain_text(label: str) -> str:
+    """Give text that looks alike one spelling: of spaces, and of letters with accents."""
+    label = re.sub("[\u200b\u2060\ufeff]", "", unicodedata.normalize("NFC", label))
+    return re.sub(r"[^\S\x00-\x7f]", " ", label).strip()
+
+
 def plain_label(label: Any) -> Any:
     """Return a label as a built-in value that is the same from every library."""
     if isinstance(label, str):
-        return str(label).strip()
+        return str(label).strip() if label.isascii() else _plain_text(label)
     if isinstance(label, np.datetime64):
         return label.astype("datetime64[us]").item()
     if hasattr(label, "to_pydatetime"):
@@ -102,7 +137,7 @@ def _encode_numbers(values: Array) -> tuple[Array, Array]:
 
 
 def _spellings(title: str, found: list[Any], notes: Diagnostics) -> dict[Any, Any]:
-    """Map labels that differ only by outer spaces, or as 1 and "1", to the first."""
+    """Map labels that differ only in their spaces, or as 1 and "1", to the first."""
     first: dict[str, Any] = {}
     same = {label: first.setdefault(str(plain_label(label)), label) for label in found}
     if twins := [(one, other) for other, one in same.items() if one is not other]:
@@ -123,6 +158,11 @@ def _refuse_missing(title: str, count: int) -> None:
         )
 
 
+def _listed(labels: Any) -> list[Any]:
+    coded = _arrow_dictionary(labels)
+    return as_series(labels).to_list() if coded is None else coded.to_pylist()
+
+
 def encode(title: str, labels: Any, notes: Diagnostics) -> tuple[Array, Array]:
     """Return the distinct labels in order, and each row's place among them.
 
@@ -134,7 +174,7 @@ def encode(title: str, labels: Any, notes: Diagnostics) -> tuple[Array, Array]:
     order = category_order(labels)
     if values.dtype.kind not in "OUST" and order is None:
         return _encode_numbers(values)
-    listed = values.tolist() if order is None else as_series(labels).to_list()
+    listed = values.tolist() if order is None else _listed(labels)
     distinct = list(dict.fromkeys(listed))
     if any(_lacks_value(label) and not isinstance(label, str) for label in distinct):
         _refuse_missing(title, int(is_missing(labels).sum()))
@@ -163,7 +203,20 @@ def is_nested(codes: Array, clusters: Array) -> bool:
     return bool((owner[codes] == clusters).all())
 
 
+def _match_key(label: Any) -> Any:
+    """Return what is the same for 1 and True, and for a date and its midnight."""
+    if isinstance(label, tuple):
+        return tuple(map(_match_key, label))
+    return (
+        str(int(label)) if isinstance(label, bool) else label_text(plain_label(label))
+    )
+
+
 def match_levels(found: list[Any], levels: list[Any]) -> Array:
     """Return each label's place among the levels of a fit, or -1 if it has none."""
     place = {str(level): i for i, level in enumerate(levels)}
-    return np.array([place.get(str(label), -1) for label in found], dtype=np.intp)
+    places = np.array([place.get(str(label), -1) for label in found], dtype=np.intp)
+    if len(others := np.flatnonzero(places < 0)):
+        place = {_match_key(level): i for i, level in enumerate(levels)}
+        places[others] = [place.get(_match_key(found[i]), -1) for i in others]
+    return places

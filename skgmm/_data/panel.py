@@ -1,14 +1,18 @@
 """The units of a panel, and each row's place in its unit's history."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from skgmm._data.columns import Columns
+from skgmm._data.dates import readings
+from skgmm._data.frames import pandas_index
 from skgmm._data.labels import encode
 from skgmm._data.time import read_periods
 from skgmm._utils.linalg import Array
+from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
 
 
@@ -78,3 +82,34 @@ def read_panel(X: Columns, entity: int, time: int | None) -> tuple[Array, Panel]
         & ~np.isin(codes - 1, [] if periods.gaps is None else periods.gaps)
     )
     return order, Panel([entity, time], unit, _counted_from(~follows))
+
+
+def _looks_like_time(level: Any) -> bool:
+    values = np.asarray(level)
+    if str(level.name).lower() in ("t", "time", "period", "date", "year", "month"):
+        return True
+    if values.dtype.kind in "iuf":
+        return bool(1800 < values.min() <= values.max() < 2100)
+    has_year = all(re.search(r"(?<!\d)(19|20)\d\d(?!\d)", str(v)) for v in values)
+    return has_year and bool(readings(values))
+
+
+def index_levels(X: Columns, entity: Any, time: Any) -> tuple[Any, Any]:
+    """Take a panel's unit and period from a pandas index, where the options do not."""
+    index = pandas_index(X.native)
+    if index is None or index.nlevels != 2 or (entity is not None and time is not None):
+        return entity, time
+    first, second = (name if isinstance(name, str) else None for name in index.names)
+    if entity is not None:
+        return entity, first if isinstance(entity, str) and entity == second else second
+    if time is not None:
+        return second if isinstance(time, str) and time == first else first, time
+    dated = [v.dtype.kind == "M" or hasattr(v, "to_timestamp") for v in index.levels]
+    if dated == [True, False]:
+        return second, first
+    if not dated[1] and [*map(_looks_like_time, index.levels)] == [True, False]:
+        raise ValueError(
+            f"The index of X has the levels {listing(index.names)}, of which the first "
+            "looks like the period. Name them in `entity` and `time`."
+        )
+    return first, second

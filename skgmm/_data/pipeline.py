@@ -33,7 +33,8 @@ def _in_order(data: Dataset) -> Dataset:
 
 
 def _formulas(data: Dataset) -> dict[str, Formula]:
-    names = data.learnt.get("variables", data.X.names)
+    given = data.y.names if data.y is not None and data.y.labelled else []
+    names = data.learnt.get("variables", data.X.names + given)
     return {
         name: parse_formula(text, names, data.learnt["spare"])
         for name, text in data.spec.formulas.items()
@@ -94,5 +95,7 @@ def with_derived(data: Dataset, y: Any, parts: Sequence[str]) -> Dataset:
     if not (formulas := _formulas(data)):
         return with_dummies(data)
     if any(formula.lagged for formula in formulas.values()):
-        data = read_dataset(data.X, y, None, data.spec, data.learnt)
-    return with_terms(data, formulas, parts)
+        # Rows to predict need their place in time, and no other label.
+        spec = replace(data.spec, clusters=None, covariance_columns=())
+        data = _in_order(read_dataset(data.X, y, None, spec, data.learnt))
+    return with_terms(data, formulas, parts, predicting=True)

@@ -11,7 +11,7 @@ from skgmm._data.dataset import MISSING, Dataset, take, without
 from skgmm._data.frames import as_series, check_aligned, pandas_index
 from skgmm._data.interactions import cluster_columns, read_cells, titled
 from skgmm._data.labels import label_values
-from skgmm._data.panel import read_panel
+from skgmm._data.panel import index_levels, read_panel
 from skgmm._data.rows import Rows, as_weights, read_weights
 from skgmm._data.time import index_periods, note_index, note_spacing, read_rows
 from skgmm._utils.linalg import Array
@@ -63,13 +63,10 @@ def _note_survey_weights(data: Dataset) -> None:
         )
 
 
-def _one_column(X: Columns, option: str, key: Any, level: int | None) -> int | None:
-    """Find `time` or `entity`. With a `level` it is needed, and may be the index's."""
-    index = None if level is None else pandas_index(X.native)
-    if key is None and index is not None and index.nlevels == 2:
-        key = index.names[level] if isinstance(index.names[level], str) else None
+def _one_column(X: Columns, option: str, key: Any, needed: bool) -> int | None:
+    """Find `time` or `entity`."""
     found = X.locate(option, key)
-    if level is not None and len(found) != 1:
+    if needed and len(found) != 1:
         raise ValueError(
             f"`{option}` must name one column of X, or a named level of its index; "
             f"got {key!r}."
@@ -106,9 +103,11 @@ def read_dataset(
     target = None if y is None else read_target(y, X)
     ways = cluster_columns(X, spec.clusters)
     clusters = [j for way in ways for j in way]
-    entity = _one_column(X, "entity", spec.entity, 0 if spec.by_unit else None)
-    time = _one_column(X, "time", spec.time, 1 if spec.by_unit else None)
-    if spec.by_unit and entity == time:
+    keys = spec.entity, spec.time
+    keys = index_levels(X, *keys) if spec.by_unit else keys
+    entity = _one_column(X, "entity", keys[0], spec.by_unit)
+    time = _one_column(X, "time", keys[1], spec.by_unit)
+    if entity is not None and entity == time:
         raise ValueError("`entity` and `time` name the same column. Give each its own.")
     needed = {key: X.locate("covariance", key)[0] for key in spec.covariance_columns}
     weights, training = weight_values(X, sample_weight), learnt is None
@@ -153,6 +152,7 @@ def _with_rows(
     if spec.drop:
         lacking = X.missing(j for j, r in data.labels.items() if r != "sample_weight")
         lacking |= False if weights is None else np.isnan(weights)
+        data = replace(data, unfiltered=data) if lacking.any() else data
         data = without(data, lacking, MISSING)
         X, weights = data.X, None if weights is None else weights[~lacking]
     fields = read_weights(weights, spec.weight_type, X.length)
@@ -194,10 +194,13 @@ def in_date_order(data: Dataset) -> Dataset:
 
 def in_panel_order(data: Dataset, entity: int) -> Dataset:
     """Sort rows by unit, and by time within each."""
-    order = read_panel(data.X, entity, data.time)[0]
-    return (
-        data if (np.diff(order) > 0).all() else take(data, order, data.rows.take(order))
-    )
+    order, rows = read_panel(data.X, entity, data.time)[0], data.rows
+    if (np.diff(order) > 0).all():
+        return data
+    if data.time is not None and rows.periods is None and rows.length > 1:
+        # The order of the rows will no longer tell their order in time.
+        rows = replace(rows, periods=np.arange(rows.length))
+    return take(data, order, rows.take(order))
 
 
 def order_notes(data: Dataset, serial: bool) -> Diagnostics:

@@ -20,6 +20,14 @@ def outer(text: str) -> Iterator[tuple[int, str]]:
         depth += character in "([{"
 
 
+def closing(text: str, start: int) -> int:
+    """Return the end of the bracket that opens at `start`."""
+    for i, character in outer(text[start:]):
+        if character in ")]}":
+            return start + i + 1
+    raise ValueError(f"The bracket or a quote in {text[start:]!r} is not closed.")
+
+
 def split(text: str, separators: str) -> list[str]:
     """Cut text at any of these characters, outside quotes and brackets."""
     cuts = [i for i, character in outer(text) if character in separators]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skgmm._data.dates import may_be_dates, readings
+from skgmm._data.dates import cyclic_position, may_be_dates, readings
 from skgmm._data.frames import as_series
 from skgmm._data.labels import category_order, encode
 from skgmm._data.rows import Rows
@@ -19,6 +19,8 @@ GAP = 1.4
 SHUFFLED_SHARE = 0.25
 # A gap is taken for a held-out fold if it is this long, and one of at most so many.
 SHORTEST_FOLD, MOST_FOLDS = 5, 20
+# Steps are whole multiples of the shortest if they miss one by less than this.
+UNEVEN = 0.2
 CONVERT = "Convert it to dates, numbers or an ordered categorical."
 
 
@@ -42,6 +44,13 @@ def _gaps(positions: Array) -> Array:
     return np.flatnonzero(steps > GAP * steps.min()) if len(steps) else steps
 
 
+def in_steps(positions: Array) -> tuple[Array, Array]:
+    """Return the steps in units of the shortest, and which are no whole number."""
+    steps = np.diff(positions)
+    steps = steps / steps.min() if len(steps) else steps
+    return steps, np.abs(steps - steps.round()) > UNEVEN
+
+
 def _local_times(labels: Any, codes: Array) -> list[Array]:
     """Return the readings of dates in a time zone, by the calendar of that zone."""
     series = as_series(labels)
@@ -56,6 +65,11 @@ def read_periods(title: str, labels: Any, notes: Diagnostics) -> Periods:
     if (order := category_order(labels)) is not None:
         rank = {label: i for i, label in enumerate(order)}
         places = np.array([rank[p] for p in distinct])
+        # Categories that were made from the data lack an absent period too.
+        rising = [p for p in readings(distinct) if (np.diff(p) > 0).all()]
+        even = [p for p in rising if not in_steps(p)[1].any()]
+        if even and not len(_gaps(places)):
+            places = min(even, key=lambda p: len(_gaps(p)))
         return Periods(distinct, codes, _gaps(places), places=places)
     found = readings(distinct) + _local_times(labels, codes)
     if not found:
@@ -70,7 +84,21 @@ def read_periods(title: str, labels: Any, notes: Diagnostics) -> Periods:
         distinct, codes, found = distinct[some], finest[codes], [p[some] for p in found]
     rising = [p for p in found if (np.diff(p) > 0).all()]
     places = min(rising, key=lambda p: len(_gaps(p)), default=np.arange(len(distinct)))
-    return Periods(distinct, codes, _gaps(places), places=places)
+    return Periods(distinct, codes, _gaps(places), _wraps(distinct, codes), places)
+
+
+def _wraps(labels: Array, codes: Array) -> bool:
+    """Tell whether periods without a year may run past its end, or a century's."""
+    first, last = (cyclic_position(label) for label in labels[[0, -1]])
+    if first is None or last is None or len(labels) < 3:
+        return False
+    (start, cycle), (end, _) = first, last
+    if start == 0 and end >= cycle - 1 and len(labels) < (cycle if cycle < 100 else 50):
+        return True
+    # With the whole cycle present, only the order of the rows can show it.
+    steps = np.diff(codes) % len(labels)
+    turned = codes[0] > 0 and codes[-1] == codes[0] - 1 and steps.max() <= 1
+    return bool(turned and cycle < 100 and end >= cycle - 1)
 
 
 def read_rows(
@@ -135,8 +163,9 @@ def note_text(title: str, periods: Periods, notes: Diagnostics) -> None:
     shown = ", ".join(map(repr, periods.labels[:3].tolist()))
     if periods.ambiguous:
         raise ValueError(
-            f"{title} holds text, such as {shown}, that does not read as dates in "
-            f"exactly one way, so the order of the rows is unknown. {CONVERT}"
+            f"{title} holds labels, such as {shown}, that do not read as dates in "
+            f"exactly one way, so the order of the rows is unknown. {CONVERT} Give "
+            "years in full."
         )
     if periods.gaps is None and len(periods.labels) > 2:
         notes.add(

@@ -22,6 +22,7 @@ from skgmm.base._spec import Spec
 @dataclass(repr=False, eq=False, kw_only=True)
 class LinearEstimator(MomentEstimator):
     formula: Any = None
+    entity: Any = None
     fit_intercept: bool = True
     absorb: Any = None
     singletons: str = "drop"
@@ -52,7 +53,9 @@ class LinearEstimator(MomentEstimator):
                 "A linear model takes `restrictions` as a dict or as (R, r). For a "
                 "function, use NonlinearGMM."
             )
-        own = self._options("formula fit_intercept absorb singletons absorbed_dof")
+        own = self._options(
+            "formula entity fit_intercept absorb singletons absorbed_dof"
+        )
         return super().make_spec(**own | options)
 
     def select_rows(self, data: Dataset, settings: Spec[Any]) -> Dataset:

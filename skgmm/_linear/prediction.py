@@ -58,7 +58,7 @@ def linear_prediction(fit: Any, X: Any, wanted: Array | bool = True) -> Array:
         given = _named(fit, X)
         data = _with_derived(fit, spec, given, None, "endogenous")
         table, coefficients = data.X, fit.coef_
-        present = table.locate("X", [table.key(name) for name in fit.coef_names_])
+        present = table.latest(fit.coef_names_)
     else:
         table, present = _by_position(fit, spec, Columns(X), needed)
         given, coefficients = (
@@ -92,5 +92,5 @@ def observed_outcomes(
         outcomes = require_y(data)
         return outcomes.matrix(range(outcomes.width), checked=False), weights
     data = _with_derived(fit, spec, _named(fit, X), y, "targets")
-    columns = data.X.locate("y", [data.X.key(name) for name in targets])
+    columns = data.X.latest(targets)
     return in_given_order(data.X.matrix(columns, checked=False), data), weights

@@ -8,9 +8,10 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skgmm._data.dataset import Dataset, in_given_order, refuse_keep, weighted_rows
+from skgmm._data.frames import pandas_index
 from skgmm._data.pipeline import prepare
 from skgmm._panel import specification
-from skgmm._panel.forecast import held_out_score, one_step_ahead
+from skgmm._panel.forecast import held_out_score, one_step_ahead, residuals
 from skgmm._panel.lags import ROLES, PanelOptions, read_design
 from skgmm._panel.panel_data import PanelData
 from skgmm._panel.panel_model import PanelModel
@@ -18,7 +19,7 @@ from skgmm._results.fit import Fit
 from skgmm._results.hypothesis import Estimates, HypothesisTest
 from skgmm._results.table import Table
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import check_count
+from skgmm._utils.validation import check_count, choose, listing, optional_import
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.base import MomentEstimator
 from skgmm.base._estimator import Withheld
@@ -47,16 +48,18 @@ class DynamicPanelGMM(MomentEstimator):
 
     X has one row for each unit and period, in any order. Name each regressor in
     one of the three roles; other columns are ignored. ``"L2.n"`` is n two periods
-    earlier in the same unit, and ``"L(1/2).n"`` is both lags. The defaults give
+    earlier in the same unit, and ``"L(1/2).n"`` is both lags. Any other term of a
+    formula will do too, such as ``"np.log(w)"`` or ``"D.x"``. The defaults give
     two-step difference GMM with Windmeijer's standard errors.
 
     Parameters
     ----------
-    dependent : column, default=None
+    dependent : column or term, default=None
         The outcome. None takes the y of ``fit``, under its name or as "y".
     entity, time : column, default=None
         The unit and the period, as columns or index levels. None takes the first
-        and the second level of a pandas index. The shortest step is one period.
+        and the second level of a pandas index, or for `time` its one level of dates.
+        The shortest step is one period.
     endogenous : column or list of columns, default=None
         Regressors that may be correlated with present and past errors, and lags
         of the outcome. None is its first lag.
@@ -207,7 +210,7 @@ class DynamicPanelGMM(MomentEstimator):
         effects = [data.X.names[j] for j in labels]
         return attributes | {
             "_panel_": learnt | specification.panel_state(fit) | {"effects": effects},
-            "_reading_": attributes["_reading_"] | {"outcome": outcome},
+            "_reading_": model.reading | {"outcome": outcome},
             "n_instruments_": model.width,
             "n_entities_": model.rows.n,
         }
@@ -232,7 +235,39 @@ class DynamicPanelGMM(MomentEstimator):
             NaN where a lag is absent, in a unit's first complete row, and with
             `time_effects` in a period that the fit did not see.
         """
-        reuse, spec, notes = self._as_fitted(), self.make_spec(), Diagnostics()
+        found, notes = self._on_grid(X, y), Diagnostics()
+        values = one_step_ahead(found, self.params_, notes)
+        emit(notes)
+        return in_given_order(values, found.data)
+
+    def residuals(self, X: Any, y: Any = None, equation: str = "levels") -> Any:
+        """Return the residual of each unit and period.
+
+        Parameters
+        ----------
+        X, y : array-like
+            Data, as in ``fit``.
+        equation : {"levels", "difference", "transformed"}, default="levels"
+            In "levels" they hold the unit's effect. "difference" gives their changes,
+            which ``ar_test`` uses, and "transformed" follows the option `transform`.
+
+        Returns
+        -------
+        ndarray or pandas Series of shape (n_samples,)
+            One for each row of X, in its order, and with its index if it is a pandas
+            frame. NaN where the row has no such equation.
+        """
+        equation = choose("equation", equation, ["levels", "difference", "transformed"])
+        found, notes = self._on_grid(X, y), Diagnostics()
+        values = residuals(found, self.params_, equation, notes)
+        emit(notes)
+        values, index = in_given_order(values, found.data), pandas_index(X)
+        if index is None:
+            return values
+        return optional_import("pandas", "residuals", "examples").Series(values, index)
+
+    def _on_grid(self, X: Any, y: Any) -> PanelData:
+        reuse, spec = self._as_fitted(), self.make_spec()
         # The outcome is missing in the rows to forecast.
         lenient = replace(spec, data=replace(spec.data, missing="drop"))
         data = self._read(X, y, None, lenient, reuse)
@@ -240,9 +275,7 @@ class DynamicPanelGMM(MomentEstimator):
         found = PanelData.of(data, spec.own, self._panel_)
         if not spec.data.drop:
             found.check_all_but_outcome()
-        values = one_step_ahead(found, self.params_, notes)
-        emit(notes)
-        return in_given_order(values, found.data)
+        return found
 
     def _moment_score(self, X: Any, y: Any, sample_weight: Any) -> float:
         reuse, weights = self._as_fitted(), self._weights(sample_weight, "The score", 3)
@@ -324,7 +357,7 @@ class DynamicPanelGMM(MomentEstimator):
         """Estimate what a lasting unit change in each variable does to the outcome.
 
         This is the sum of the variable's coefficients, over one less the sum of those
-        of the outcome's lags.
+        of the outcome's lags. A column that equals a lag of another counts as that.
 
         Returns
         -------
@@ -333,10 +366,16 @@ class DynamicPanelGMM(MomentEstimator):
         """
         check_is_fitted(self)
         lags, variables = self._panel_["own_lags"], self._panel_["variables"]
+        if other := self._panel_.get("of_outcome"):
+            raise ValueError(
+                f"The terms {listing(other)} are made of the outcome, but are no plain "
+                "lags of it, so the long run has no one formula. Write it out for "
+                "`delta_method`."
+            )
         if not variables:
             raise ValueError("The model has no regressor but lags of the outcome.")
         polynomial = np.eye(1, 1 + max(lags.values(), default=0))[0]
-        polynomial[list(lags.values())] = -self.params_[list(lags)]
+        np.subtract.at(polynomial, list(lags.values()), self.params_[list(lags)])
         if (root := np.abs(np.roots(polynomial)).max(initial=0)) >= 1:
             message = (
                 f"The fitted outcome is not stable, with a root of {root:.3g}, so it "

@@ -1,8 +1,12 @@
-"""A fitted dynamic panel on new data: predictions, and the held-out score."""
+"""A fitted dynamic panel on new data: predictions, residuals and the held-out score."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from skgmm._data.grid import shifted
 from skgmm._data.rows import group_sums
+from skgmm._panel.instrument_matrix import equations_of, transformed
 from skgmm._panel.panel_data import PanelData
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
@@ -10,17 +14,19 @@ from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import DataWarning
 
 
-def one_step_ahead(panel: PanelData, params: Array, notes: Diagnostics) -> Array:
-    """Return x'b and the period's effect, plus the unit's mean residual so far."""
+def _fitted(panel: PanelData, params: Array, notes: Diagnostics) -> Array:
+    """Return the constant, x'b and the period's effect, by period and unit."""
     roles, grid, learnt = panel.roles, panel.grid, panel.learnt
     assert learnt is not None
-    params, fitted = params[roles.system :], np.zeros(grid.shape)
+    fitted = np.full(grid.shape, params[0] if roles.system else 0.0)
+    params = params[roles.system :]
     for term, coefficient in zip(roles.regressors, params, strict=False):
-        fitted += coefficient * grid.values(term)
+        fitted += coefficient * grid.values(*term)
     if roles.time_effects:
         effects = np.full(grid.shape[0], np.nan)
-        known = [grid.places[label] for label in learnt["periods"]]
-        effects[known] = np.append(0, params[len(roles.regressors) :])
+        effects[[grid.places[label] for label in learnt["periods"]]] = 0
+        dated = [grid.places[label] for label in learnt["dated"]]
+        effects[dated] = params[len(roles.regressors) :]
         lacking = np.isnan(effects) & ~np.isnan(fitted).all(axis=1)
         if unseen := [label for label, t in grid.places.items() if lacking[t]]:
             notes.add(
@@ -29,10 +35,38 @@ def one_step_ahead(panel: PanelData, params: Array, notes: Diagnostics) -> Array
                 "their predictions are NaN. To forecast, set time_effects=False.",
             )
         fitted += effects[:, None]
-    residuals = grid.values(roles.dependent) - fitted
-    counts = np.cumsum(~np.isnan(residuals), axis=0)
-    means = np.nancumsum(residuals, axis=0) / np.where(counts, counts, np.nan)
-    fitted[0], fitted[1:] = np.nan, fitted[1:] + means[:-1]
+    return fitted
+
+
+def residuals(
+    panel: PanelData, params: Array, equation: str, notes: Diagnostics
+) -> Array:
+    """Return each row's residual in levels, in differences or in the fit's transform."""
+    grid, orthogonal = panel.grid, panel.roles.orthogonal and equation == "transformed"
+    U = grid.values(*panel.roles.dependent) - _fitted(panel, params, notes)
+    if equation == "levels":
+        return grid.by_row(U)
+    usable = ~np.isnan(U)
+    moved = transformed(np.nan_to_num(U)[:, None], usable, orthogonal)[:, 0]
+    has = equations_of(
+        usable, replace(panel.roles, system=False, orthogonal=orthogonal)
+    )
+    # The model dates a forward orthogonal deviation one period late.
+    return grid.by_row(shifted(np.where(has, moved, np.nan), -orthogonal))
+
+
+def one_step_ahead(panel: PanelData, params: Array, notes: Diagnostics) -> Array:
+    """Return the fitted value, plus the unit's mean residual so far."""
+    grid, learnt, fitted = panel.grid, panel.learnt, _fitted(panel, params, notes)
+    assert learnt is not None
+    errors = grid.values(*panel.roles.dependent) - fitted
+    # After a gap, time effects have a new base, which the residuals before it lack.
+    bases = [grid.places[t] for t in learnt["periods"] if t not in learnt["dated"]]
+    starts = sorted(bases)[1:] if panel.roles.time_effects else []
+    for part, U in zip(np.split(fitted, starts), np.split(errors, starts), strict=True):
+        counts = np.cumsum(~np.isnan(U), axis=0)
+        means = np.nancumsum(U, axis=0) / np.where(counts, counts, np.nan)
+        part += shifted(means, 1)
     return grid.by_row(fitted)
 
 

@@ -6,20 +6,23 @@ instrument matrix is kept equation by equation, without its zeros.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skgmm._data.columns import constant_name
+from skgmm._data.grid import Grid, shifted
 from skgmm._data.labels import label_text
 from skgmm._data.rows import block_slices
-from skgmm._panel.grid import Grid, Term, shifted
 from skgmm._panel.lags import PanelRoles
 from skgmm._utils.linalg import Array
 from skgmm._utils.memory import require_memory
 
 # Up to this many numbers, blocks are kept and not made again for each pass.
 HELD = 2**23
+# More instruments than this are refused, unless there are units to match.
+MOST_INSTRUMENTS = 1500
 
 
 def transformed(A: Array, usable: Array, orthogonal: bool) -> Array:
@@ -48,6 +51,24 @@ def equations_of(usable: Array, roles: PanelRoles) -> Array:
     moved = np.zeros_like(usable)
     moved[1:] = usable[:-1] & later[1:]
     return np.vstack([moved, usable]) if roles.system else moved
+
+
+def linked_periods(usable: Array, roles: PanelRoles) -> Array:
+    """Tell which periods an equation compares with an earlier one.
+
+    The others are the base of the time dummies: the first, and the first after a gap.
+    """
+    before = np.zeros_like(usable)
+    before[1:] = usable[:-1]
+    if roles.system:
+        before = before.any(axis=1, keepdims=True)
+    if roles.system or roles.orthogonal:
+        before = np.logical_or.accumulate(before)
+    return (usable & before).any(axis=1)
+
+
+def _varying(levels: list[Array]) -> list[bool]:
+    return [bool(np.ma.ptp(np.ma.masked_invalid(A), axis=0).any()) for A in levels]
 
 
 class Instrument(NamedTuple):
@@ -90,13 +111,15 @@ class PanelDesign:
         self.label = {t: label for label, t in grid.places.items()}
         self.text = {t: label_text(label) for t, label in self.label.items()}
         if dated is None:
-            present = np.flatnonzero(self.usable.any(axis=1))[1:].tolist()
+            present = np.flatnonzero(linked_periods(self.usable, roles)).tolist()
             dated = [self.label[t] for t in present if roles.time_effects]
         self.dated, self.dummies = dated, [grid.places[label] for label in dated]
         names = [term.name(X) for term in roles.regressors]
         self.names = [constant_name(names)] * roles.system + names
         self.names += [f"{grid.time_name}_{self.text[t]}" for t in self.dummies]
         self.places_in_time, self.variables = grid.places, X.names
+        # The regressors that change within some unit, in rows that are used or not.
+        self.varying = partial(_varying, levels[1 : 1 + len(names)])
         self.width = 1 + len(self.names) + len(roles.instruments)
         moved = transformed(np.eye(T)[:, None], np.ones((T, T), bool), roles.orthogonal)
         self.M = moved[:, 0]
@@ -107,6 +130,12 @@ class PanelDesign:
         else:
             by_name = {z.name: z for z in found}
             found = [by_name.get(name, Instrument(name, "", {})) for name in wanted]
+        if len(found) > max(MOST_INSTRUMENTS, 2 * len(units)) and wanted is None:
+            raise ValueError(
+                f"There would be {len(found):,} instruments for {len(units):,} units. "
+                "So many give nearly the biased estimate of least squares, and take "
+                "long. Set collapse=True, or limit the lags in `gmm_instruments`."
+            )
         require_memory(
             8.0 * len(found) ** 2,
             f"The covariance of {len(found):,} instruments and its factors",
@@ -160,7 +189,7 @@ class PanelDesign:
         taken, later = {term.name(grid.X) for term in roles.exogenous}, []
         taken |= {term.name(grid.X) for term in roles.instruments}
         for i, (column, (first, last)) in enumerate(roles.lags.items()):
-            values, name = grid.values(Term(column))[:, units], grid.X.names[column]
+            values, name = grid.values(column)[:, units], grid.X.names[column]
             self.table[i * T : (i + 1) * T] = values
             for lag in range(first, T if last is None else min(last + 1, T)):
                 sources = {t: i * T + t - lag for t in range(lag, T)}

@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from skgmm._data.columns import Columns
-from skgmm._data.dataset import Dataset
-from skgmm._panel.grid import Term, read_terms
+from skgmm._panel.role_terms import Term, Terms
 from skgmm._utils.validation import check_flag, choose, is_integer
 
 ROLES = ("exogenous", "endogenous", "predetermined", "instruments")
@@ -95,7 +93,7 @@ class PanelRoles:
         )
 
 
-def _read_lags(X: Columns, given: Any, dependent: Term) -> Lags:
+def _read_lags(reader: Terms, given: Any, dependent: Term) -> Lags:
     example = "such as {'y': (2, 4), 'w': (2, None)}"
     if not isinstance(given, Mapping):
         raise TypeError(
@@ -114,7 +112,8 @@ def _read_lags(X: Columns, given: Any, dependent: Term) -> Lags:
                 f"`gmm_instruments` must give {key!r} a first lag of at least 0 and a "
                 f"last one no smaller, or None, {example}; got {limits!r}."
             )
-        for column, lag in read_terms(X, "gmm_instruments", [key]):
+        for column, lag in reader.read("gmm_instruments", [key]):
+            X = reader.data.X
             if column in lags:
                 raise ValueError(
                     f"`gmm_instruments` lists {X.names[column]!r} twice. Give it one "
@@ -124,23 +123,32 @@ def _read_lags(X: Columns, given: Any, dependent: Term) -> Lags:
     if lags.get(dependent.column, (2,))[0] < 2:
         raise ValueError(
             f"`gmm_instruments` must start the dependent variable "
-            f"{dependent.name(X)!r} at lag 2 or later: nearer lags hold the error."
+            f"{dependent.name(reader.data.X)!r} at lag 2 or later: nearer lags hold the error."
         )
     return lags
 
 
-def _check(X: Columns, data: Dataset, dependent: Term, terms: dict[str, Any]) -> None:
-    seen = {dependent: "dependent"}
+def _holds_error(reader: Terms, term: Term, dependent: Term) -> bool:
+    """Tell whether a term is made of the outcome of this period or the last."""
+    outcome = reader.variables(dependent)
+    first = min(lag for _, lag in outcome)
+    near = {name for name, lag in reader.variables(term) if lag <= first + 1}
+    return all(name in near for name, lag in outcome if lag == first)
+
+
+def _check(reader: Terms, dependent: Term, terms: dict[str, Any]) -> None:
+    data, seen = reader.data, {dependent: "dependent"}
     for role, listed in terms.items():
         for term in listed:
-            name = term.name(X)
+            name = term.name(data.X)
             if term in seen:
                 raise ValueError(
                     f"{name!r} is in `{seen[term]}` and again in `{role}`. Give it one "
                     "role."
                 )
             seen[term] = role
-            if term == (dependent.column, 1) and role in ("exogenous", "instruments"):
+            outside = role in ("exogenous", "instruments")
+            if outside and _holds_error(reader, term, dependent):
                 raise ValueError(
                     f"{name!r} cannot be in `{role}`: its difference holds the error. "
                     "Put it in `endogenous`."
@@ -153,19 +161,18 @@ def _check(X: Columns, data: Dataset, dependent: Term, terms: dict[str, Any]) ->
 
 
 def read_panel_roles(
-    data: Dataset, options: PanelOptions, dependent: Term
+    reader: Terms, options: PanelOptions, dependent: Term
 ) -> PanelRoles:
-    X = data.X
     terms: dict[str, Any] = {
-        role: read_terms(X, role, options.roles[role]) for role in ROLES
+        role: reader.read(role, options.roles[role]) for role in ROLES
     }
     own = [term for listed in terms.values() for term in listed]
     if options.roles["endogenous"] is None and dependent._replace(lag=1) not in own:
         terms["endogenous"] = [dependent._replace(lag=1)]
-    _check(X, data, dependent, terms)
+    _check(reader, dependent, terms)
     roles = PanelRoles(dependent, **terms, lags={}, **options.design)
     if not (roles.regressors or roles.time_effects or roles.system):
         raise ValueError("The model has no regressor. Name some in `endogenous`.")
     if options.gmm_instruments is None:
         return replace(roles, lags=roles.valid_lags())
-    return replace(roles, lags=_read_lags(X, options.gmm_instruments, dependent))
+    return replace(roles, lags=_read_lags(reader, options.gmm_instruments, dependent))

@@ -52,11 +52,21 @@ def _basis(A: Array, names: list[str], positions: Array) -> Basis:
 
 
 class PanelModel(MomentModel):
-    """With sums over units, `A` is Z'HZ / n and `cross` is Z'[y, X] / n."""
+    """With sums over units, `A` is Z'HZ / n and `cross` is Z'[y, X] / n.
+
+    `dynamics` sorts the parameters by variable, and `reading` is what the terms learnt.
+    """
 
     def __init__(
-        self, design: PanelDesign, rows: Rows, members: Array, periods: Array
+        self,
+        design: PanelDesign,
+        rows: Rows,
+        members: Array,
+        periods: Array,
+        dynamics: dict[str, Any],
+        reading: dict[str, Any],
     ) -> None:
+        self.dynamics, self.reading = dynamics, reading
         self.design, self.rows, self.members = design, rows, members
         self.periods, self.H = periods, design.error_pattern()
         self._sum_over_units()
@@ -234,9 +244,17 @@ class PanelModel(MomentModel):
     def why_constant(self, column: int) -> str:
         if self.squares[1 + column, 1 + column]:
             return "unrelated to the instruments"
+        roles = self.design.roles
+        if self.design.varying()[column - roles.system : column - roles.system + 1] == [
+            True
+        ]:
+            return (
+                "without any change in the rows that are left, once lags and missing "
+                "values have used up theirs"
+            )
         return (
-            "constant within each unit, so that differencing removes it (system=True "
-            "can estimate it as `exogenous`)"
+            "constant within each unit, so that differencing removes it"
+            + " (system=True can estimate it as `exogenous`)" * (not roles.system)
         )
 
     def strength(self) -> float:
@@ -257,8 +275,7 @@ class PanelModel(MomentModel):
             )
         check = "Check the intervals against skgmm.inference.robust_confidence_set"
         if roles.system:
-            columns = enumerate((column for column, _ in roles.regressors), 1)
-            own_lags = [i for i, column in columns if column == roles.dependent.column]
+            own_lags = list(self.dynamics["own_lags"])
             if (persistence := fit.params[own_lags].sum()) > PERSISTENT:
                 yield Remark(
                     f"With a persistence of {persistence:.2f}, lagged differences are "
@@ -312,13 +329,7 @@ class PanelModel(MomentModel):
         }
 
     def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
-        design, roles = self.design, self.design.roles
-        own_lags, variables = {}, dict[str, list[int]]()
-        for i, (column, lag) in enumerate(roles.regressors, roles.system):
-            if column == roles.dependent.column:
-                own_lags[i] = lag
-            else:
-                variables.setdefault(design.variables[column], []).append(i)
+        design = self.design
         present = np.flatnonzero(design.usable.any(axis=1)).tolist()
         learnt = {
             "places": design.places_in_time,
@@ -326,4 +337,4 @@ class PanelModel(MomentModel):
             "dated": design.dated,
             "instruments": self.basis.names,
         }
-        return {"_panel_": learnt | {"own_lags": own_lags, "variables": variables}}
+        return {"_panel_": self.dynamics | learnt}

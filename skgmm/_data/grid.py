@@ -1,48 +1,23 @@
-"""A panel's columns as periods by units, where a lag is a shift."""
+"""A panel's rows as periods by units, where a lag is a shift."""
 
-import re
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from skgmm._data.columns import Columns
-from skgmm._data.labels import encode, match_levels, plain_labels
+from skgmm._data.interactions import titled
+from skgmm._data.labels import encode, label_text, match_levels, plain_labels
 from skgmm._data.panel import repeated_period
-from skgmm._data.reading import titled
-from skgmm._data.time import CONVERT, note_text, read_periods
+from skgmm._data.time import CONVERT, in_steps, note_text, read_periods
 from skgmm._utils.linalg import Array
 from skgmm._utils.memory import require_memory
-from skgmm._utils.validation import as_list, listing
+from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
+from skgmm.exceptions import DataWarning
 
-LAG = re.compile(r"[Ll](?:(\d*)|\((\d+)[/:](\d+)\))\.(.+)")
-# Steps are whole multiples of the shortest if they miss one by less than this.
-UNEVEN = 0.2
-
-
-class Term(NamedTuple):
-    """A column of X, `lag` periods earlier."""
-
-    column: int
-    lag: int = 0
-
-    def name(self, X: Columns) -> str:
-        return f"L{self.lag}." * bool(self.lag) + X.names[self.column]
-
-
-def read_terms(X: Columns, option: str, keys: Any) -> list[Term]:
-    """Read columns and their lags, such as "w", "L1.w" and "L(1/3).w"."""
-    terms = []
-    for key in X.locate(option, keys) if callable(keys) else as_list(keys):
-        lags = range(1)
-        found = isinstance(key, str) and key not in X.names and LAG.fullmatch(key)
-        if found:
-            first, last = (int(found[1] or found[i] or 1) for i in (2, 3))
-            key, lags = found[4], range(min(first, last), max(first, last) + 1)
-        columns = X.expand(X.locate(option, X.key(str(key)) if found else [key]))
-        terms += [Term(j, lag) for lag in lags for j in columns]
-    return terms
+NUMBER_THEM = "Number the periods 1, 2, 3, ..., skipping any that are absent."
 
 
 def shifted(A: Array, lag: int) -> Array:
@@ -64,13 +39,14 @@ def _steps(
     periods = read_periods(title, labels, notes)
     note_text(title, periods, notes)
     count = len(periods.labels)
-    steps = np.diff(np.arange(count) if periods.places is None else periods.places)
-    steps = steps / steps.min() if count > 1 else steps
-    for i in np.flatnonzero(np.abs(steps - steps.round()) > UNEVEN)[:1]:
+    steps, uneven = in_steps(
+        np.arange(count) if periods.places is None else periods.places
+    )
+    for i in np.flatnonzero(uneven)[:1]:
         raise ValueError(
             f"{title} is not evenly spaced: from {periods.labels[i]} to "
             f"{periods.labels[i + 1]} is {steps[i]:.3g} times the shortest step. "
-            "Number the periods 1, 2, 3, ..., skipping any that are absent."
+            f"{NUMBER_THEM}"
         )
     places = np.append(0, steps.round().cumsum()).astype(np.intp)
     return plain_labels(periods.labels), places, periods.codes
@@ -113,30 +89,72 @@ class Grid:
 
     @classmethod
     def of(
-        cls, X: Columns, entity: int, time: int, known: dict[Any, int] | None = None
+        cls,
+        X: Columns,
+        entity: int | None,
+        time: int,
+        known: dict[Any, int] | None = None,
     ) -> "Grid":
         """With `known` places, the grid spans those periods too."""
-        units, unit = encode(*titled(X, "entity", entity), X.notes)
+        units, unit = np.zeros(1), np.zeros(X.length, np.intp)
+        if entity is not None:
+            units, unit = encode(*titled(X, "entity", entity), X.notes)
         labels, places, codes = _places(X, time, known)
         found = dict(zip(labels, places.tolist(), strict=True)) | (known or {})
         first, last = min(found.values()), max(found.values())
         period, shape = places[codes] - first, (last - first + 1, len(units))
+        found = {label: t - first for label, t in found.items()}
+        grid = cls(X, unit, period, shape, found, X.names[time])
+        order, cells = grid._sorted
+        steps = np.diff(cells)
+        for row in order[1:][steps == 0][:1]:
+            raise repeated_period(units[unit[row]], labels[codes[row]])
+        steps = steps[np.diff(unit[order]) == 0]
+        if known is None and len(steps) and 10 * np.sum(steps == 1) < len(steps):
+            X.notes.add(DataWarning, f"Few rows have a lag. {grid.describe_step()}")
+        return grid
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array]:
+        """The order of the rows by unit and period, and their cells in that order."""
+        cells = self.unit * self.shape[0] + self.period
+        order = np.argsort(cells, kind="stable")
+        return order, cells[order]
+
+    def describe_step(self) -> str:
+        label = {t: label_text(label) for label, t in self.places.items()}
+        if (start := min((t for t in label if t + 1 in label), default=None)) is None:
+            return f"`time` has the one period {label[0]}."
+        return (
+            f"One period is the shortest step of `time`, as from {label[start]} to "
+            f"{label[start + 1]}. If a unit's own step is longer, as with fiscal years "
+            "that end in different months, give `time` a column that counts such steps."
+        )
+
+    def earlier(self, lag: int) -> Array:
+        """Return each row's row of `lag` periods before, or -1 if its unit has none."""
+        (order, cells), period = self._sorted, self.period - lag
+        wanted = self.unit * self.shape[0] + period
+        place = np.minimum(np.searchsorted(cells, wanted), len(cells) - 1)
+        found = (cells[place] == wanted) & (period >= 0) & (period < self.shape[0])
+        return np.where(found, order[place], -1)
+
+    def require_memory(self, n_numbers: float) -> None:
         require_memory(
-            8.0 * shape[0] * (shape[0] + shape[1]),
-            f"A panel of {shape[0]:,} periods and {shape[1]:,} units",
+            n_numbers,
+            f"A panel of {self.shape[0]:,} periods and {self.shape[1]:,} units",
             "Check `time`, whose shortest step counts as one period.",
         )
-        cells = period * len(units) + unit
-        for row in np.flatnonzero(np.bincount(cells)[cells] > 1)[:1]:
-            raise repeated_period(units[unit[row]], labels[codes[row]])
-        found = {label: t - first for label, t in found.items()}
-        return cls(X, unit, period, shape, found, X.names[time])
 
-    def values(self, term: Term) -> Array:
-        """Return a term by period and unit, with NaN where it has no value."""
+    def spread(self, values: Array) -> Array:
+        """Return the rows' values by period and unit, with NaN where there is none."""
+        self.require_memory(4.0 * self.shape[0] * self.shape[1])
         A = np.full(self.shape, np.nan)
-        A[self.period, self.unit] = self.X.numeric(term.column)
-        return shifted(A, term.lag)
+        A[self.period, self.unit] = values
+        return A
+
+    def values(self, column: int, lag: int = 0) -> Array:
+        return shifted(self.spread(self.X.numeric(column)), lag)
 
     def by_row(self, A: Array) -> Array:
         return A[self.period, self.unit]

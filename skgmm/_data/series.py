@@ -1,0 +1,153 @@
+"""Columns as a formula sees them: pandas series, whichever library they came from."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.columns import Columns
+from skgmm._data.frames import as_series, take_rows
+from skgmm._data.labels import (
+    category_order,
+    encode,
+    is_missing,
+    label_values,
+    own_levels,
+    plain_labels,
+)
+from skgmm._data.time import read_periods
+from skgmm._utils.linalg import Array
+from skgmm._utils.warnings import Diagnostics
+
+# Floats hold every whole number up to this.
+EXACT = 2**53
+
+
+def _categories(X: Columns, j: int, lacking: Array) -> Any:
+    import pandas as pd
+
+    raw, present = X.raw(j), np.flatnonzero(~lacking)
+    codes, levels = np.full(X.length, -1), []
+    if len(present):
+        labels = take_rows(raw, present) if lacking.any() else raw
+        distinct, codes[present] = encode(X.title(j), labels, X.notes)
+        levels = plain_labels(distinct)
+    ordered = category_order(raw) is not None
+    found = pd.Categorical.from_codes(codes, pd.Index(levels, object), ordered)
+    own = own_levels(raw)
+    return found if own is None else found.set_categories(pd.Index(own, object))
+
+
+def _numbers(X: Columns, j: int, lacking: Array) -> Any:
+    """Narrow types would round or overflow in a product, and floats merge long codes."""
+    import pandas as pd
+
+    values = X.numeric(j)
+    if values.dtype.kind == "b":
+        return values
+    floats = values.astype(float)
+    if np.abs(floats[~lacking]).max(initial=0) < EXACT:
+        return floats
+    present = np.flatnonzero(~lacking)
+    whole = label_values(take_rows(X.raw(j), present))
+    if (whole := np.array(whole.tolist())).dtype.kind not in "iu":
+        return floats
+    codes = np.zeros(X.length, whole.dtype)
+    codes[present] = whole
+    return pd.arrays.IntegerArray(codes, lacking) if lacking.any() else codes
+
+
+def _column(X: Columns, j: int, categorical: bool) -> Any:
+    import pandas as pd
+
+    lacking = X.missing([j])
+    if categorical:
+        return _categories(X, j, lacking)
+    if X.plain(j) is not None:
+        return _numbers(X, j, lacking)
+    raw = X.raw(j)
+    series, values = as_series(raw), label_values(raw)
+    if zone := getattr(getattr(series, "dtype", None), "time_zone", None):
+        return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(zone)
+    if values.dtype.kind in "Mm":
+        return values
+    if isinstance(getattr(raw, "dtype", None), pd.PeriodDtype):
+        return raw.array
+    given = values[~lacking].tolist() if values.dtype.kind in "OUT" else []
+    if own_levels(raw) is None and given and isinstance(given[0], datetime.date):
+        return pd.to_datetime(np.where(lacking, None, values))
+    if X.is_numeric(j) and not any(isinstance(v, str) for v in given):
+        return _numbers(X, j, lacking)
+    return _categories(X, j, lacking)
+
+
+def as_variable(X: Columns, j: int, categorical: bool) -> Any:
+    """Return a column as numbers, dates or categories. Text becomes categories."""
+    import pandas as pd
+
+    return pd.Series(_column(X, j, categorical))
+
+
+def is_categorical(values: Any) -> bool:
+    return hasattr(getattr(values, "dtype", None), "categories")
+
+
+def lacks_value(values: Any) -> Array:
+    """Tell which rows are missing, in one column or in any of several."""
+    import pandas as pd
+
+    if isinstance(values, dict):
+        return np.any([lacks_value(column) for column in values.values()], axis=0)
+    if getattr(values.dtype, "kind", "") in "UT" and values.ndim == 1:
+        return is_missing(values)
+    lacking = np.asarray(pd.isna(values))
+    return lacking if lacking.ndim == 1 else lacking.any(axis=1)
+
+
+def _labels(values: Any) -> list[Any]:
+    """Return the distinct values of a constant, a list or a column of labels."""
+    import pandas as pd
+
+    if is_categorical(values):
+        return list(values.cat.categories)
+    if hasattr(values, "dtype") and np.ndim(values):
+        kind = values.dtype.kind
+        if kind in "OUT":
+            return [v for v in pd.unique(np.asarray(values, object)) if not pd.isna(v)]
+        return [0] if kind in "fiub" else []
+    return list(values) if isinstance(values, list | tuple | set | range) else [values]
+
+
+def comparable(left: Any, right: Any, ordering: bool) -> tuple[Any, Any]:
+    """Return two sides as values that compare by their meaning, and not their spelling."""
+    import pandas as pd
+
+    sides = [_labels(left), _labels(right)]
+    texts = [any(isinstance(v, str) for v in side) for side in sides]
+    numbers = [bool(s) and all(map(pd.api.types.is_number, s)) for s in sides]
+    if (texts[0] and numbers[1]) or (texts[1] and numbers[0]):
+        raise TypeError(
+            "it compares text with a number. Convert the column, or put quotes around "
+            "text alone."
+        )
+    own = [v for v in (left, right) if is_categorical(v) and v.cat.ordered]
+    order = [*own[0].cat.categories] if own else []
+    if ordering and own and {*sides[0], *sides[1]} <= {*order}:
+        rank = {label: i for i, label in enumerate(order)}
+    elif ordering and all(texts):
+        labels = np.array([*dict.fromkeys(sides[0] + sides[1])], object)
+        periods = read_periods("The text", labels, Diagnostics())
+        if periods.ambiguous:
+            raise TypeError("its text has no one order in time. Convert it to dates.")
+        rank = dict(zip(labels, periods.codes, strict=True))
+    else:
+        left, right = (
+            v.astype(object).infer_objects() if is_categorical(v) else v
+            for v in (left, right)
+        )
+        return left, right
+    left, right = (
+        pd.Series(v).astype(object).map(rank).astype(float) if np.ndim(v) else rank[v]
+        for v in (left, right)
+    )
+    return left, right

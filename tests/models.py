@@ -1,6 +1,7 @@
 """Small models that many tests share. They live in a module so that they pickle."""
 
 import numpy as np
+import pandas as pd
 
 from skgmm import GMMRegressor, NonlinearGMM, SMMEstimator
 
@@ -77,3 +78,15 @@ def with_labels(X, size=10):
 def within_monte_carlo_error(hits, rate):
     """Allow 3.3 standard errors, which a right method exceeds once in 1000."""
     return abs(np.mean(hits) - rate) <= 3.3 * np.sqrt(rate * (1 - rate) / len(hits))
+
+
+def uneven_panel():
+    """Return 30 firms in 8 years, by formulas from which R can make the same."""
+    i = np.arange(240)
+    labels = {"firm": i // 8, "year": 2001 + i % 8, "ind": i // 8 % 5}
+    frame = pd.DataFrame(labels | {"g": i * i % 11 + i % 2, "h": i * 7 % 13})
+    frame = frame.assign(x=np.sin(i**2), w=np.cos(i**3 % 101), z=np.sin(3 * i**2 + 1))
+    frame["s"] = np.exp(1.5 * np.sin(7 * i**2))
+    frame["e"] = frame["z"] + np.cos(5 * i**2)
+    frame["y"] = frame["x"] + frame["e"] + np.sin(11 * i**2) * (1 + frame["w"])
+    return frame.assign(k=frame["w"] * (frame["firm"] > 9))

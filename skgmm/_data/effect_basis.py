@@ -65,3 +65,43 @@ def dummies(
         return Dummies(dense)
     own = np.column_stack([term.unit() for term in absorber.swept])
     return Dummies(dense, own, absorber.codes[absorber.first])
+
+
+class NestedDummies:
+    """The effects that are nested in clusters, as columns of each cluster's own."""
+
+    def __init__(self, absorber: Absorber | None, clusters: Array, user: str) -> None:
+        self.weights = None if absorber is None else absorber.weights
+        # Each row's column within its cluster, and its entry there, for every term.
+        self.entries: list[tuple[Array, Array]] = []
+        widths = np.zeros(int(clusters.max()) + 1, dtype=np.intp)
+        bases = (
+            [absorber.bases[a] for a in _swept(absorber, clusters)] if absorber else []
+        )
+        for term in (term for basis in bases for term in basis.terms):
+            owner = np.empty(len(term.size), dtype=np.intp)
+            owner[term.codes] = clusters
+            counts = np.bincount(owner, minlength=len(widths))
+            place = np.argsort(np.argsort(owner, kind="stable"))
+            place += (widths + counts - np.cumsum(counts))[owner]
+            self.entries.append((place[term.codes], term.unit()))
+            widths += counts
+        self.width, self.orthogonal = int(widths.max()), len(bases) < 2
+        if self.width > DENSE:
+            raise ValueError(
+                f"{user} needs a column for each of {self.width:,} levels of `absorb` "
+                f"in one cluster, and takes at most {DENSE:,}. Use leverage='cv3'."
+            )
+
+    def of(self, index: Array) -> Array:
+        """Return orthonormal or zero columns for clusters, whose rows `index` lists."""
+        width = max((place[index].max() + 1 for place, _ in self.entries), default=0)
+        N = np.zeros((*index.shape, width))
+        for place, unit in self.entries:
+            np.put_along_axis(N, place[index, None], unit[index, None], axis=2)
+        if self.orthogonal:
+            return N
+        weighted = N if self.weights is None else N * self.weights[index, None]
+        values, vectors = np.linalg.eigh(weighted.mT @ N)
+        scale = (values > ACCURACY) / np.sqrt(np.maximum(values, ACCURACY))
+        return N @ (vectors * scale[:, None])

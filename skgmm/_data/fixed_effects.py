@@ -227,12 +227,11 @@ def _n_nonnested(
     codes: list[Array], regressors: list[Regressors], nested: list[list[bool]]
 ) -> int:
     """Count one constant, all slopes, and the levels that cross clusters."""
-    free = (
-        c.max() * (given.constant and not any(within))
-        + (c.max() + 1) * len(given.slopes)
-        for c, given, within in zip(codes, regressors, nested, strict=True)
-    )
-    return any(given.constant for given in regressors) + int(sum(free))
+    count = int(any(given.constant for given in regressors))
+    for c, given, within in zip(codes, regressors, nested, strict=True):
+        count += (c.max() + 1) * len(given.slopes)
+        count += c.max() if given.constant and not any(within) else 0
+    return int(count)
 
 
 def with_effects(data: Dataset) -> Dataset:

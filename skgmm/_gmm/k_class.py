@@ -57,7 +57,10 @@ def k_class(
             inverse = invert_upper(triangular_factor(np.vstack([explained, rest])))
             share = np.linalg.svd(explained @ inverse, compute_uv=False)[-1] ** 2
             kappa = 1 / max(1 - share, 1 / SINGULAR_INFLATION)
-        kappa -= fuller / max(model.rows.n - len(C) - model.n_absorbed, 1)
+        if fuller:
+            # Every effect is an instrument, however the standard errors count it.
+            absorbed = model.absorber.rank() if model.absorber else model.n_absorbed
+            kappa -= fuller / max(model.rows.n - len(C) - absorbed, 1)
     K = explained.T @ explained + (1 - kappa) * rest.T @ rest
     cholesky = stable_cholesky(K[1:, 1:], SINGULAR_INFLATION)
     if cholesky is None:

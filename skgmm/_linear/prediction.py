@@ -49,7 +49,7 @@ def _with_derived(fit: Any, spec: DataSpec, X: Columns, y: Any, part: str) -> Da
     return with_derived(data, y, (part,))
 
 
-def linear_prediction(fit: Any, X: Any, wanted: Array | bool = True) -> Array:
+def linear_prediction(fit: Any, X: Any, wanted: Any = True) -> Array:
     """Predict. Rows that are not `wanted` get no fixed effect, and no warning."""
     check_is_fitted(fit)
     needed = sorted({j for listed in fit._columns_["equations"] for j in listed} - {-1})

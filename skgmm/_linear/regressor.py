@@ -37,12 +37,13 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
         Whether to add a constant, named "const", as regressor and instrument.
     absorb : column or list of columns, default=None
         Fixed effects to partial out, which replace the constant. ``"a^b"`` has a
-        level for each pair.
+        level for each pair, ``"a[x]"`` adds a slope on x for each level, and
+        ``"a[[x]]"`` has those slopes alone.
     singletons : {"drop", "keep"}, default="drop"
         What happens to rows that are alone in a level of an absorbed effect.
     absorbed_dof : {"nonnested", "rank"}, default="nonnested"
         How absorbed effects count in degrees of freedom: by the levels of those that
-        are not nested in `clusters`, or by the rank of their dummies.
+        are not nested in `clusters` and all slopes, or by the rank of their dummies.
     categorical : column or list of columns, default=None
         Columns to turn into dummies, in any role. Their levels are learnt in ``fit``.
     missing : {"raise", "drop"}, default="raise"
@@ -54,7 +55,7 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
     k_class : None, "liml", "fuller" or float, default=None
         A k-class estimator in place of GMM. A number is its kappa.
     fuller : float, default=1.0
-        The constant of Fuller's estimator.
+        The constant of Fuller's estimator. Any other than 1 applies to "liml" too.
     initial_weight : {"auto", "identity"} or array-like, default="auto"
         The first weight. "auto" is (Z'Z/n)^-1 where there are instruments, and
         otherwise the identity. An array must be positive semi-definite, in the
@@ -71,8 +72,9 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
         ``covariance__bandwidth``.
     weight_covariance : the same types, default=None
         Another estimator of S, used for the weight alone.
-    clusters : one or two columns, default=None
-        Cluster labels of any type.
+    clusters : column or list of columns, default=None
+        Labels of any type, for each way of clustering. ``"a^b"`` has a cluster for
+        each pair.
     time : column, default=None
         Orders the rows. Where it repeats, an estimator of serial correlation
         sums the moments by period (Driscoll-Kraay).
@@ -129,6 +131,7 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
         What each entry of ``coef_`` multiplies.
     fixed_effects_ : dict
         With `absorb`, a dict for each effect from its levels to their values.
+        Slopes have names such as ``"firm[[year]]"``.
     intercept_ : float or ndarray of shape (n_targets,)
         The constant.
     exogenous_, endogenous_, instruments_ : list of str

@@ -92,7 +92,7 @@ class DynamicPanelGMM(MomentEstimator):
     variance : str, default="windmeijer"
         "windmeijer" allows for the estimated weight, and "last-weight" does not.
         The others are as in :class:`~skgmm.GMMRegressor`.
-    clusters : one or two columns, default=None
+    clusters : column or list of columns, default=None
         Groups of whole units. None clusters by unit.
     missing : {"raise", "drop"}, default="raise"
         Whether a missing cell is an error, or is left out of the rows and the

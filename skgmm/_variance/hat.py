@@ -25,6 +25,7 @@ from skgmm._utils.linalg import (
     whiten,
 )
 from skgmm._utils.memory import require_memory
+from skgmm._variance.weighted_clusters import AdjustedClusters, adjusted_clusters
 
 # A numerical derivative is symmetric, or not negative, to within this share of it.
 ASYMMETRY = 1e-5
@@ -46,10 +47,14 @@ class Blocks(NamedTuple):
 
 
 class Hat(NamedTuple):
-    """The estimate's error is `bread` times the sum of the parameters' scores."""
+    """The estimate's error is `bread` times the sum of the parameters' scores.
+
+    Under sampling weights CR2 has no `blocks`, and comes `adjusted` already.
+    """
 
     bread: Array
     blocks: list[Blocks]
+    adjusted: AdjustedClusters | None = None
 
 
 def _spectra(Q: Array) -> tuple[Array, Array]:
@@ -70,7 +75,9 @@ def _row_counts(rows: Rows) -> Array:
     return np.ones(rows.length) if rows.counts is None else rows.counts
 
 
-def _of_projection(at: PointEstimate, A: Array, clusters: Array | None) -> Hat:
+def _of_projection(
+    at: PointEstimate, A: Array, clusters: Array | None, weighted_cr2: bool
+) -> Hat:
     """Project on the instruments that the estimate uses, as in 2SLS's second stage."""
     model, rows = at.problem.model, at.problem.model.rows
     assert isinstance(model, InstrumentedResiduals)
@@ -95,6 +102,10 @@ def _of_projection(at: PointEstimate, A: Array, clusters: Array | None) -> Hat:
         Q = np.dstack(
             [Q, *((E[:, None, None] * each).reshape(n, m, -1) for E in extra)]
         )
+    bread = gram @ C.T / rows.n
+    if weighted_cr2 and weights is not None and clusters is not None:
+        found = adjusted_clusters(Q, U, len(C), weights, clusters, model.absorber)
+        return Hat(bread, [], found)
     scale = rows.scale if clusters is None else weights
     if scale is not None:
         Q, U = Q * np.sqrt(scale)[:, None, None], U * np.sqrt(scale)[:, None]
@@ -102,7 +113,6 @@ def _of_projection(at: PointEstimate, A: Array, clusters: Array | None) -> Hat:
     def blocks(Q: Array, u: Array, counts: Array) -> Blocks:
         return Blocks(*_spectra(Q), np.einsum("gi,gik->gk", u, Q), counts)
 
-    bread = gram @ C.T / rows.n
     if clusters is None:
         own = blocks(Q, U, _row_counts(rows))
         n_own = 0 if effects.own is None else m * effects.own.shape[1]
@@ -179,7 +189,9 @@ def _of_derivatives(
     return Hat(inverse, [Blocks(values, vectors, centred, counts)]), bool(is_symmetric)
 
 
-def hat_matrix(at: PointEstimate, H: Array, clusters: Array | None) -> Hat:
+def hat_matrix(
+    at: PointEstimate, H: Array, clusters: Array | None, weighted_cr2: bool
+) -> Hat:
     """Return the blocks for an estimate that moves by -H times the mean moment."""
     near = StandardisedCoordinates(at.history.g, at.sensitivity)
     model = at.problem.model
@@ -189,5 +201,5 @@ def hat_matrix(at: PointEstimate, H: Array, clusters: Array | None) -> Hat:
     if metric is not None or not projects:
         hat, is_symmetric = _of_derivatives(at, near, A, clusters, metric)
     if hat is None or (projects and not is_symmetric):
-        hat = _of_projection(at, A, clusters)
+        hat = _of_projection(at, A, clusters, weighted_cr2)
     return hat._replace(bread=near.directions @ hat.bread)

@@ -4,17 +4,20 @@ See MacKinnon and White (1985), Bell and McCaffrey (2002), and Pustejovsky and T
 (2018).
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import block_diag
 
 from skgmm._data.effect_basis import n_dense
-from skgmm._data.rows import Rows, group_sums
+from skgmm._data.rows import group_sums
 from skgmm._gmm.point_estimate import PointEstimate
 from skgmm._gmm.protocols import noise_factor
 from skgmm._utils.linalg import Array, positive, sandwich, whiten
 from skgmm._variance.hat import Blocks, Hat, hat_matrix
 from skgmm._variance.satterthwaite import Satterthwaite
 from skgmm._variance.small_sample import counts_clusters
+from skgmm._variance.weighted_clusters import AdjustedClusters
 from skgmm.covariance._robust import groupings
 
 # The power of 1 - leverage that divides a residual. HC2 is unbiased if all errors have
@@ -38,6 +41,8 @@ def _stretch(values: Array, power: float) -> Array:
 
 
 def _meat(hat: Hat, power: float) -> Array:
+    if hat.adjusted is not None:
+        return hat.adjusted.scores.T @ hat.adjusted.scores
     k = hat.bread.shape[1]
     meat = np.zeros((k, k))
     for b in hat.blocks:
@@ -101,22 +106,50 @@ def _moments(blocks: list[Blocks], power: float, C: Array) -> tuple[Array, Array
     return mean.reshape(p, p), F + F.transpose(0, 1, 3, 2)
 
 
+def _weighted_moments(found: AdjustedClusters, C: Array) -> tuple[Array, Array]:
+    """Return what `_moments` does, for CR2 under sampling weights."""
+    p, ones = C.shape[1], np.ones(len(found.own))
+    plus, minus = found.plus @ C, found.minus @ C
+    shared = (plus.mT @ plus - minus.mT @ minus).reshape(-1, p * p)
+    own = (C.T @ found.own @ C).reshape(-1, p * p) + shared
+    F = (own.T @ own - shared.T @ shared).reshape(p, p, p, p).transpose(0, 2, 1, 3)
+    mixed = _products(plus, minus, ones)
+    F = F + _products(plus, plus, ones) + _products(minus, minus, ones)
+    F -= mixed + mixed.transpose(1, 0, 3, 2)
+    return own.sum(axis=0).reshape(p, p), F + F.transpose(0, 1, 3, 2)
+
+
 def _satterthwaite(hat: Hat, power: float) -> Satterthwaite:
-    (_, k), width = hat.bread.shape, hat.blocks[0].scores.shape[1]
-    units = sum(len(b.counts) for b in hat.blocks)
+    k = hat.bread.shape[1]
+    if hat.adjusted is None:
+        moments = partial(_moments, hat.blocks, power)
+        units = sum(len(b.counts) for b in hat.blocks)
+        width = hat.blocks[0].scores.shape[1]
+    else:
+        moments = partial(_weighted_moments, hat.adjusted)
+        units, width = hat.adjusted.plus.shape[:2]
     if k <= MOST_JOINT and (units + k * k) * (width * k) ** 2 <= JOINT_WORK:
-        return Satterthwaite.of(hat.bread, *_moments(hat.blocks, power, np.eye(k)))
-    each = [_moments(hat.blocks, power, row[:, None]) for row in hat.bread]
+        return Satterthwaite.of(hat.bread, *moments(np.eye(k)))
+    each = [moments(row[:, None]) for row in hat.bread]
     mean, spread = np.array([[m.item(), v.item()] for m, v in each]).T
     return Satterthwaite(np.where(mean > 0, 2 * mean**2 / positive(spread), np.nan))
 
 
-def _units(rows: Rows) -> list[tuple[int, Array | None]]:
+def _weighted_cr2(at: PointEstimate) -> bool:
+    """Tell whether to take the errors as alike, and not the rows times root weights."""
+    rows = at.problem.model.rows
+    weighted = rows.scale is not None and bool(rows.clusters)
+    return weighted and at.problem.settings.leverage == "hc2"
+
+
+def _units(at: PointEstimate) -> list[tuple[int, Array | None]]:
     """Return each grouping of S with its sign; None stands for the rows themselves."""
+    rows = at.problem.model.rows
     if not rows.clusters:
         return [(1, None)]
+    plain = rows.counts is None and not _weighted_cr2(at)
     return [
-        (sign, None if rows.counts is None and np.bincount(codes).max() == 1 else codes)
+        (sign, None if plain and np.bincount(codes).max() == 1 else codes)
         for sign, codes in groupings(rows)
     ]
 
@@ -141,7 +174,7 @@ def undoes_leverage(at: PointEstimate) -> bool:
         return True
     if not (has_rows and has_effects):
         return False
-    count = max(n_dense(model.absorber, codes) for _, codes in _units(model.rows))
+    count = max(n_dense(model.absorber, codes) for _, codes in _units(at))
     numbers = count * model.rows.length * model.n_equations**2
     return count <= MOST_COLUMNS and numbers <= MOST_NUMBERS
 
@@ -168,8 +201,8 @@ def adjusted(at: PointEstimate, H: Array) -> tuple[Array, Array, Satterthwaite]:
     kind, rows = at.problem.settings.leverage, at.problem.model.rows
     H = _as_altered(at, H)
     power, terms, degrees = POWERS[kind or "hc2"], [], []
-    for i, (sign, codes) in enumerate(_units(rows)):
-        hat = hat_matrix(at, H, codes)
+    for i, (sign, codes) in enumerate(_units(at)):
+        hat = hat_matrix(at, H, codes, _weighted_cr2(at))
         factor = sign * (noise_factor(at.problem.model) or 1.0)
         if kind is None:
             factor *= (1 - _mean_leverage(hat)) ** (2 * FURTHER)

@@ -193,7 +193,8 @@ def _for_inference(
             "`covariance`, `kernel` and `bandwidth` unset to cluster, or use `time` "
             "with a kernel for a panel."
         )
-    if not clustered and isinstance(cov.estimator, ClusterCovariance):
+    both = cov.estimator, options.weight_covariance
+    if not clustered and any(isinstance(c, ClusterCovariance) for c in both):
         notes.add(
             DataWarning,
             "ClusterCovariance has no `clusters`, so each row is its own cluster. "
@@ -230,7 +231,13 @@ def _leverage(options: Options, cov: CovarianceEstimator) -> str | None:
 
 
 def _k_class(options: Options) -> dict[str, Any]:
-    if (choice := options.k_class) is None:
+    choice, fuller = options.k_class, check_number("fuller", options.fuller)
+    if not isinstance(choice, str) and fuller not in (0, DEFAULTS.fuller):
+        raise ValueError(
+            f"`fuller` is the constant of Fuller's estimator, but `k_class` is "
+            f"{choice!r}. Set k_class='fuller', or leave `fuller` unset."
+        )
+    if choice is None:
         return {}
     if isinstance(choice, str):
         choice = choose("k_class", choice, ["liml", "fuller"], "a number or None")
@@ -249,12 +256,13 @@ def _k_class(options: Options) -> dict[str, Any]:
                 f"`k_class` has its own weight and variance. Leave `{option}` at "
                 f"{values[0]!r}, or remove `k_class`."
             )
-    fuller = check_number("fuller", options.fuller) if choice == "fuller" else 0.0
+    if choice != "fuller" and fuller == DEFAULTS.fuller:
+        fuller = 0.0
     return {"weighting": "k-class", "k_class": choice, "fuller": fuller}
 
 
 def _check_likelihood(options: Options, cov: CovarianceEstimator) -> None:
-    if not (cov.independent or cov.windowed) or len(as_list(options.clusters)) > 1:
+    if not (cov.independent or cov.windowed):
         raise ValueError(
             f"weighting={options.weighting!r} needs a robust `covariance`, one-way "
             '`clusters`, or a kernel without prewhitening. Otherwise use "cue".'

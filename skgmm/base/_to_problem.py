@@ -53,6 +53,11 @@ def _positions(option: str, keys: Any, names: list[str]) -> Array:
 
 def problem_from(data: Dataset | None, full: MomentModel, spec: Spec[Any]) -> Problem:
     names, space, notes = full.basis.names, full.space, spec.notes
+    if spec.weighting in ("el", "et") and len(full.rows.clusters) > 1:
+        raise ValueError(
+            f"weighting={spec.weighting!r} needs one-way `clusters`; got "
+            f'{len(full.rows.clusters)} ways. Use "cue".'
+        )
     if space.restriction is None and spec.parameters.restrictions is not None:
         restriction = read_restrictions(spec.parameters.restrictions, space.names)
         space = replace(space, restriction=restriction)

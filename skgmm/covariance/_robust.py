@@ -97,7 +97,7 @@ def groupings(rows: Rows) -> list[tuple[int, Array]]:
         work = f"Crossing {len(ways)} ways of clustering"
         size = 2.0 ** min(len(ways), 99) * (rows.length + 100)
         require_memory(size, work, "List fewer columns in `clusters`.")
-    cells = {(a,): codes for a, codes in enumerate(ways)}
+    cells: dict[tuple[int, ...], Array] = {(a,): codes for a, codes in enumerate(ways)}
     for count in range(2, len(ways) + 1):
         for some in combinations(range(len(ways)), count):
             cells[some] = crossed(cells[some[:-1]], ways[some[-1]])

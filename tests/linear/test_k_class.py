@@ -24,18 +24,39 @@ def many(rng):
 
 
 @pytest.mark.parametrize(
-    ("ours", "theirs"), [("liml", {}), ("fuller", {"fuller": 4}), (0.8, {"kappa": 0.8})]
+    ("ours", "theirs"),
+    [
+        ("liml", {}),
+        ("liml", {"fuller": 4}),
+        ("fuller", {"fuller": 4}),
+        (0.8, {"kappa": 0.8}),
+    ],
 )
 @pytest.mark.parametrize("covariance", ["homoskedastic", "robust"])
 def test_it_equals_linearmodels_with_weights(ours, theirs, covariance):
     w = np.exp(np.sin(np.arange(200)))
-    options = {"covariance": covariance, "weight_type": "sampling", "fuller": 4}
-    fit = iv(k_class=ours, **options).fit(X, y, w)
+    options = {"covariance": covariance, "weight_type": "sampling"}
+    fit = iv(k_class=ours, fuller=theirs.get("fuller", 1.0), **options).fit(X, y, w)
     peer = IVLIML(y, R[:, :1], X[:, :1], X[:, 1:], weights=w, **theirs)
     peer = peer.fit(cov_type=covariance)
     assert fit.kappa_ == pytest.approx(peer.kappa, rel=1e-12)
     assert_allclose(fit.params_, peer.params)
     assert_allclose(fit.cov_params_, peer.cov)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"fuller": 4}, "Set k_class='fuller'"),
+        ({"fuller": 4, "k_class": 0.8}, "Set k_class='fuller'"),
+        ({"fuller": "one", "k_class": "liml"}, "`fuller` must"),
+        ({"singletons": "kep"}, "`singletons` must"),
+        ({"absorbed_dof": "ranks"}, "`absorbed_dof` must"),
+    ],
+)
+def test_an_option_is_checked_where_it_would_do_nothing(options, words):
+    with pytest.raises(ValueError, match=words):
+        iv(**options).fit(X, y)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from models import iv, nonlinear_iv, normal_sample, normal_smm, smm_iv
+from models import iv, nonlinear_iv, normal_sample, normal_smm, smm_iv, uneven_panel
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.base import clone
@@ -29,7 +29,7 @@ y = DATA["x"] + DATA["w"] * rng.normal(size=N)
 ROLES = {"exogenous": "w", "endogenous": "x", "instruments": ["z0", "z1", "z2"]}
 
 
-def literal(fit, power, groups, absorb, weights):
+def literal(fit, power, groups, absorb, weights, alike=False):
     """Return the covariance, and for each unit the matrix B with score B'e."""
     root = np.sqrt(weights / weights.mean())[:, None]
     D = root * np.hstack([np.empty((N, 0))] + [pd.get_dummies(DATA[a]) for a in absorb])
@@ -42,8 +42,10 @@ def literal(fit, power, groups, absorb, weights):
     used = Z @ fit.weight_matrix_ @ Z.T @ X
     loadings, u = used @ np.linalg.inv(X.T @ used), Y[:, 0] - X @ fit.params_
     M, scores, forms = within - used @ np.linalg.pinv(used), [], []
+    if alike:  # the errors have one variance before they are weighted
+        M, loadings, u = root * M / root.T, root * loadings, u / root[:, 0]
     for rows in (groups == g for g in np.unique(groups)):
-        values, vectors = np.linalg.eigh(M[rows][:, rows])
+        values, vectors = np.linalg.eigh(M[:, rows].T @ M[:, rows])
         kept = values > 1e-9
         a = (
             vectors[:, kept]
@@ -83,7 +85,8 @@ def test_errors_and_tests_equal_the_dense_formulas(
     )
     fit = pickle.loads(pickle.dumps(clone(model).fit(DATA, y, weights)))
     groups = DATA["g"].to_numpy() if clusters else np.arange(N)
-    V, forms = literal(fit, 0.5 if kind == "hc2" else 1, groups, absorb, weights)
+    alike = (kind, clusters) == ("hc2", "g")
+    V, forms = literal(fit, 0.5 if kind == "hc2" else 1, groups, absorb, weights, alike)
     V *= 11 / 12 if (kind, clusters) == ("hc3", "g") else 1
     assert_allclose(fit.cov_params_, V, rtol=1e-7)
     unit = np.eye(len(V))
@@ -105,6 +108,55 @@ def test_errors_and_tests_equal_the_dense_formulas(
     monkeypatch.setattr(leverage, "MOST_JOINT", 0)
     assert_allclose(model.fit(DATA, y, weights).param_df_, df, rtol=1e-6)
     assert model.wald_test((R, 0)).df_denominator == pytest.approx(np.mean(df[-2:]) - 1)
+
+
+# From clubSandwich 0.5.8, on lm(weights = s) with dummies: the standard errors and
+# degrees of freedom of coef_test, and the F and its denominator's of Wald_test.
+CLUB = {
+    "": [
+        0.10892696364,
+        0.07583800033,
+        20.220537943,
+        15.539555261,
+        134.89607397,
+        17.27257436,
+    ],
+    "| firm + year": [
+        0.10549146094,
+        0.07576611949,
+        12.95975681,
+        12.93813649,
+        130.72513339,
+        12.440207966,
+    ],
+    "| firm[w] + ind^year": [
+        0.17858280295,
+        0.11834907835,
+        7.3092472863,
+        11.12493433,
+        86.454251306,
+        8.2007249741,
+    ],
+}
+
+
+@pytest.mark.parametrize("effects", CLUB)
+def test_weighted_cr2_equals_clubsandwich(effects):
+    frame = uneven_panel()
+    # Rows of weight zero take no part.
+    frame = pd.concat([frame, frame[::7].assign(s=0.0, y=9.0)], ignore_index=True)
+    options = {"clusters": "firm", "leverage": "cr2", "weight_type": "sampling"}
+    model = GMMRegressor(formula=f"y ~ x + e {effects}", **options)
+    test = model.fit(frame, sample_weight="s").wald_test({"x": 0, "e": 0})
+    found = *model.std_errors_[-2:], *model.param_df_[-2:]
+    assert_allclose([*found, test.statistic, test.df_denominator], CLUB[effects])
+
+    formulas = {"a": f"z ~ s {effects}", "b": model.formula}
+    system = SystemGMM(formula=formulas, **options).fit(frame, sample_weight="s")
+    assert_allclose(system.conf_int()[-2:], model.conf_int()[-2:])
+    if not effects:
+        plain = GMMRegressor(exogenous=["x", "e"], **options)
+        assert_allclose(plain.fit(frame, frame["y"], "s").conf_int(), model.conf_int())
 
 
 @pytest.mark.parametrize("clusters", ["g", ["g", "h"]], ids=str)

@@ -18,7 +18,8 @@ from skgmm._data.dataset import (
     refuse_keep,
     weighted_rows,
 )
-from skgmm._data.fixed_effects import effect_columns, learning_effects, with_effects
+from skgmm._data.effect_reading import effect_columns, learning_effects
+from skgmm._data.fixed_effects import with_effects
 from skgmm._data.formula import Formula, parse_formula
 from skgmm._data.reading import in_date_order, in_panel_order, read_dataset
 from skgmm._data.terms import with_terms

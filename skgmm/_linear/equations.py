@@ -9,7 +9,8 @@ from skgmm._data.absorption import ACCURACY
 from skgmm._data.columns import constant_name
 from skgmm._data.dataset import Dataset
 from skgmm._data.design import Design, NonFiniteError, some_rows, stored_precision
-from skgmm._data.fixed_effects import Effects, term_names
+from skgmm._data.effect_reading import term_names
+from skgmm._data.fixed_effects import Effects
 from skgmm._data.frames import dense
 from skgmm._data.roles import ROLES, Roles
 from skgmm._data.row_major import RowMajor

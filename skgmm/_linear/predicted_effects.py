@@ -6,7 +6,7 @@ import numpy as np
 
 from skgmm._data.columns import Columns
 from skgmm._data.data_spec import DataSpec
-from skgmm._data.fixed_effects import (
+from skgmm._data.effect_reading import (
     effect_columns,
     learnt_effects,
     read_effect,

@@ -126,6 +126,11 @@ class VARCovariance(BaseCovariance):
             return inner._long_run(
                 MomentMatrix.of(residuals), rows, inner.center is True
             ).S
+        if isinstance(inner, type) or not hasattr(inner, "fit"):
+            raise TypeError(
+                "`innovations` must be None or a covariance object such as "
+                f"FactorCovariance(), with its parentheses; got {inner!r}."
+            )
         if hasattr(inner, "required_columns"):
             raise ValueError(
                 "`innovations` gets the residuals alone, and no columns of X. Pass "

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from models import uneven_panel
+from models import normal_smm, uneven_panel
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
@@ -96,6 +96,18 @@ def test_a_dynamic_panel_takes_groups_of_units():
     for clusters in ["a^ind", ["b", "firm", "firm^a"]]:
         model.set_params(clusters=clusters).fit(frame, frame["y"])
         assert_allclose(model.std_errors_, expected.std_errors_)
+
+
+@pytest.mark.parametrize("clusters", ["ind^year", ["ind^year", "h", "firm"]], ids=str)
+def test_smm_hides_the_labels_and_clusters_by_them(clusters):
+    labels = ["ind", "year"] + ["h", "firm"] * (len(clusters) == 3)
+    fit = normal_smm(clusters=clusters, weighting="one-step")
+    fit.fit(FRAME[["y", *labels]])
+    pairs = FRAME.assign(pair=FRAME["ind"] * 10**4 + FRAME["year"])
+    by_hand = clone(fit).set_params(clusters=["pair", *labels[2:]])
+    by_hand.fit(pairs[["y", "pair", *labels[2:]]])
+    assert_allclose(fit.conf_int(), by_hand.conf_int())
+    assert fit.covariance_estimator_.n_clusters_ == (13 if labels[2:] else 40)
 
 
 def test_a_resample_draws_the_labels_of_every_way():

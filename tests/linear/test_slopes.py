@@ -120,6 +120,22 @@ def test_a_far_origin_costs_no_digits(effects, scale):
     assert_allclose(far.conf_int(), near.conf_int(), rtol=1e-11)
 
 
+@pytest.mark.parametrize("origin", [1e5, 1e8, 1e9])
+@pytest.mark.parametrize(("sloped", "other"), [("firm", "g"), ("g", "firm")])
+def test_nor_does_it_for_slopes_alone_beside_another_effect(origin, sloped, other):
+    frame = FRAME.assign(t=FRAME["year"] + origin)
+    # The slopes' sum, less a constant, stands in for the first of them.
+    D = pd.get_dummies(frame[sloped], drop_first=True).mul(frame["t"] / origin, axis=0)
+    X = np.column_stack(
+        [D, frame["year"] - 2000, pd.get_dummies(frame[other]), frame.x]
+    )
+    options = {"inference": "dof", "leverage": "hc2"}
+    dummies = GMMRegressor(fit_intercept=False, **options).fit(X, frame["y"])
+    model = GMMRegressor(formula=f"y ~ x | {sloped}[[t]] + {other}", **options)
+    assert_allclose(model.fit(frame).conf_int(), dummies.conf_int()[-1:])
+    assert_allclose(model.predict(frame), dummies.predict(X), atol=1e-6)
+
+
 def test_levels_with_too_few_values_keep_their_rows_and_predict_only_those():
     frame = FRAME.drop(index=[*range(1, 8), *range(10, 16)])
     frame.loc[frame["firm"] == 2, "year"] = 2003

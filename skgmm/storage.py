@@ -90,6 +90,15 @@ def _option_names(constructor: Callable[..., None]) -> list[str]:
     )
 
 
+def _plain(option: Any) -> Any:
+    """Store a pandas Index as a list, which opens under any version of pandas."""
+    if type(option) is dict:
+        return {key: _plain(value) for key, value in option.items()}
+    if type(option) in (list, tuple):
+        return type(option)(map(_plain, option))
+    return option.tolist() if hasattr(option, "get_level_values") else option
+
+
 class StoredEstimator(BaseEstimator):
     """An estimator whose pickles open in every later release."""
 
@@ -117,7 +126,9 @@ class StoredEstimator(BaseEstimator):
         return found
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_format_version": FORMAT_VERSION, **vars(self)}
+        options = _option_names(type(self).__init__)
+        state = {k: _plain(v) if k in options else v for k, v in vars(self).items()}
+        return {"_format_version": FORMAT_VERSION, **state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)

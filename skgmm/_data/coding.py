@@ -139,7 +139,7 @@ def _two_levels() -> Any:
 def _full_rank(
     terms: tuple[tuple[int, ...], ...], spanning: frozenset[int]
 ) -> list[list[list[tuple[int, bool]]]]:
-    """Return the products that each term adds to those before it, as formulaic has them.
+    """Ask formulaic which products each term adds to those before it.
 
     A product lists its factors, and whether each leaves out its base level.
     """
@@ -175,7 +175,7 @@ def _product(factors: Sequence[Named]) -> Named:
 
 @dataclass
 class Coder:
-    """Makes the columns of terms from their factors' `values`, which `lacking` rows lack.
+    """Makes columns from the factors' `values`, which some rows are `lacking`.
 
     `categories` has each factor's levels, `events` the parameters that i(...) makes for
     them, and `margins` the terms that fixed effects stand in for. A fit learns these.
@@ -289,8 +289,8 @@ class Coder:
         if reduced and len(levels) < 2:
             self.notes.add(
                 DataWarning,
-                f"{self._title(factor)} has the one level {listing(levels)} in the rows "
-                "that are used, so it has no dummy. Remove it.",
+                f"{self._title(factor)} has the one level {listing(levels)} in the "
+                "rows that are used, so it has no dummy. Remove it.",
             )
             return [], np.empty((len(levels), 0))
         try:
@@ -310,8 +310,8 @@ class Coder:
         assert value.ref is not None
         if ((left_out := match_levels(value.ref, levels)) < 0).any():
             raise ValueError(
-                f"{self._title(factor)} has no level {value.ref[left_out.argmin()]!r} in "
-                f"the rows that are used. Take `ref` from {listing(levels)}."
+                f"{self._title(factor)} has no level {value.ref[left_out.argmin()]!r} "
+                f"in the rows that are used. Take `ref` from {listing(levels)}."
             )
         kept = np.setdiff1d(np.arange(int(reduced), len(levels)), left_out)
         nodes = getattr(factor.tree, "args", [])
@@ -338,7 +338,7 @@ class Coder:
         return self.effects()
 
     def _is_spanned(self, arrays: list[Array], terms: Sequence[Term]) -> bool:
-        """Tell whether values are constant within the levels of an effect or of dummies."""
+        """Tell whether values are constant within the levels of an effect or factor."""
         main = (self.coded[term[0]] for term in terms if len(term) == 1)
         groups = self._absorbed + [
             c.codes for c in main if c.spans and c.codes is not None

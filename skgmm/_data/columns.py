@@ -26,7 +26,7 @@ from skgmm._data.frames import (
 )
 from skgmm._data.labels import is_missing, label_values
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import as_list, is_integer, locate
+from skgmm._utils.validation import as_list, is_integer, listing, locate
 from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import DataWarning
 
@@ -377,8 +377,8 @@ class Columns:
                     faults.append(f"{self.title(j)} contains {' and '.join(counts)}.")
         if faults and not lacking:
             raise ValueError(
-                f"{' '.join(faults[:8])} Infinity is no missing value: remove those rows "
-                "or correct them. The log of zero and a division by zero give it."
+                f"{' '.join(faults[:8])} Infinity is no missing value: remove those "
+                "rows or correct them. The log of zero and a division by zero give it."
             )
         if faults:
             raise ValueError(
@@ -438,8 +438,21 @@ def is_number(value: Any) -> bool:
     return True
 
 
-def read_target(y: Any, X: Columns) -> Columns:
-    """Read y as a table of one or several columns, aligned with X."""
+def _in_order_of(target: Columns, names: Sequence[str]) -> Columns:
+    """Give several outcomes the order that they had in the fit."""
+    given = target.names[: target.width]
+    if not (names and target.labelled) or given == list(names):
+        return target
+    if sorted(given) != sorted(names):
+        raise ValueError(
+            f"y must have the columns {listing(names)} of the fit; got "
+            f"{listing(given)}. Rename them, or pass an array in that order."
+        )
+    return Columns(target.frame[:, [*map(given.index, names)]].to_native(), "y")
+
+
+def read_target(y: Any, X: Columns, names: Sequence[str] = ()) -> Columns:
+    """Read y as a table, aligned with X, whose columns are any `names` of a fit."""
     if hasattr(y, "iloc") and y.ndim == 1:
         name = y.name if isinstance(y.name, str) and y.name else "y"
         target = Columns(y.to_frame(name), "y")
@@ -447,7 +460,7 @@ def read_target(y: Any, X: Columns) -> Columns:
         name = series.name if isinstance(series.name, str) and series.name else "y"
         target = Columns(series.alias(name).to_frame().to_native(), "y")
     elif as_frame(y) is not None:
-        target = Columns(y, "y")
+        target = _in_order_of(Columns(y, "y"), names)
     else:
         array = y if hasattr(y, "toarray") or isinstance(y, np.ndarray) else as_array(y)
         target = Columns(array.reshape(-1, 1) if array.ndim < 2 else array, "y")

@@ -30,15 +30,16 @@ def some_rows(columns: Sequence[Any], rows: Rows) -> Array:
     return np.column_stack([dense(block[some]) for block in columns]).astype(float)
 
 
-def stored_precision(values: Array) -> Array:
+def stored_precision(values: Array, rounded: Any = False) -> Array:
     """Return the relative rounding of columns that were once in single precision.
 
     Their type need not show it. Whole numbers that single precision holds are exact.
+    Those that are known to be `rounded` were computed from such columns.
     """
     with np.errstate(over="ignore"):
         single = (values.astype(np.float32) == values).all(axis=0)
     exact = ((values == np.round(values)) & (np.abs(values) <= 2**24)).all(axis=0)
-    return SINGLE_EPS * (single & ~exact)
+    return SINGLE_EPS * ((single | rounded) & ~exact)
 
 
 class NonFiniteError(ValueError):
@@ -65,6 +66,7 @@ class Design:
         shifted: bool,
         errors: Array | None = None,
         row_major: Callable[[], RowMajor | None] | None = None,
+        rounded: Any = False,
     ) -> None:
         self.columns, self.rows, self.shifted = columns, rows, shifted
         self._widths = [1 if block.ndim == 1 else block.shape[1] for block in columns]
@@ -85,7 +87,9 @@ class Design:
         self.tolerance = EPS * max(32, rows.length**0.5 / 2)
         self.rounding = self.norms
         if errors is None and not self.well_conditioned and columns:
-            errors = stored_precision(some_rows(columns, rows)) * self.norms[1:]
+            errors = (
+                stored_precision(some_rows(columns, rows), rounded) * self.norms[1:]
+            )
         if errors is not None:
             self.rounding = np.maximum(
                 self.norms, np.append(0, errors) / self.tolerance

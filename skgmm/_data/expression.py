@@ -37,7 +37,7 @@ _KNOWN |= {"Treatment", "Sum", "Poly", "Helmert", "Diff"}
 _SYMBOLS = {"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not "}
 _SYMBOLS |= {"&": " and ", "&&": " and ", "|": " or ", "||": " or "}
 _R_NAMES = {"as.factor": "C", "factor": "C", "is.na": "isna"}
-_BINDING = re.compile(r"lambda\s+(\w[\w\s,]*):|for\s+(\w+)\s+in\b")
+_LAMBDA = re.compile(r"lambda\s+(\w[\w\s,]*):")
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
 _TOKEN = re.compile(
     r"""[rRbB]?(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`(?P<quoted>[^`]*)`|"""
@@ -70,8 +70,11 @@ def _operator_at(text: str, start: int, names: Collection[str]) -> str | None:
     if (column := _column_at(text, start, names)) is None:
         return found[0]
     rest = found.end()
-    applies = _column_at(text, rest, names) or OPERATORS.match(text, rest)
-    applies = applies or text.startswith("np.", rest)
+    applies = (
+        _column_at(text, rest, names)
+        or OPERATORS.match(text, rest)
+        or text.startswith("np.", rest)
+    )
     return found[0] if column[1] < rest and applies else None
 
 
@@ -94,7 +97,8 @@ class _Translator:
                     )
             return source, end
         if column := _column_at(text, start, self.names):
-            return f"{COLUMN}({column[0]!r})", column[1]
+            quoted = ", quoted=True" * (text[start] == "`")
+            return f"{COLUMN}({column[0]!r}{quoted})", column[1]
         token = _TOKEN.match(text, start)
         if token is None or not token["word"]:
             raise ValueError("Write the lag of a sum as lag(x + w), or as L1.x + L1.w.")
@@ -114,10 +118,11 @@ class _Translator:
 
     def source(self, text: str) -> str:
         pieces, start = [], 0
+        self.local |= set(re.findall(r"\bfor\s+(\w+)\s+in\b", text))
         while token := _TOKEN.match(text, start):
             piece, end = _SYMBOLS.get(token[0], token[0]), token.end()
-            if bound := _BINDING.match(text, start):
-                self.local |= set(re.findall(r"\w+", bound[1] or bound[2]))
+            if bound := _LAMBDA.match(text, start):
+                self.local |= set(re.findall(r"\w+", bound[1]))
                 piece, end = bound[0], bound.end()
             elif token.lastgroup and token[0].split(".")[0] not in self.local:
                 piece, end = self.operand(text, start)
@@ -192,7 +197,7 @@ class _AsTyped(ast.NodeTransformer):
     def visit_Call(self, node: Any) -> ast.AST:
         if (kind := called(node)) == COLUMN:
             name = node.args[0].value
-            return ast.Name(name if name.isidentifier() else f"`{name}`")
+            return ast.Name(f"`{name}`" if node.keywords else name)
         if kind not in (LAG, DIFFERENCE):
             return self.generic_visit(node)
         count = ast.literal_eval(node.args[1])
@@ -229,7 +234,11 @@ class Factor:
 
     @classmethod
     def of(cls, tree: ast.expr) -> "Factor":
-        return cls(ast.unparse(tree), tree)
+        plain = copy.deepcopy(tree)
+        for node in ast.walk(plain):
+            if isinstance(node, ast.Call) and called(node) == COLUMN:
+                node.keywords = []
+        return cls(ast.unparse(plain), tree)
 
     @classmethod
     def of_column(cls, name: str) -> "Factor":
@@ -272,7 +281,7 @@ class Factor:
         return [name for name, _ in self.reads if name not in handled]
 
     def unlagged(self) -> tuple["Factor", int]:
-        """Split L2.np.log(x), np.log(L2.x) or lag(np.log(x), 2) into np.log(x) and 2."""
+        """Split L2.np.log(x), or np.log(L2.x), into np.log(x) and 2."""
         lag = min((lag for _, lag in self.reads), default=0)
         if not lag:
             return self, 0

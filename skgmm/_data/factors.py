@@ -11,7 +11,7 @@ from skgmm._data.coding import Categorical, Coder, Named
 from skgmm._data.columns import Columns, is_number
 from skgmm._data.dataset import MISSING, Dataset, take, without
 from skgmm._data.design import stored_precision
-from skgmm._data.evaluation import NO_DATA, UNDEFINED, Evaluator, Value, take_values
+from skgmm._data.evaluation import Evaluator
 from skgmm._data.expression import Factor
 from skgmm._data.formula import Term, factors_of, variables
 from skgmm._data.grid import Grid
@@ -19,6 +19,7 @@ from skgmm._data.interactions import titled
 from skgmm._data.neighbours import Neighbours
 from skgmm._data.series import is_categorical
 from skgmm._data.time import read_rows
+from skgmm._data.values import NO_DATA, UNDEFINED, Value
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
@@ -93,7 +94,7 @@ class Factors:
         return cls(option, values, learnt, evaluate.relative, grid, frozenset(single))
 
     def take(self, rows: Array) -> "Factors":
-        values = {f: take_values(value, rows) for f, value in self.values.items()}
+        values = {f: value.take(rows) for f, value in self.values.items()}
         return replace(self, values=values)
 
     def cause(self, length: int) -> Array:
@@ -105,7 +106,7 @@ class Factors:
         return [f for f, value in self.values.items() if np.any(value.cause == cause)]
 
     def check(self, X: Columns, drop: bool, rows: Array | bool = True) -> None:
-        """Refuse missing values, unless they are dropped. A lag may always be absent."""
+        """Refuse missing values, unless they are dropped. A lag may be absent."""
         cause = self.cause(X.length) * rows
         if not drop and (count := np.count_nonzero(cause == NO_DATA)):
             names = [name for f in self._having(NO_DATA) for name, _ in f.reads]
@@ -116,10 +117,10 @@ class Factors:
                 f'{listing(faulty or names)}. Fill them, or set missing="drop".'
             )
         if count := np.count_nonzero(cause == UNDEFINED):
+            terms = listing(factor.name for factor in self._having(UNDEFINED))
             text = (
-                f"In `{self.option}`, {listing(f.name for f in self._having(UNDEFINED))} "
-                f"is undefined (NaN) in {count} rows that have their data, as the log of "
-                "a negative number is."
+                f"In `{self.option}`, {terms} is undefined (NaN) in {count} rows that "
+                "have their data, as the log of a negative number is."
             )
             if not drop:
                 raise ValueError(f'{text} Correct them, or set missing="drop".')
@@ -127,7 +128,7 @@ class Factors:
 
     def coder(self, data: Dataset, effects: Any = list) -> Coder:
         values = {factor: value.data for factor, value in self.values.items()}
-        lacking = {factor: np.greater(v.cause, 0) for factor, v in self.values.items()}  # type: ignore[arg-type]
+        lacking = {factor: v.cause > 0 for factor, v in self.values.items()}
         given = data.learnt, data.training, data.X.notes, effects
         return Coder(self.option, values, lacking, *given)
 

@@ -94,7 +94,7 @@ def natural_key(label: Any) -> list[Any]:
 
 
 def _plain_text(label: str) -> str:
-    """Give text that looks alike one spelling: of spaces, and of letters with accents."""
+    """Give one spelling to spaces, and to letters with accents."""
     label = re.sub("[\u200b\u2060\ufeff]", "", unicodedata.normalize("NFC", label))
     return re.sub(r"[^\S\x00-\x7f]", " ", label).strip()
 

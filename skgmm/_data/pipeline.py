@@ -10,6 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 from skgmm._data.categorical import with_dummies
+from skgmm._data.columns import Columns
+from skgmm._data.data_spec import DataSpec
 from skgmm._data.dataset import (
     Dataset,
     complete_rows,
@@ -40,6 +42,13 @@ def _formulas(data: Dataset) -> dict[str, Formula]:
         name: parse_formula(text, names, data.learnt["spare"])
         for name, text in data.spec.formulas.items()
     }
+
+
+def takes_lags(spec: DataSpec, X: Columns) -> bool:
+    """Tell whether any formula uses the rows beside a row."""
+    return any(
+        parse_formula(text, X.names, ()).lagged for text in spec.formulas.values()
+    )
 
 
 def _absorbed(data: Dataset) -> list[int]:

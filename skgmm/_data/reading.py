@@ -100,7 +100,7 @@ def read_dataset(
 
     New data come with what the fit `learnt`.
     """
-    target = None if y is None else read_target(y, X)
+    target = None if y is None else read_target(y, X, (learnt or {}).get("y", ()))
     ways = cluster_columns(X, spec.clusters)
     clusters = [j for way in ways for j in way]
     keys = spec.entity, spec.time
@@ -115,6 +115,8 @@ def read_dataset(
         named = isinstance(sample_weight, str)
         learnt = {"weights": sample_weight if named else weights is not None}
         learnt |= {} if X.named or X.anonymous else {"names": X.names[: X.width]}
+        if target is not None and target.labelled and target.width > 1:
+            learnt["y"] = target.names[: target.width]
     labels = dict.fromkeys(needed.values(), "covariance") | {
         X.names.index(name): "sample_weight"
         for name in (learnt.get("weights"), sample_weight)

@@ -15,9 +15,7 @@ from skgmm._data.labels import (
     own_levels,
     plain_labels,
 )
-from skgmm._data.time import read_periods
 from skgmm._utils.linalg import Array
-from skgmm._utils.warnings import Diagnostics
 
 # Floats hold every whole number up to this.
 EXACT = 2**53
@@ -39,7 +37,7 @@ def _categories(X: Columns, j: int, lacking: Array) -> Any:
 
 
 def _numbers(X: Columns, j: int, lacking: Array) -> Any:
-    """Narrow types would round or overflow in a product, and floats merge long codes."""
+    """Return floats, since narrow types overflow, but keep long codes exact."""
     import pandas as pd
 
     values = X.numeric(j)
@@ -75,7 +73,7 @@ def _column(X: Columns, j: int, categorical: bool) -> Any:
         return raw.array
     given = values[~lacking].tolist() if values.dtype.kind in "OUT" else []
     if own_levels(raw) is None and given and isinstance(given[0], datetime.date):
-        return pd.to_datetime(np.where(lacking, None, values))
+        return pd.to_datetime(pd.Series(values).mask(lacking))
     if X.is_numeric(j) and not any(isinstance(v, str) for v in given):
         return _numbers(X, j, lacking)
     return _categories(X, j, lacking)
@@ -97,57 +95,8 @@ def lacks_value(values: Any) -> Array:
     import pandas as pd
 
     if isinstance(values, dict):
-        return np.any([lacks_value(column) for column in values.values()], axis=0)
+        return np.logical_or.reduce([*map(lacks_value, values.values())])
     if getattr(values.dtype, "kind", "") in "UT" and values.ndim == 1:
         return is_missing(values)
     lacking = np.asarray(pd.isna(values))
     return lacking if lacking.ndim == 1 else lacking.any(axis=1)
-
-
-def _labels(values: Any) -> list[Any]:
-    """Return the distinct values of a constant, a list or a column of labels."""
-    import pandas as pd
-
-    if is_categorical(values):
-        return list(values.cat.categories)
-    if hasattr(values, "dtype") and np.ndim(values):
-        kind = values.dtype.kind
-        if kind in "OUT":
-            return [v for v in pd.unique(np.asarray(values, object)) if not pd.isna(v)]
-        return [0] if kind in "fiub" else []
-    return list(values) if isinstance(values, list | tuple | set | range) else [values]
-
-
-def comparable(left: Any, right: Any, ordering: bool) -> tuple[Any, Any]:
-    """Return two sides as values that compare by their meaning, and not their spelling."""
-    import pandas as pd
-
-    sides = [_labels(left), _labels(right)]
-    texts = [any(isinstance(v, str) for v in side) for side in sides]
-    numbers = [bool(s) and all(map(pd.api.types.is_number, s)) for s in sides]
-    if (texts[0] and numbers[1]) or (texts[1] and numbers[0]):
-        raise TypeError(
-            "it compares text with a number. Convert the column, or put quotes around "
-            "text alone."
-        )
-    own = [v for v in (left, right) if is_categorical(v) and v.cat.ordered]
-    order = [*own[0].cat.categories] if own else []
-    if ordering and own and {*sides[0], *sides[1]} <= {*order}:
-        rank = {label: i for i, label in enumerate(order)}
-    elif ordering and all(texts):
-        labels = np.array([*dict.fromkeys(sides[0] + sides[1])], object)
-        periods = read_periods("The text", labels, Diagnostics())
-        if periods.ambiguous:
-            raise TypeError("its text has no one order in time. Convert it to dates.")
-        rank = dict(zip(labels, periods.codes, strict=True))
-    else:
-        left, right = (
-            v.astype(object).infer_objects() if is_categorical(v) else v
-            for v in (left, right)
-        )
-        return left, right
-    left, right = (
-        pd.Series(v).astype(object).map(rank).astype(float) if np.ndim(v) else rank[v]
-        for v in (left, right)
-    )
-    return left, right

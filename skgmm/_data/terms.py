@@ -20,13 +20,13 @@ from skgmm._data.dataset import (
     weighted_rows,
     without,
 )
-from skgmm._data.evaluation import NO_LAG
+from skgmm._data.effect_reading import effect_columns, learnt_effects, read_effect
 from skgmm._data.factors import Factors, note_numbers_as_text, with_history
-from skgmm._data.fixed_effects import effect_columns, learnt_effects, read_effect
 from skgmm._data.formula import Formula, Term, factors_of, term_name, variables
 from skgmm._data.outcomes import check_outcome, with_outcome
 from skgmm._data.roles import Roles
 from skgmm._data.series import is_categorical
+from skgmm._data.values import NO_LAG
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import emit
@@ -89,10 +89,11 @@ def _check_terms(data: Dataset, formula: Formula, factors: Factors) -> None:
     X = data.X
     if formula.idle:
         X.locate("formula", variables(formula.idle))
+        idle = listing(map(term_name, formula.idle))
         X.notes.add(
             DataWarning,
-            f"A minus in `formula` removes a term, and {listing(map(term_name, formula.idle))} "
-            "is none of the terms before it. For a difference, write I(a - b).",
+            f"A minus in `formula` removes a term, and {idle} is none of the terms "
+            "before it. For a difference, write I(a - b).",
         )
     for factor in factors_of(
         formula.exogenous + formula.endogenous + formula.instruments
@@ -109,10 +110,10 @@ def _require_numbers(data: Dataset, formula: Formula, factors: Factors) -> None:
         values = factors.values[factor].data
         if is_categorical(values) or np.ndim(values) != 1:
             levels = values.cat.categories if is_categorical(values) else []
-            odd = [label for label in levels if not is_number(label)]
+            such = next((f", such as {v!r}" for v in levels if not is_number(v)), "")
             raise ValueError(
-                f"The outcome {factor.name!r} in `formula` must be numbers, and not text "
-                f"or categories{f', such as {odd[0]!r}' if odd else ''}. Convert it."
+                f"The outcome {factor.name!r} in `formula` must be numbers, and not "
+                f"text or categories{such}. Convert it."
             )
 
 

@@ -86,7 +86,8 @@ def _absorbed_design(data: Dataset, used: list[int]) -> Design:
         return np.sqrt(np.vecdot(A, weighted) / rows.n)
 
     some = some_rows([values.T], rows)
-    errors = np.maximum(stored_precision(some), 32 * EPS) * size(values)
+    precision = stored_precision(some, [j in data.X.rounded for j in used])
+    errors = np.maximum(precision, 32 * EPS) * size(values)
     errors += ACCURACY * some.std(axis=0) * bool(absorber.others or absorber.sloped)
     values = absorber.residuals(values)
     values[size(values) <= errors] = 0
@@ -104,6 +105,7 @@ def _design(data: Dataset, used: list[int], shifted: bool) -> Design:
             shifted,
             None,
             partial(RowMajor.of, data.X, used[:-1], views[-1]),
+            [j in data.X.rounded for j in used],
         )
     except NonFiniteError:
         # The design's one pass over the data is the check; this finds the cause.

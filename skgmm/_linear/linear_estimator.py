@@ -17,6 +17,7 @@ from skgmm._utils.warnings import emit
 from skgmm.base import MomentEstimator
 from skgmm.base._comparable import r2_notes
 from skgmm.base._spec import Spec
+from skgmm.exceptions import DataWarning
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -80,6 +81,8 @@ class LinearEstimator(MomentEstimator):
         by_default = getattr(self, "exogenous", ()) is None and not data.equations
         if by_default and data.training:
             note_endogenous_products(data.X, system[0])
+        if data.training and data.equations and "_varied" in vars(self):
+            _note_coefficient_order(data, system[0])
         return model
 
     def predict(self, X: Any) -> Array:
@@ -119,7 +122,11 @@ class LinearEstimator(MomentEstimator):
         if self.scoring is None:
             emit(r2_notes(self, spec.serial))
         observed, weights = observed_outcomes(
-            self, spec, X, y, self._weights(sample_weight, "The score")
+            self,
+            spec,
+            X,
+            self._permuted(X, y),
+            self._weights(sample_weight, "The score"),
         )
         kept = ~(np.isnan(observed).any(axis=1) & spec.drop)
         if weights is not None:
@@ -139,6 +146,18 @@ class LinearEstimator(MomentEstimator):
             sklearn.metrics.r2_score(
                 observed[kept], predicted[kept], sample_weight=weights
             )
+        )
+
+
+def _note_coefficient_order(data: Dataset, roles: Roles) -> None:
+    """Warn in a clone, which a selector of scikit-learn may read by position."""
+    used, columns = roles.exogenous + roles.endogenous, [*range(data.X.width)]
+    if used != columns and sorted(used) == columns:
+        data.X.notes.add(
+            DataWarning,
+            "With a formula, `coef_` follows its terms, and here X has the same "
+            "columns in another order. SelectFromModel and RFE would confuse them. "
+            "Give both one order.",
         )
 
 

@@ -44,7 +44,7 @@ def _named(fit: Any, X: Any) -> Columns:
 
 def _with_derived(fit: Any, spec: DataSpec, X: Columns, y: Any, part: str) -> Dataset:
     """Return the data with the dummies, or with one part of the formulas."""
-    target = None if y is None else read_target(y, X)
+    target = None if y is None else read_target(y, X, fit._reading_.get("y", ()))
     data = Dataset(X, target, Rows(X.length), {}, spec, False, learnt=fit._reading_)
     return with_derived(data, y, (part,))
 
@@ -86,10 +86,9 @@ def observed_outcomes(
         table = fit._columns_like_fit(table)
         return table.matrix(fit._columns_["targets"], checked=False), weights
     if targets is None:
-        data = Dataset(
-            table, None if y is None else read_target(y, table), Rows(0), {}, spec
-        )
-        outcomes = require_y(data)
+        names = fit._reading_.get("y", ())
+        target = None if y is None else read_target(y, table, names)
+        outcomes = require_y(Dataset(table, target, Rows(0), {}, spec))
         return outcomes.matrix(range(outcomes.width), checked=False), weights
     data = _with_derived(fit, spec, _named(fit, X), y, "targets")
     columns = data.X.latest(targets)

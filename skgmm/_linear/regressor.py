@@ -26,6 +26,7 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
     formula : str, default=None
         The model as ``"y ~ w + [x ~ z]"`` or ``"y ~ w | firm + year | x ~ z"``, in
         place of the three roles. It needs no y, and has an intercept unless it says 0.
+        Terms may be lags such as ``L1.x``, or ``i(year, treated, ref=2005)``.
     endogenous : column or list of columns, default=None
         Regressors that may be correlated with the error. A column is a name, a
         position or an index level; a function of X may select them.
@@ -78,6 +79,9 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
     time : column, default=None
         Orders the rows. Where it repeats, an estimator of serial correlation
         sums the moments by period (Driscoll-Kraay).
+    entity : column, default=None
+        The unit of a panel. A formula's lags then stay within it, and go by `time`.
+        It does not set `clusters`.
     weight_type : {"auto", "frequency", "sampling"}, default="auto"
         Whether `sample_weight` counts repeated rows, or scales each row by
         sqrt(w / mean w). "auto" counts, and warns of what look like survey weights.

@@ -36,7 +36,7 @@ class SystemGMM(LinearEstimator):
         As in :class:`GMMRegressor`. Every equation absorbs the same effects.
     weighting, initial_weight, weight_covariance
         How the moments are weighted, as in :class:`GMMRegressor`.
-    kernel, bandwidth, covariance, clusters, time, weight_type
+    kernel, bandwidth, covariance, clusters, time, entity, weight_type
         How their covariance is estimated, as in :class:`GMMRegressor`.
     moments, scored_moments, restrictions, variance, inference, leverage
         As in :class:`GMMRegressor`, which also lists the shared attributes.

@@ -26,7 +26,6 @@ class FunctionEstimator(MomentEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.missing == "keep"
         return tags
 
     def make_spec(self, **options: Any) -> Spec[Any]:

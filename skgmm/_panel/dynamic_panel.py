@@ -158,11 +158,6 @@ class DynamicPanelGMM(MomentEstimator):
     if TYPE_CHECKING:
         _panel_: dict[str, Any] = field(init=False)
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "drop"
-        return tags
-
     def make_spec(self, **options: Any) -> Spec[PanelOptions]:
         self._scoring()
         given = self._options("system collapse time_effects initial_weight")

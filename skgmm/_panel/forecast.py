@@ -41,7 +41,7 @@ def _fitted(panel: PanelData, params: Array, notes: Diagnostics) -> Array:
 def residuals(
     panel: PanelData, params: Array, equation: str, notes: Diagnostics
 ) -> Array:
-    """Return each row's residual in levels, in differences or in the fit's transform."""
+    """Return each row's residual in one of the equations."""
     grid, orthogonal = panel.grid, panel.roles.orthogonal and equation == "transformed"
     U = grid.values(*panel.roles.dependent) - _fitted(panel, params, notes)
     if equation == "levels":

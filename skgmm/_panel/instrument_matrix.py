@@ -58,13 +58,13 @@ def linked_periods(usable: Array, roles: PanelRoles) -> Array:
 
     The others are the base of the time dummies: the first, and the first after a gap.
     """
+    # A system's equation in levels compares across units too.
+    usable = np.max(usable, axis=1, keepdims=True) if roles.system else usable
     before = np.zeros_like(usable)
     before[1:] = usable[:-1]
-    if roles.system:
-        before = before.any(axis=1, keepdims=True)
     if roles.system or roles.orthogonal:
         before = np.logical_or.accumulate(before)
-    return (usable & before).any(axis=1)
+    return np.max(usable & before, axis=1)
 
 
 def _varying(levels: list[Array]) -> list[bool]:

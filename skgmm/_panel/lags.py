@@ -123,7 +123,8 @@ def _read_lags(reader: Terms, given: Any, dependent: Term) -> Lags:
     if lags.get(dependent.column, (2,))[0] < 2:
         raise ValueError(
             f"`gmm_instruments` must start the dependent variable "
-            f"{dependent.name(reader.data.X)!r} at lag 2 or later: nearer lags hold the error."
+            f"{dependent.name(reader.data.X)!r} at lag 2 or later: nearer lags hold "
+            "the error."
         )
     return lags
 

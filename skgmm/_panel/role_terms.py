@@ -91,8 +91,8 @@ class Terms:
                 raise ValueError("For a difference of two columns, write I(a - b).")
         except ValueError as error:
             raise ValueError(
-                f"`{option}` names {text!r}, which is no column of X and cannot be read "
-                f"as a term. {error}"
+                f"`{option}` names {text!r}, which is no column of X and cannot be "
+                f"read as a term. {error}"
             ) from None
         return terms
 

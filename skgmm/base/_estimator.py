@@ -81,6 +81,11 @@ class MomentEstimator(FittedMethods):
     # What `scoring` may name.
     _scores: ClassVar[tuple[str, ...]] = "precision", "moments"
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = getattr(self, "missing", None) in ("drop", "keep")
+        return tags
+
     def __sklearn_clone__(self) -> Self:
         # A search sets each candidate's options on a clone. Scores warn of those that
         # they cannot compare, and clones do not share one `checkpoint` file.
@@ -245,8 +250,25 @@ class MomentEstimator(FittedMethods):
             raise TypeError(
                 f"{type(self).__name__} takes no sparse X. Use X.toarray()."
             )
+        y = self._permuted(X, y)
         data = read_dataset(columns, y, sample_weight, spec.data, learnt, resample)
         return densified(data) if "dense" in data.learnt else data
+
+    def _permuted(self, X: Any, y: Any) -> Any:
+        """Let scikit-learn pair a fold of X with a fold of y that it has permuted."""
+        rows, given = pandas_index(X), pandas_index(y)
+        if rows is None or given is None or "_varied" not in vars(self):
+            return y
+        ordered = given.is_monotonic_increasing or len(rows) != len(given)
+        if ordered or rows.isin(given).all():
+            return y
+        message = (
+            "X and y have different pandas indexes, and are matched by position, as "
+            "permutation_test_score needs. If y is not meant to be permuted, align it "
+            "with y.loc[X.index]. Pass y.to_numpy() to silence this."
+        )
+        emit([DataWarning(message)], 3)
+        return y.set_axis(rows)
 
     def _data(
         self, X: Any, y: Any, sample_weight: Any, reuse: Reuse | None

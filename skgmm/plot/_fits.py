@@ -1,20 +1,47 @@
 """Displays of what a fit has stored."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from skgmm._data.dates import readings
+from skgmm._data.labels import label_text
+from skgmm._data.time import read_periods
 from skgmm._meta.wrappers import named_estimators, split
 from skgmm._results.hypothesis import critical_value
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import locate
+from skgmm._utils.warnings import Diagnostics
 from skgmm.plot._display import Display, name_rows, plain
+
+
+def _events(fits: Iterable[Any]) -> dict[str, list[tuple[str | None, Any]]]:
+    """Return the parameters that each i(...) of periods makes, with their periods.
+
+    A period that is left out has None for a parameter. Fits share the periods' name.
+    """
+    found: dict[str, list[tuple[str | None, Any]]] = {}
+    for fit in fits:
+        events = fit._reading_.get("events", {})
+        axes = [event["axis"] for event in events.values()]
+        for term, event in events.items():
+            pairs = [
+                (name, period)
+                for name, period in zip(event["names"], event["levels"], strict=True)
+                if name in [*fit.param_names_, None] and period not in (np.inf, -np.inf)
+            ]
+            periods = np.array([period for _, period in pairs], object)
+            if any(name for name, _ in pairs) and readings(periods):
+                key = event["axis"] if axes.count(event["axis"]) == 1 else term
+                found[key] = list(dict.fromkeys(found.get(key, []) + pairs))
+    return found
 
 
 @dataclass(eq=False)
 class EstimatesDisplay(Display):
-    """Estimates with their intervals, across models.
+    """Estimates with their intervals, across models or along an event study's periods.
 
     Parameters
     ----------
@@ -24,12 +51,21 @@ class EstimatesDisplay(Display):
         Estimate, lower and upper limit; NaN where a model lacks the parameter.
     level : float
         The intervals' level.
+    periods : list, default=None
+        In an event study, the period of each parameter.
+    references : list, default=()
+        The periods that are left out, and drawn at zero.
+    axis : str, default=""
+        The name of the periods.
     """
 
     models: list[str]
     params: list[str]
     values: Array
     level: float
+    periods: list[Any] | None = None
+    references: Sequence[Any] = ()
+    axis: str = ""
 
     @classmethod
     def from_estimators(
@@ -42,7 +78,8 @@ class EstimatesDisplay(Display):
         estimators : fitted estimator, list or dict
             A dict names the models.
         params : names, default=None
-            The parameters to show. None takes all.
+            The parameters to show. None takes all, or if a formula has one ``i(...)``
+            of periods, those that it makes. Name the periods' column to choose one.
         level : float, default=0.95
             The intervals' level.
         ax : matplotlib Axes, default=None
@@ -57,6 +94,11 @@ class EstimatesDisplay(Display):
         }
         tables = [fit.summary(level) for fit in fits.values()]
         names = list(dict.fromkeys(name for table in tables for name in table.index))
+        events = _events(fits.values())
+        if params is None and len(events) == 1:
+            params = next(iter(events))
+        if isinstance(params, str) and params in events and params not in names:
+            params = [name for name, _ in events[params] if name]
         names = [
             names[j] for j in locate("params", params, names, "parameter")
         ] or names
@@ -67,9 +109,49 @@ class EstimatesDisplay(Display):
                     row[:] = [
                         table[name, key] for key in ("estimate", "lower", "upper")
                     ]
-        return cls(list(fits), names, values, level).plot(ax)
+        display = cls(list(fits), names, values, level)
+        for axis, pairs in events.items():
+            if (periods := dict(pairs)).keys() >= set(names):
+                display.periods, display.axis = [periods[n] for n in names], axis
+                display.references = [period for name, period in pairs if name is None]
+        return display.plot(ax)
+
+    def _draw_periods(self, ax: Any, periods: list[Any]) -> None:
+        labels = [*dict.fromkeys([*periods, *self.references])]
+        numbers = all(isinstance(label, int | float) for label in labels)
+        if numbers:
+            place = {label: label for label in labels}
+        else:
+            order = read_periods("", np.array(labels, object), Diagnostics()).codes
+            place = dict(zip(labels, order, strict=True))
+        x = np.array([place[label] for label in periods], float)
+        step = np.diff(np.unique(x)).min(initial=np.ptp(x) or 1)
+        count = len(self.models)
+        for i, (name, block) in enumerate(zip(self.models, self.values, strict=True)):
+            moved = x + 0.4 * step * (i - (count - 1) / 2) / count
+            errors = np.abs(block[:, 1:] - block[:, :1]).T
+            ax.errorbar(
+                moved, block[:, 0], errors, fmt="o", capsize=3, label=plain(name)
+            )
+        # A code such as -1000, for units that are never treated, is no period.
+        near = [
+            r for r in self.references if x.min() - step <= place[r] <= x.max() + step
+        ]
+        ax.plot(
+            [place[r] for r in near], [0] * len(near), "o", color="0.3", mfc="white"
+        )
+        ax.axhline(0, color="0.6", linewidth=1, zorder=0)
+        shown = sorted({*periods, *near}, key=place.__getitem__)
+        shown = shown[:: -(-len(shown) // (12 if numbers else 6))]
+        ax.set_xticks([place[p] for p in shown], [plain(label_text(p)) for p in shown])
+        ax.set_xlabel(plain(self.axis))
+        ax.set_ylabel(f"Estimate and {100 * self.level:g}% interval")
+        if count > 1:
+            ax.legend()
 
     def _draw(self, ax: Any) -> None:
+        if self.periods is not None:
+            return self._draw_periods(ax, self.periods)
         count = len(self.models)
         for i, (name, block) in enumerate(zip(self.models, self.values, strict=True)):
             rows = np.arange(len(self.params)) + 0.6 * (i - (count - 1) / 2) / count

@@ -7,6 +7,7 @@ import numpy as np
 from skgmm._data.columns import Columns
 from skgmm._data.data_spec import DataSpec, Resample
 from skgmm._data.frames import take_rows
+from skgmm._data.pipeline import takes_lags
 from skgmm._data.reading import weight_values
 from skgmm._data.rows import Rows, read_weights
 from skgmm._gmm.problem import Problem
@@ -53,7 +54,15 @@ def repeat_rows(
     rows = Rows(table.length, **read_weights(weights, spec.weight_type, table.length))
     if rows.counts is None:
         return X, y, sample_weight if named else rows.scale
-    if rows.counts.max() > 1 and spec.by_unit:
+    if takes_lags(spec, table):
+        # Its rows must stay, since others take their lags from them.
+        if rows.counts.max() == 1:
+            return X, y, sample_weight
+        raise ValueError(
+            "The bootstrap cannot repeat rows by `sample_weight` where `formula` takes "
+            'lags. Use weight_type="sampling", or make the lags as columns of X.'
+        )
+    if rows.counts.max() > 1 and (spec.by_unit or spec.entity is not None):
         raise ValueError(
             "The bootstrap cannot repeat a panel's units by `sample_weight`. Use "
             'weight_type="sampling", or repeat them yourself under new labels.'

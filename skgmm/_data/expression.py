@@ -11,6 +11,7 @@ import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from itertools import groupby
 from typing import Any
 
 from skgmm._data.syntax import closing
@@ -87,14 +88,17 @@ class _Translator:
 
     def operand(self, text: str, start: int) -> tuple[str, int]:
         """Return the column, call or lag that starts here, and where it ends."""
-        if operator := _operator_at(text, start, self.names):
-            source, end = self.operand(text, start + len(operator))
-            steps = re.findall(r"([LFD])(\d*)", operator.upper())
-            for letter, digits in reversed(steps):
-                if count := int(digits or 1) * (-1 if letter == "F" else 1):
-                    source = (
-                        f"{DIFFERENCE if letter == 'D' else LAG}({source}, {count})"
-                    )
+        letters = ""
+        while operator := _operator_at(text, start, self.names):
+            letters, start = letters + operator.upper(), start + len(operator)
+        if letters:
+            source, end = self.operand(text, start)
+            steps = re.findall(r"([LFD])(\d*)", letters)[::-1]
+            # Two lags in a row are one, and need no row between them.
+            for differenced, run in groupby(steps, lambda step: step[0] == "D"):
+                count = sum(int(n or 1) * (-1 if sign == "F" else 1) for sign, n in run)
+                name = DIFFERENCE if differenced else LAG
+                source = f"{name}({source}, {count})" if count else source
             return source, end
         if column := _column_at(text, start, self.names):
             quoted = ", quoted=True" * (text[start] == "`")

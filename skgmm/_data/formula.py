@@ -204,7 +204,8 @@ def _brackets(text: str) -> tuple[str, list[str]]:
 def _endogenous_reads(endogenous: list[Term], others: list[Term]) -> set[Any]:
     """In x:w the endogenous variable is the one that no exogenous term stands for."""
     each = [set(reads([term])) for term in endogenous]
-    alone = {read for used in each if len(used) == 1 for read in used}
+    # In D.x it is the later of the two values.
+    alone = {min(used) for used in each if len({name for name, _ in used}) == 1}
     vouched = set(reads(others))
     return alone.union(*(used - vouched for used in each if not used & alone))
 

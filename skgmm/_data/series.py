@@ -99,4 +99,4 @@ def lacks_value(values: Any) -> Array:
     if getattr(values.dtype, "kind", "") in "UT" and values.ndim == 1:
         return is_missing(values)
     lacking = np.asarray(pd.isna(values))
-    return lacking if lacking.ndim == 1 else lacking.any(axis=1)
+    return lacking if lacking.ndim == 1 else np.max(lacking, axis=1)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from skgmm._data.dataset import Dataset, drawn_rows, require_y
-from skgmm._data.rows import Rows
-from skgmm._utils.linalg import Array, independent_columns, positive, whiten
+from skgmm._factor.redundancy import COLLINEAR, REPLICATED
+from skgmm._factor.sample import Sample
+from skgmm._utils.linalg import Array, positive, whiten
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import IdentificationWarning
@@ -14,64 +14,91 @@ from skgmm.exceptions import IdentificationWarning
 RANK_LEVEL = 0.01
 # A factor is named if it has this share of the largest loading on a weak direction.
 INVOLVED = 0.4
-# A factor repeats others to within this share of it.
-COLLINEAR = 1e-7
 
 
 class Regression:
     """R = intercepts + F @ betas' + residuals, by weighted least squares.
 
-    Row t moves the betas by its residuals times `pull[t]`, over n.
+    Each asset uses its own periods. Its residuals are zero in the others, and divided
+    by its `shares` of all. Its mean return is its fitted line at the factors' means
+    over all periods (Stambaugh 1997), and `R` holds each period's part in that mean.
+    Without gaps these are the plain residuals, means and returns.
     """
 
-    def __init__(self, data: Dataset) -> None:
-        data = drawn_rows(data)
-        y, self.rows = require_y(data, "Pass the returns."), data.rows
-        (F, self.factors), R = data.columns(), y.matrix(range(y.width))
-        self.F, self.R, self.assets = F, R, y.names[: y.width]
-        self.single = data.y_form != "table"
-        self.means, self.mean_returns = self.mean(F), self.mean(R)
-        self.centred, deviations = F - self.means, R - self.mean_returns
-        self.notes = self._collinear()
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.F, self.rows = sample, sample.F, sample.rows
+        self.factors = [sample.factor_names[j] for j in sample.factors.kept]
+        self.assets = [sample.asset_names[j] for j in sample.assets.kept]
+        self.seen = ~np.isnan(sample.R)
+        self.observed = R = np.where(self.seen, sample.R, 0.0)
+        self.means, self.shares = self.mean(self.F), self.mean(self.seen * 1.0)
+        self.centred = self.F - self.means
+        self.centred *= self.mean(self.centred**2) > COLLINEAR**2 * self.mean(self.F**2)
         self.factor_cov = self.rows.cross(self.centred, self.centred)
-        self.root = whiten(self.factor_cov).matrix
-        self.pull = self.centred @ self.root.T @ self.root
-        self.betas = self.rows.cross(deviations, self.pull)
+        whitener = whiten(self.factor_cov)
+        self.root, self.collinear = whitener.matrix, whitener.singular
+        self.gaps = bool((self.mean(~self.seen * 1.0) > 0).any())
+        # Each asset's factors have their own mean, less `means`, and precision.
+        self.shifts, self.precisions = self._own_factors()
+        own_means = self.mean(R) / self.shares
+        deviations = (R - own_means) * self.seen / self.shares
+        self.betas = self._solved(self.rows.cross(deviations, self.centred))
+        self.mean_returns = own_means - np.vecdot(self.betas, self.shifts)
         self.intercepts = self.mean_returns - self.betas @ self.means
-        self.residuals = deviations - self.centred @ self.betas.T
+        self.fitted = self.mean_returns + self.centred @ self.betas.T
+        self.residuals = (R - self.fitted) * self.seen / self.shares
         # What is left of an asset that the factors span is rounding error.
-        floor = COLLINEAR**2 * self.mean(R * R)
-        self.spanned = self.mean(self.residuals**2) <= floor
+        self.rounding = REPLICATED * np.sqrt(self.mean(R * R) / self.shares)
+        self.spanned = self.mean(self.residuals**2) * self.shares <= self.rounding**2
         self.residuals[:, self.spanned] = 0
-        self.intercepts[self.spanned & (self.intercepts**2 <= floor)] = 0
+        self.intercepts[self.spanned & (np.abs(self.intercepts) <= self.rounding)] = 0
+        self.R = R
+        if self.gaps:
+            self.R = self.fitted + self.residuals - self.beta_rows(self.shifts)
 
     def mean(self, A: Array) -> Array:
         return self.rows.mean(self.rows.scaled(A))
 
-    def _collinear(self) -> Diagnostics:
-        """Name factors that repeat others, and leave constant ones no variation."""
-        F, rows, notes = self.F, self.rows, Diagnostics()
-        if not self.factors:
-            raise ValueError("X has no column left for a factor. Add one.")
-        A = np.column_stack([np.ones(len(F)), F])
-        A = A if rows.weights is None else A * np.sqrt(rows.weights)[:, None]
-        for j, partners in independent_columns(A, COLLINEAR).relations.items():
-            others = listing(self.factors[i - 1] for i in partners if i)
-            self.centred[:, j - 1] *= bool(others)
-            notes.add(
-                IdentificationWarning,
-                f"The factor {self.factors[j - 1]!r} is "
-                f"{f'collinear with {others}' if others else 'constant'}, so it has no "
-                "betas of its own. Drop it.",
+    @property
+    def periods(self) -> Array:
+        """The number of each asset's returns."""
+        return np.round(self.rows.mean(self.seen * 1.0) * self.rows.n).astype(int)
+
+    def _own_factors(self) -> tuple[Array, Array]:
+        K = len(self.factors)
+        if not self.gaps:
+            return np.zeros(K), self.root.T @ self.root
+        z, parts = self.centred @ self.root.T, self.seen / positive(self.shares)
+        shifts, products = self.rows.cross(parts, z), z[:, :, None] * z[:, None]
+        squares = self.rows.cross(parts, products.reshape(len(z), -1))
+        cov = squares.reshape(-1, *products.shape[1:]) - shifts[..., None] * shifts[:, None]
+        flat = np.linalg.eigvalsh(cov).min(axis=1, initial=1) < COLLINEAR
+        if (short := flat | (self.periods < K + 2)).any():
+            raise ValueError(
+                f"y has too few returns for {listing(np.array(self.assets)[short])}: "
+                f"betas need at least {K + 2} periods, in which the factors vary "
+                "independently. Drop those assets, or in a search shuffle the folds."
             )
-        return notes
+        precisions = self.root.T @ np.linalg.inv(cov) @ self.root
+        return self.rows.cross(parts, self.centred), precisions
+
+    def _solved(self, A: Array) -> Array:
+        """Multiply a vector, or one for each asset, by the factors' precision."""
+        return (self.precisions @ A[..., None])[..., 0]
+
+    def beta_rows(self, x: Array) -> Array:
+        """Return n times each period's effect on the betas times x."""
+        pulls = np.atleast_2d(self._solved(x))
+        return self.residuals * (self.centred @ pulls.T - np.vecdot(pulls, self.shifts))
 
     def grs(self) -> float:
         """Return Gibbons, Ross and Shanken's (1989) F; NaN if it does not exist."""
         (N, K), n = self.betas.shape, self.rows.n
+        if self.gaps or n <= N + K:
+            return np.nan
         scale = np.sqrt(self.mean(np.square(self.R - self.mean_returns)))
         found = whiten(self.rows.cross(self.residuals, self.residuals), scale)
-        if found.singular or self.notes:
+        if found.singular or self.collinear:
             return np.nan
         squares = [
             np.sum(v * v)
@@ -81,15 +108,18 @@ class Regression:
 
     def weak_factors(self, zero_beta: bool) -> Diagnostics:
         """Test the betas' rank by canonical correlations (Cragg and Donald 1997)."""
-        R, K, n = self.R - self.mean_returns, len(self.factors), self.rows.n
+        K, n = len(self.factors), self.rows.n
+        R = self.fitted + self.residuals - self.mean_returns
         R = R[:, 1:] - R[:, :1] if zero_beta else R
+        if R.shape[1] > len(R):
+            R = np.linalg.qr(R.T, mode="r").T  # a rotation, which keeps the components
         S, most, notes = self.rows.cross(R, R), max(K, (n - K) // 2), Diagnostics()
         C = whiten(S).matrix
         if len(C) > most:
             # So many assets would fit any factor, so take their main components.
             values, vectors = np.linalg.eigh(S)
             C = (vectors[:, -most:] / np.sqrt(values[-most:])).T
-        if len(C) < K or self.notes:
+        if len(C) < K or self.collinear:
             return notes
         joint = C @ self.rows.cross(R, self.centred) @ self.root.T
         squares, directions = np.linalg.eigh(joint.T @ joint)
@@ -110,10 +140,3 @@ class Regression:
                 "by accident. Drop the factor, or add assets whose betas on it differ.",
             )
         return notes
-
-
-def fama_macbeth(R: Array, loadings: Array, rows: Rows) -> Array:
-    """Return the standard errors from each period's own cross-sectional slopes."""
-    slopes = R @ np.linalg.pinv(loadings).T
-    deviations = rows.scaled(slopes - rows.mean(rows.scaled(slopes)))
-    return np.sqrt(rows.mean(deviations**2) / rows.n)

@@ -1,23 +1,30 @@
 """Linear factor models of asset returns."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skgmm._data.dataset import Dataset
+from skgmm._data.dataset import Dataset, require_y
 from skgmm._factor.betas import Regression
-from skgmm._factor.methods import METHODS, FactorModel
+from skgmm._factor.efficient import Efficient
+from skgmm._factor.methods import DiscountFactor, FactorModel, TimeSeries
 from skgmm._factor.pricing_errors import factor_attributes
+from skgmm._factor.returns import asset_columns, in_fitted_order, with_periods
+from skgmm._factor.sample import learning_redundancy, read_sample
+from skgmm._factor.two_pass import CLASSICAL, TwoPass, check_classical
 from skgmm._results.fit import Fit
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.table import Table
-from skgmm._utils.linalg import Array
+from skgmm._utils.linalg import Array, sandwich, whiten
 from skgmm._utils.validation import check_flag, choose
 from skgmm.base import MomentEstimator
 from skgmm.base._estimator import Withheld
+from skgmm.base._options import VARIANCES
 from skgmm.base._spec import Spec
+from skgmm.covariance._base import LongRunCovariance
 
 # Each method's own weighting and variance.
 DEFAULTS = {
@@ -26,6 +33,7 @@ DEFAULTS = {
     "gmm": ("two-step", "efficient"),
     "sdf": ("one-step", "sandwich"),
 }
+MODELS = {"time-series": TimeSeries, "gmm": Efficient, "sdf": DiscountFactor}
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -52,11 +60,17 @@ class LinearFactorModel(MomentEstimator):
         None is "efficient" for "gmm". For "two-pass" it is
         "misspecification-robust", which allows for estimated betas and for pricing
         errors; "sandwich" takes those errors to be zero. Otherwise it is "sandwich".
+        "two-pass" also takes "shanken", for independent errors of constant variance,
+        and "fama-macbeth", which takes the betas as known. With a `kernel` the latter
+        is Newey and West's, on each period's own premia.
+    missing : {"raise", "drop", "keep"}, default="raise"
+        With "drop" or "keep" each asset uses the periods in which it has a return.
+        "drop" also leaves out the periods that lack a factor. "sdf" needs the same
+        periods for all assets: "drop" takes those and warns.
     kernel, bandwidth, covariance, weight_covariance, initial_weight, clusters, time
         As in :class:`~skgmm.GMMRegressor`.
-    weight_type, missing, moments, scored_moments, restrictions, inference, leverage
-        As in :class:`~skgmm.GMMRegressor`. ``missing="drop"`` leaves out each period
-        that lacks any return or factor.
+    weight_type, moments, scored_moments, restrictions, inference, leverage
+        As in :class:`~skgmm.GMMRegressor`.
     max_iter, tol
         As in :class:`~skgmm.NonlinearGMM`.
     scoring : {None, "precision", "moments"}, default=None
@@ -74,20 +88,22 @@ class LinearFactorModel(MomentEstimator):
     alphas_, alphas_std_errors_ : ndarray of shape (n_assets,)
         The pricing errors: mean returns less those that the model predicts.
     mean_returns_, factor_means_ : ndarray
-        The sample means.
+        The sample means. An asset that lacks some periods has the mean that its
+        regression gives for the factors of all periods.
     risk_premia_names_, asset_names_ : list of str
         What the entries above belong to.
     hj_distance_ : float
         For "sdf", the Hansen-Jagannathan distance.
     params_, std_errors_ : ndarray of shape (n_params,)
-        The premia; for "gmm" then the factors' means and the betas; for "sdf", b. The
-        other attributes of :class:`~skgmm.GMMRegressor` that concern the moments are
-        here too.
+        The premia; for "gmm" then the factors' means and the betas; for "sdf", b.
+        Redundant factors and assets have none. The other attributes of
+        :class:`~skgmm.GMMRegressor` that concern the moments are here too.
 
     References
     ----------
-    Fama and MacBeth (1973); Gibbons, Ross and Shanken (1989); Jagannathan and Wang
-    (1996); Hansen and Jagannathan (1997); Kan, Robotti and Shanken (2013).
+    Fama and MacBeth (1973); Gibbons, Ross and Shanken (1989); Shanken (1992);
+    Jagannathan and Wang (1996); Hansen and Jagannathan (1997); Stambaugh (1997); Kan,
+    Robotti and Shanken (2013).
 
     Examples
     --------
@@ -117,6 +133,7 @@ class LinearFactorModel(MomentEstimator):
         alphas_std_errors_: Array = field(init=False)
         asset_names_: list[str] = field(init=False)
         _labelled_: bool = field(init=False)
+        _rule_: tuple[Any, dict[str, Any], bool] = field(init=False)
         _single_: bool = field(init=False)
         _tests_: dict[str, HypothesisTest] = field(init=False)
 
@@ -126,7 +143,7 @@ class LinearFactorModel(MomentEstimator):
         return tags
 
     def _method(self) -> str:
-        return choose("method", self.method, METHODS)
+        return choose("method", self.method, DEFAULTS)
 
     def make_spec(self, **options: Any) -> Spec[Any]:
         self._scoring()
@@ -136,8 +153,13 @@ class LinearFactorModel(MomentEstimator):
         plain = self.leverage is not None or self.weighting not in (None, "one-step")
         variance = "sandwich" if plain else variance
         variance = variance if self.variance is None else self.variance
-        own = {"weighting": weighting, "variance": variance, "center": method != "sdf"}
+        variance = choose("variance", variance, [*VARIANCES, *CLASSICAL])
+        # The classical forms are the plain sandwich of their own rows.
+        form = "sandwich" if variance in CLASSICAL else variance
+        own = {"weighting": weighting, "variance": form, "center": method != "sdf"}
         settings = super().make_spec(**own | options)
+        if variance in CLASSICAL:
+            check_classical(variance, method, settings)
         if method == "time-series" and settings.weighting != "one-step":
             raise ValueError(
                 'method="time-series" takes the factors\' means, and no `weighting`. '
@@ -150,6 +172,27 @@ class LinearFactorModel(MomentEstimator):
             )
         return settings
 
+    def _assets(self, data: Dataset) -> list[int]:
+        """Return the columns of y that are assets, in the order of the fit."""
+        y, columns = require_y(data, "Pass the returns."), asset_columns(data)
+        if data.training:
+            return columns
+        if y.labelled and self._labelled_:
+            return in_fitted_order(y, columns, self.asset_names_)
+        if len(columns) != len(self.asset_names_):
+            raise ValueError(
+                f"y must have the {len(self.asset_names_)} assets of the fit; got "
+                f"{len(columns)}."
+            )
+        return columns
+
+    def select_rows(self, data: Dataset, settings: Spec[Any]) -> Dataset:
+        method, columns = self._method(), self._assets(data)
+        data = with_periods(data, columns, by_asset=method != "sdf")
+        if not data.training:
+            return data
+        return learning_redundancy(data, columns, traded=method == "time-series")
+
     def make_model(self, data: Dataset, settings: Spec[Any]) -> FactorModel:
         method, zero_beta = self._method(), check_flag("zero_beta", self.zero_beta)
         if zero_beta and method in ("time-series", "sdf"):
@@ -157,27 +200,50 @@ class LinearFactorModel(MomentEstimator):
                 f"method={method!r} takes the zero-beta rate to be the risk-free one. "
                 'For `zero_beta` use "two-pass" or "gmm".'
             )
-        first = Regression(data)
+        first = Regression(read_sample(data, self._assets(data)))
         N, K = first.betas.shape
         if method != "time-series" and K + zero_beta > N:
             raise ValueError(
                 f"{K + zero_beta} premia need at least as many assets; got {N}. Pass "
                 "the factors as X, and the returns as y."
             )
-        if not data.training:
-            known, named = self.asset_names_, data.y and data.y.labelled
-            if len(known) != N or (named and self._labelled_ and known != first.assets):
-                raise ValueError(
-                    f"y must have the columns {known}; got {first.assets}."
-                )
-        return METHODS[method](first, zero_beta)
+        if method != "two-pass":
+            return MODELS[method](first, zero_beta)
+        return TwoPass(first, zero_beta, settings, self.variance)
 
     def make_attributes(self, fit: Fit) -> dict[str, Any]:
         data, model = fit.problem.data, fit.problem.model
         found = super().make_attributes(fit) | factor_attributes(fit)
-        if model.width >= model.rows.n:
-            found["_state_"] = replace(found["_state_"], few_clusters=True)
-        return found | {"_labelled_": bool(data and data.y and data.y.labelled)}
+        state, cov = found["_state_"], fit.problem.settings.covariance
+        if len(model.basis.names) >= model.rows.n:
+            state = replace(state, few_clusters=True)
+        if self.variance in CLASSICAL:
+            words = state.conventions | {"Variance": CLASSICAL[self.variance]}
+            state = replace(state, conventions=words)
+        if model.compressed:
+            found["_rule_"] = cov.estimator._copy(), fit.long_run.tuning, cov.center
+        labelled = bool(data and data.y and data.y.labelled)
+        return found | {"_state_": state, "_labelled_": labelled}
+
+    # With more assets than periods, a two-pass fit leaves these three until asked.
+
+    @cached_property
+    def moment_covariance_(self) -> Array:  # type: ignore[override]
+        """S, the long-run covariance of the moments."""
+        return sandwich(self._state_.to_raw, self._state_.S)
+
+    @cached_property
+    def weight_matrix_(self) -> Array:
+        """W, the last weight."""
+        return np.eye(len(self._state_.to_raw))
+
+    @cached_property
+    def covariance_estimator_(self) -> Any:
+        """The covariance estimator, as if it had been fitted to the moments."""
+        (rule, tuning, center), S = self._rule_, self.moment_covariance_
+        estimator = rule._copy()
+        estimator._store(LongRunCovariance(S, tuning), whiten(S).matrix, center)
+        return estimator
 
     def predict(self, X: Any) -> Array:
         """Return the returns that the model expects, given the factors.
@@ -233,9 +299,10 @@ class LinearFactorModel(MomentEstimator):
         found += [self.grs_test()] * (self._method() == "time-series")
         found += [self.hj_test()] if "hj" in self._tests_ else []
         errors = {"std_error": self.risk_premia_std_errors_}
-        if hasattr(self, "fama_macbeth_std_errors_"):
+        if hasattr(self, "fama_macbeth_std_errors_") and self.variance != "fama-macbeth":
             errors["Fama-MacBeth std_error"] = self.fama_macbeth_std_errors_
-        if len(errors) > 1 or self._method() == "sdf":
+        shown = self.risk_premia_names_ == self.param_names_[: len(self.risk_premia_)]
+        if len(errors) > 1 or self._method() == "sdf" or not shown:
             columns = {"risk premium": self.risk_premia_} | errors
             found.append(Table(self.risk_premia_names_, columns))
         spread = self.alphas_std_errors_

@@ -4,23 +4,27 @@ All but efficient GMM keep the betas out of the parameters. Their rows then hold
 period's effect through the estimated betas too, which has mean zero.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skgmm._data.rows import MomentMatrix
-from skgmm._factor.betas import Regression, fama_macbeth
+from skgmm._diagnostics.checked_fit import Fit, Remark
+from skgmm._factor.betas import Regression
 from skgmm._gmm.basis import Basis
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
 from skgmm._optimize.space import ParameterSpace
 from skgmm._optimize.vector_function import LinearFunction
-from skgmm._utils.linalg import Array, positive, regress, whiten
+from skgmm._utils.linalg import Array, finite, positive, root_diagonal, sandwich, whiten
 from skgmm._utils.validation import listing
 from skgmm.exceptions import GMMWarning
 
 # Betas from data keep about this many of their digits.
 BETA_ROUNDING = 1e-11
+# With fewer returns for each coefficient, an alpha's 95% interval covers under 92%.
+SHORT = 10
 
 
 class Derived(NamedTuple):
@@ -41,27 +45,30 @@ class FactorModel(MomentModel):
         zero_beta: bool,
         moments: list[str],
         start: dict[str, Any] | None = None,
+        basis: Basis | None = None,
     ) -> None:
         self.first, self.zero_beta = first, zero_beta
         self.premia_names = ["zero_beta"] * zero_beta + first.factors
         start = start or dict.fromkeys(self.premia_names, 0.0)
         space = ParameterSpace.unbounded(list(start))
         super().__init__(
-            Basis.plain(moments),
+            basis or Basis.plain(moments),
             first.rows,
             space,
             np.array([*start.values()]),
             None,
-            first.notes,
+            first.sample.notes,
         )
 
     def _rows(self, params: Array) -> Array:
         raise NotImplementedError
 
     def _moments(self, params: Array) -> MomentMatrix:
-        G = self._rows(params)
-        G = G if self.width == G.shape[1] else G[:, self.basis.positions]
-        return MomentMatrix.of(self.rows.scaled(G))
+        return MomentMatrix.of(self.rows.scaled(self._working(self._rows(params))))
+
+    def _working(self, raw: Array) -> Array:
+        """Turn all raw moments, along the last axis, into the working ones."""
+        return raw if self.width == raw.shape[-1] else raw[..., self.basis.positions]
 
     def loadings_of(self, betas: Array) -> Array:
         return np.column_stack([np.ones((len(betas), int(self.zero_beta))), betas])
@@ -74,14 +81,30 @@ class FactorModel(MomentModel):
         count = len(self.premia_names)
         return Derived(params[:count], moves[:, :count])
 
+    def all_premia(self, own: Array, constant: float = 0.0) -> Array:
+        """Add the premia of the redundant factors, along the last axis."""
+        rate, others = np.split(own, [self.zero_beta], axis=-1)
+        others = self.first.sample.factors.whole(others, constant)
+        return np.concatenate([rate, others], axis=-1)
+
+    def premia_errors(self, V: Array) -> Array:
+        """Return all premia's standard errors, from the covariance of those fitted."""
+        A = self.all_premia(np.eye(len(V))).T
+        lost = (A[:, np.isnan(V.diagonal())] != 0).any(axis=1) | ~A.any(axis=1)
+        return np.where(lost, np.nan, root_diagonal(sandwich(A, finite(V))))
+
     def _beta_rows(self, premia: Array, moves: Array) -> Array:
         """Return n times each period's effect on the betas times these premia."""
-        return self.first.residuals * (self.first.pull @ premia)[:, None]
+        return self.first.beta_rows(premia)
+
+    def _realised(self, params: Array, moves: Array) -> Derived:
+        """Return the premia that the model predicts for this sample's factors."""
+        return self.premia(params, moves)
 
     def alphas(self, params: Array, moves: Array) -> Derived:
         """Return the mean returns less those that the model predicts."""
         first, B = self.first, self.loadings_of(self.betas(params))
-        premia = self.premia(params, moves)
+        premia = self._realised(params, moves)
         rows = first.R - first.mean_returns - premia.rows @ B.T
         rows -= self._beta_rows(premia.values[self.zero_beta :], moves)
         return Derived(first.mean_returns - B @ premia.values, rows)
@@ -89,19 +112,38 @@ class FactorModel(MomentModel):
     def diagnostics(self) -> list[GMMWarning]:
         return self.first.weak_factors(self.zero_beta)
 
+    def check_fit(self, fit: Fit) -> Iterator[GMMWarning]:
+        first = self.first
+        least = SHORT * (len(first.factors) + 1)
+        if first.gaps and (short := first.periods < least).any():
+            yield Remark(
+                f"{listing(np.array(first.assets)[short])} have under {least} returns "
+                "each, so their alphas' standard errors are too small, and their noisy "
+                "betas weigh on any premia from the cross-section."
+            )
+
     def conventions(self) -> dict[str, str]:
-        N, K = self.first.betas.shape
+        first, (N, K) = self.first, self.first.betas.shape
         rate = ", with a zero-beta rate" * self.zero_beta
-        return {"Model": f"{self.title}; {N} assets on {K} factors{rate}"}
+        words = {"Model": f"{self.title}; {N} assets on {K} factors{rate}"}
+        if first.gaps:
+            words["Periods"] = (
+                f"each asset uses its own, from {first.periods.min()} to "
+                f"{first.periods.max()}; mean returns are at the factors' means in all"
+            )
+        return words
 
     def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
-        first = self.first
+        first, sample = self.first, self.first.sample
+        betas = np.zeros((len(sample.asset_names), len(sample.factor_names)))
+        own = self.betas(params).T
+        betas[:, sample.factors.kept] = sample.assets.whole(own, np.eye(len(own))).T
         return {
-            "betas_": self.betas(params),
-            "mean_returns_": first.mean_returns,
-            "factor_means_": first.means,
-            "asset_names_": first.assets,
-            "risk_premia_names_": self.premia_names,
+            "betas_": betas,
+            "mean_returns_": sample.assets.whole(first.mean_returns, first.means),
+            "factor_means_": sample.factors.whole(first.means, 1.0),
+            "asset_names_": sample.asset_names,
+            "risk_premia_names_": ["zero_beta"] * self.zero_beta + sample.factor_names,
         }
 
 
@@ -112,10 +154,10 @@ class LinearFactorMoments(FactorModel):
     D: Array
 
     def _mean(self, params: Array) -> Array:
-        return (self.level + self.D @ params)[self.basis.positions]
+        return self._working(self.level + self.D @ params)
 
     def mean_function(self) -> LinearFunction:
-        level, D = self.level[self.basis.positions], self.D[self.basis.positions]
+        level, D = self._working(self.level), self._working(self.D.T).T
         sizes = positive(np.sqrt(self.rows.mean(self.moments(self.start).array() ** 2)))
         norms = positive(np.linalg.norm(D / sizes[:, None], axis=0))
         parts = level, D, self.offset, self.rows.n, self.preliminary, sizes
@@ -140,31 +182,11 @@ class TimeSeries(LinearFactorMoments):
 
     def _rows(self, params: Array) -> Array:
         first = self.first
-        noise = first.residuals * (1 - first.pull @ first.means)[:, None]
+        noise = first.residuals - first.beta_rows(first.means + first.shifts)
         return np.hstack([first.F - params, first.intercepts + noise])
 
     def diagnostics(self) -> list[GMMWarning]:
         return []  # a mean needs no betas
-
-
-class TwoPass(LinearFactorMoments):
-    """Mean returns are the betas times the premia."""
-
-    title = "two-pass regressions"
-
-    def __init__(self, first: Regression, zero_beta: bool) -> None:
-        super().__init__(first, zero_beta, first.assets)
-        self.level, self.D = first.mean_returns, -self.loadings_of(first.betas)
-
-    def _rows(self, params: Array) -> Array:
-        noise = self._beta_rows(params[self.zero_beta :], params)
-        return self.first.R + self.D @ params - noise
-
-    def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
-        errors = fama_macbeth(self.first.R, -self.D, self.rows)
-        return super().attributes(params, moment_means) | {
-            "fama_macbeth_std_errors_": errors
-        }
 
 
 class DiscountFactor(LinearFactorMoments):
@@ -200,89 +222,3 @@ class DiscountFactor(LinearFactorMoments):
         )
         rows += np.outer(shift + moves @ first.means, values)
         return Derived(values, rows / level)
-
-
-class Efficient(FactorModel):
-    """The errors R - zero-beta rate - betas (premia + f - means) are orthogonal to f.
-
-    The parameters are the premia, the factors' means, and each asset's betas.
-    """
-
-    title = "efficient GMM"
-
-    def __init__(self, first: Regression, zero_beta: bool) -> None:
-        self.zero_beta, factors, assets = zero_beta, first.factors, first.assets
-        means = [f"mean:{name}" for name in factors]
-        names = ["zero_beta"] * zero_beta + factors + means
-        names += [f"{asset}:{name}" for asset in assets for name in factors]
-        premia = regress(self.loadings_of(first.betas), first.mean_returns)
-        start = dict(
-            zip(names, [*premia, *first.means, *first.betas.flat], strict=True)
-        )
-        moments = [
-            f"{asset}:{name}" for asset in assets for name in ["const", *factors]
-        ]
-        if len(moments + means) >= first.rows.n:
-            raise ValueError(
-                f'method="gmm" has {len(moments + means)} moments, and needs more '
-                f'periods than that; got {first.rows.n}. Use "two-pass", or fewer '
-                "assets."
-            )
-        if first.notes:
-            raise ValueError(str(first.notes[0]))
-        if first.spanned.any():
-            raise ValueError(
-                f"The factors span {listing(np.array(assets)[first.spanned])} exactly, "
-                'which leaves method="gmm" no errors to weigh. Drop it, or use '
-                '"two-pass".'
-            )
-        super().__init__(first, zero_beta, moments + means, start)
-        self.Z = np.column_stack([np.ones(len(first.F)), first.F])
-        self.ZZ = first.rows.cross(self.Z, self.Z)
-        self.RZ = first.rows.cross(first.R, self.Z)
-        self.derivative = self._slope
-
-    def _split(self, params: Array) -> tuple[Array, Array, Array]:
-        """Return the means, the premia less them, and the regressions' coefficients."""
-        K, betas = len(self.first.factors), self.betas(params)
-        premia, means = params[self.zero_beta :][: 2 * K].reshape(2, K)
-        intercepts = betas @ (premia - means) + params[0] * self.zero_beta
-        return means, premia - means, np.column_stack([intercepts, betas])
-
-    def betas(self, params: Array) -> Array:
-        return params[-self.first.betas.size :].reshape(self.first.betas.shape)
-
-    def _rows(self, params: Array) -> Array:
-        means, _, coefficients = self._split(params)
-        errors = self.first.R - self.Z @ coefficients.T
-        G = (errors[:, :, None] * self.Z[:, None]).reshape(len(errors), -1)
-        return np.hstack([G, self.first.F - means])
-
-    def _mean(self, params: Array) -> Array:
-        means, _, coefficients = self._split(params)
-        mean = np.append(self.RZ - coefficients @ self.ZZ, self.first.means - means)
-        return mean[self.basis.positions]
-
-    def _slope(self, params: Array) -> Array:
-        betas, gap = self.betas(params), self._split(params)[1]
-        (N, K), L = betas.shape, len(self.premia_names)
-        shared = np.kron(np.hstack([self.loadings_of(betas), -betas]), self.ZZ[:, :1])
-        own = np.kron(np.eye(N), self.ZZ[:, 1:] + np.outer(self.ZZ[0], gap))
-        return -np.vstack([np.hstack([shared, own]), np.eye(K, len(params), L)])
-
-    def first_weight(self, name: str, cov: CovarianceEstimator) -> tuple[str, Array]:
-        if name != "auto":
-            return super().first_weight(name, cov)
-        return "two-pass", whiten(self.long_run(self.start, cov).S).matrix
-
-    def _beta_rows(self, premia: Array, moves: Array) -> Array:
-        shape = self.first.betas.shape
-        return moves[:, -self.first.betas.size :].reshape(-1, *shape) @ premia
-
-
-METHODS = {
-    "two-pass": TwoPass,
-    "time-series": TimeSeries,
-    "gmm": Efficient,
-    "sdf": DiscountFactor,
-}

@@ -4,13 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._data.rows import MomentMatrix
-from skgmm._factor.methods import DiscountFactor, FactorModel
+from skgmm._data.rows import MomentMatrix, Rows
+from skgmm._factor.betas import Regression
+from skgmm._factor.methods import DiscountFactor, FactorModel, TimeSeries
+from skgmm._factor.redundancy import REPLICATED
+from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._results.fit import Fit
 from skgmm._results.hypothesis import HypothesisTest, hypothesis_test
 from skgmm._utils.distributions import weighted_chi2_tail
 from skgmm._utils.linalg import (
     RANK_TOLERANCE,
+    Array,
     complement,
     positive,
     root_diagonal,
@@ -18,6 +22,9 @@ from skgmm._utils.linalg import (
 )
 from skgmm._variance.corrections import row_influence
 from skgmm._variance.small_sample import Statistic
+
+# Variances are found for so many assets at a time.
+BLOCK = 128
 
 
 def _hansen_jagannathan(fit: Fit) -> HypothesisTest:
@@ -38,35 +45,63 @@ def _hansen_jagannathan(fit: Fit) -> HypothesisTest:
     )
 
 
+def _grs(first: Regression) -> HypothesisTest:
+    (N, K), n, grs = first.betas.shape, first.rows.n, first.grs()
+    if first.gaps:
+        note = "it needs the same periods for all assets; the J test does not"
+    elif np.isnan(grs) and n > N + K:
+        note = "some asset or factor is spanned by the others"
+    else:
+        statistic = Statistic(grs, N, n - N - K)
+        return hypothesis_test("GRS test", statistic, "needs independent normal errors")
+    return HypothesisTest(np.nan, N, np.nan, "GRS test", note=note)
+
+
+def _long_run(
+    premia: Array, alphas: Array, rows: Rows, cov: CovarianceEstimator
+) -> tuple[Array, Array]:
+    """Return the long-run covariance of the first rows, and the spread of the second."""
+    count, N, spreads = premia.shape[1], alphas.shape[1], []
+    # A rule that fits a model to the columns must see them together.
+    size = BLOCK if cov.quadratic and not cov.overridden else N
+    for j in range(0, N, size):
+        stack = rows.scaled(np.hstack([premia, alphas[:, j : j + size]]))
+        S = cov.apply(MomentMatrix.of(stack), rows).S
+        spreads.append(root_diagonal(S)[count:])
+    return S[:count, :count], np.concatenate(spreads)
+
+
 def factor_attributes(fit: Fit) -> dict[str, Any]:
     model, cov = fit.problem.model, fit.problem.settings.covariance.frozen(fit.long_run)
     assert isinstance(model, FactorModel)
-    rows, (N, K), moves = model.rows, model.first.betas.shape, row_influence(fit)
+    rows, first, moves = model.rows, model.first, row_influence(fit)
     moves = moves if rows.scale is None else moves / positive(rows.scale)[:, None]
-    moves = moves - model.first.mean(moves)
+    moves = moves - first.mean(moves)
     premia, alphas = model.premia(fit.params, moves), model.alphas(fit.params, moves)
-    stack = MomentMatrix.of(rows.scaled(np.hstack([premia.rows, alphas.rows])))
-    errors = root_diagonal(
-        cov.for_pairs().apply(stack, rows).S * fit.variance.factor / rows.n
-    )
-    count, grs = len(premia.values), model.first.grs()
-    statistic = Statistic(grs, N, rows.n - N - K)
-    test = hypothesis_test("GRS test", statistic, "needs independent normal errors")
-    if np.isnan(grs) and rows.n > N + K:
-        note = "some asset or factor is spanned by the others"
-        test = HypothesisTest(np.nan, N, np.nan, "GRS test", note=note)
+    count, zero, sample = len(premia.values), int(model.zero_beta), first.sample
+    # A factor's own alpha counts where a redundant asset holds the factor.
+    values = sample.assets.whole(alphas.values, first.means - premia.values[zero:])
+    A = sample.assets.whole(alphas.rows, first.centred - premia.rows[:, zero:])
+    S, errors = _long_run(premia.rows, A, rows, cov.for_pairs())
+    # An alpha that holds by construction is rounding error, and so is its spread.
+    sizes = sample.assets._replace(weights=np.abs(sample.assets.weights))
+    rounding = sizes.whole(first.rounding, REPLICATED * np.sqrt(first.mean(first.F**2)))
+    exact, unit = errors <= rounding, np.sqrt(fit.variance.factor / rows.n)
     found = {
-        "risk_premia_": premia.values,
-        "risk_premia_std_errors_": fit.std_errors[:count],
-        "alphas_": alphas.values,
-        "alphas_std_errors_": errors[count:],
-        "_tests_": {"grs": test},
-        "_single_": model.first.single,
+        "alphas_": np.where(exact & (np.abs(values) <= rounding), 0.0, values),
+        "alphas_std_errors_": np.where(exact, 0.0, errors) * unit,
+        "_tests_": {"grs": _grs(first)},
+        "_single_": sample.single,
     }
+    V = fit.covariance[:count, :count]
     if isinstance(model, DiscountFactor):
-        lost = np.isnan(fit.std_errors).any()
-        found["risk_premia_std_errors_"] = errors[:count] * (np.nan if lost else 1)
+        V = S * unit**2 * (np.nan if np.isnan(fit.std_errors).any() else 1)
         if fit.history.steps[0].weight.kind == "returns":
             found["hj_distance_"] = float(np.sqrt(fit.history.steps[0].solution.value))
-            found["_tests_"] = {"grs": test, "hj": _hansen_jagannathan(fit)}
-    return found
+            found["_tests_"] = {"grs": _grs(first), "hj": _hansen_jagannathan(fit)}
+    # Only as a mean does a premium move with a constant that is added to its factor.
+    constant = float(isinstance(model, TimeSeries))
+    return found | {
+        "risk_premia_": model.all_premia(premia.values, constant),
+        "risk_premia_std_errors_": model.premia_errors(V),
+    }

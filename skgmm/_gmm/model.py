@@ -32,6 +32,9 @@ class MomentModel:
     absorber: Absorber | None = None
     # Where a row of moments sums rows of the data: each of those's row, or -1.
     members: Array | None = None
+    # Whether the raw moments are so many that the estimator forms its attributes of
+    # moments by moments only on demand.
+    compressed = False
 
     def __init__(
         self,

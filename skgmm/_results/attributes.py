@@ -165,6 +165,20 @@ def _state(fit: Fit, found: Report, words: dict[str, str], S_all: Array) -> Fitt
     )
 
 
+def _square_attributes(fit: Fit, S_all: Array) -> dict[str, Any]:
+    """Return the attributes that have a row and a column for each moment."""
+    model, full, basis = fit.problem.model, fit.problem.full, fit.problem.model.basis
+    S_raw = sandwich(full.basis.to_raw, S_all)
+    S_fitted = S_raw if full is model else sandwich(basis.to_raw, fit.long_run.S)
+    root = np.zeros((len(fit.weight.C), basis.n_all))
+    root[:, basis.positions] = fit.weight.C @ basis.to_work
+    return {
+        "weight_matrix_": root.T @ root,
+        "moment_covariance_": S_raw,
+        "covariance_estimator_": _fitted_covariance(fit, S_fitted),
+    }
+
+
 def fitted_attributes(fit: Fit) -> dict[str, Any]:
     problem, history, params = fit.problem, fit.history, fit.params
     model, full, n = problem.model, problem.full, problem.model.rows.n
@@ -173,12 +187,9 @@ def fitted_attributes(fit: Fit) -> dict[str, Any]:
     found = report(fit)
     words = conventions(fit, found.curvature)
     df = fit.variance.distribution.df_of(fit.variance.bread)
-    S_raw, weighted = sandwich(to_raw, S_all), fit.weight.C @ fit.mean
-    root = np.zeros((len(fit.weight.C), basis.n_all))
-    root[:, basis.positions] = fit.weight.C @ basis.to_work
+    weighted = fit.weight.C @ fit.mean
     fitted = np.zeros(basis.n_all, dtype=bool)
     fitted[basis.positions] = True
-    S_fitted = S_raw if full is model else sandwich(basis.to_raw, fit.long_run.S)
     state = _state(fit, found, words, S_all)
     attributes = {
         "params_": params,
@@ -193,9 +204,7 @@ def fitted_attributes(fit: Fit) -> dict[str, Any]:
             D_all, S_all, H_all, to_raw, n, fit.long_run.worst_case
         ),
         "jacobian_": to_raw @ D_all,
-        "weight_matrix_": root.T @ root,
-        "moment_covariance_": S_raw,
-        "covariance_estimator_": _fitted_covariance(fit, S_fitted),
+        **({} if model.compressed else _square_attributes(fit, S_all)),
         "bandwidth_": fit.long_run.tuning.get("bandwidth_"),
         "objective_": float(weighted @ weighted),
         "n_samples_": model.n_observations,

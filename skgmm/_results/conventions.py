@@ -58,7 +58,8 @@ def conventions(fit: Fit, curvature: str) -> dict[str, str]:
         dropped[MISSING] += 0 if data.usable is None else int((~data.usable).sum())
         if reasons := [f"{count} {why}" for why, count in dropped.items() if count]:
             size += f" (rows dropped: {', '.join(reasons)})"
-    counts = f"{model.width} moments for {fit.sensitivity.rank} free parameters"
+    width = len(model.basis.names) if model.compressed else model.width
+    counts = f"{width} moments for {fit.sensitivity.rank} free parameters"
     y = None if data is None else data.y
     named = y is not None and y.labelled and y.width == 1
     words = ({"Dependent variable": y.names[0]} if y and named else {}) | {

@@ -34,10 +34,6 @@ SET_OUTPUT = (
     'In a pipeline, call set_output(transform="pandas"), and give a '
     "ColumnTransformer verbose_feature_names_out=False."
 )
-OTHER_ROLES = (
-    "name it in `categorical` to make dummies of it, or in `clusters` or `time` if "
-    "it holds labels."
-)
 
 
 class Columns:
@@ -48,6 +44,9 @@ class Columns:
     to the columns that `adding` made. `dummies` gives those of a categorical column,
     its base level first. `notes` gathers what reading the columns had to warn of.
     """
+
+    # Whether the estimator has the option `categorical`, which messages may advise.
+    takes_dummies = True
 
     def __init__(
         self,
@@ -243,6 +242,13 @@ class Columns:
             return as_series(self.raw(j))
         return self.frame.get_column(self.keys[j])
 
+    def _other_roles(self) -> str:
+        if self.label == "y":
+            return "or leave it out of y."
+        first = "name it in `categorical` to make dummies of it, or"
+        first = first if self.takes_dummies else "drop it, or name it"
+        return f"{first} in `clusters` or `time` if it holds labels."
+
     def _convert(self, values: Array, j: int, strict: bool) -> Array:
         missing = [v is None or str(v) == "<NA>" for v in values.tolist()]
         values = np.where(missing, np.nan, values.astype(object))
@@ -259,7 +265,7 @@ class Columns:
         example = next((value for value in text if not is_number(value)), text[0])
         raise ValueError(
             f"{self.title(j)} holds text, such as {example!r}, where numbers are "
-            f"needed. Convert it (check the decimal mark), {OTHER_ROLES}"
+            f"needed. Convert it (check the decimal mark), {self._other_roles()}"
         )
 
     @cached_property
@@ -294,7 +300,7 @@ class Columns:
         ):
             raise ValueError(
                 f"{self.title(j)} has type {dtype}, where real numbers are needed. "
-                f"Convert it, {OTHER_ROLES}"
+                f"Convert it, {self._other_roles()}"
             )
         return values if values.dtype.kind in "fiub" else self._convert(values, j, True)
 

@@ -7,9 +7,12 @@ import numpy as np
 
 from skgmm._data.rows import MomentMatrix
 from skgmm._gmm.point_estimate import PointEstimate
+from skgmm._gmm.problem import Problem
+from skgmm._gmm.steps import take_steps
 from skgmm._utils.linalg import positive
 from skgmm._utils.protocol import ByClass
 from skgmm._utils.validation import listing
+from skgmm.covariance._base import LongRunCovariance
 
 # Instruments are weak below the usual F. They are very weak below half of it, or a
 # robust F of a quarter.
@@ -53,10 +56,21 @@ class FirstStageF(NamedTuple):
     effective_f: float | None
 
 
+def two_stage_long_run(problem: Problem) -> LongRunCovariance:
+    """Return S at 2SLS, whose bandwidth all first-stage statistics take."""
+    first = take_steps(problem.using(weighting="one-step", initial_weight="auto"))
+    return problem.model.long_run(first.params, problem.settings.covariance)
+
+
 def _effective_f(at: PointEstimate, strength: Strength) -> float:
     """Return Montiel Olea and Pflueger's (2013) F, in the weakest direction."""
-    model, cov = at.problem.model, at.problem.settings.covariance.frozen(at.long_run)
-    noise = np.trace(cov.for_pairs().apply(strength.moments(), model.rows).S)
+    rows, tuned = at.problem.model.rows, at.long_run
+    tuned = two_stage_long_run(at.problem) if tuned.tuning else tuned
+    cov = at.problem.settings.covariance.frozen(tuned)
+    noise = np.trace(cov.for_pairs().apply(strength.moments(), rows).S)
+    if rows.clusters:
+        count = min(rows.cluster_counts)
+        noise *= (rows.n - 1) / rows.n * count / max(count - 1, 1)
     return float(strength.f * strength.n_instruments / noise) if noise > 0 else np.inf
 
 

@@ -7,16 +7,21 @@ from scipy import special
 
 from skgmm._diagnostics.checked_fit import Fit
 from skgmm._diagnostics.clusters import UNEVEN
-from skgmm._gmm.protocols import noise_factor
-from skgmm._utils.linalg import left_inverse
+from skgmm._gmm.protocols import InstrumentedResiduals, Linear, noise_factor
+from skgmm._utils.linalg import complement, whiten
 from skgmm.exceptions import CovarianceWarning, GMMWarning, SingularCovarianceWarning
 
 # Textbook results run short below this many effective observations per moment.
 FEW_PER_MOMENT, FEW_IN_ALL = 20, 50
-# Larger samples are not searched for heavy tails, which then seldom matter.
-LONGEST_SEARCHED = 20_000
-# Tails are heavy at this multiple of the normal's kurtosis.
-HEAVY_TAILS = 2
+# J is doubted where a 5% test would reject more often than this.
+LARGEST_SIZE = 0.1
+# Unequal clusters matter if they count as fewer than so many equal ones.
+FEW_EQUAL = 20
+# Larger samples are not searched for skewness, which then seldom matters, nor are more
+# moments, whose sample skewness is mostly noise.
+LONGEST_SEARCHED, WIDEST_SEARCHED = 20_000, 20
+# Mardia's skewness for each moment and row: in all, and without each row's own term.
+SKEWED, SHARED = 0.04, 0.005
 
 
 def are_few(observations: float, moments: int) -> bool:
@@ -51,60 +56,87 @@ def few_units(fit: Fit) -> Iterator[GMMWarning]:
     count, kind = fit.units
     if kind == "rows":
         return
-    df = model.width - fit.sensitivity.rank
-    if too_few_units(fit):
-        one_step = (
-            "" if settings.weighting == "one-step" else ', or weighting="one-step"'
-        )
+    df, width = model.width - fit.sensitivity.rank, len(model.basis.names)
+    instrumented = isinstance(model, InstrumentedResiduals | Linear)
+    source = "instruments" if instrumented else model.moments_from
+    if too_few_units(fit) and df < 1:
         yield SingularCovarianceWarning(
-            f"There are too few {kind} ({count}) for the moments ({model.width}), so "
+            f"There are too few {kind} ({count}) for the parameters ({model.width}), "
+            "so their covariance is singular, and a Wald test can take at most "
+            f"{count - 1} of them at once. Use more {kind} or fewer parameters."
+        )
+    elif too_few_units(fit):
+        weighs = settings.weighting not in ("one-step", "k-class")
+        one_step = ', or weighting="one-step"' * weighs
+        yield SingularCovarianceWarning(
+            f"There are too few {kind} ({count}) for the moments ({width}), so "
             "their covariance is singular and there is no J test. Use fewer "
-            f"instruments or more {kind}{one_step}."
+            f"{source} or more {kind}{one_step}."
         )
     elif df > 0 and special.chdtri(df, 0.05) >= count >= largest_j(fit):
         yield CovarianceWarning(
             f"J cannot exceed the number of {kind} ({count}), so with {df} degrees of "
-            "freedom it can never reject at the 5% level. Use fewer instruments, or "
+            f"freedom it can never reject at the 5% level. Use fewer {source}, or "
             'inference="finite-sample".'
         )
 
 
-def _kurtosis(fit: Fit) -> float:
-    """Return that of the moments which J tests, as a multiple of the normal's."""
+def _size(fit: Fit, df: int) -> float:
+    """Return how often a 5% test rejects, if J follows Hotelling's distribution."""
+    a, b = fit.degrees
+    critical = special.chdtri(df, 0.05)
+    if fit.variance.options.finite_sample and b >= df:
+        critical = special.fdtri(df, b - df + 1, 0.95) * a * df / (b - df + 1)
+    kurtosis = fit.problem.model.leverage_kurtosis(fit.params)
+    a, second = a / kurtosis, b / kurtosis - df + 1
+    if second <= 0:
+        return 1.0
+    return float(special.fdtrc(df, second, critical * second / (a * df)))
+
+
+def _skewness(fit: Fit) -> float:
+    """Return Mardia's (1970) skewness of the moments that J tests, if it matters."""
     model, rows = fit.problem.model, fit.problem.model.rows
     C, moments = fit.whitener.matrix, model.moments(fit.params)
     if rows.groups is None:
         G, counts = moments.array(), rows.counts
     else:
         G, counts = moments.group_sums(rows.groups, rows.counts), None
-    # Take from the whitened moments their part along the Jacobian.
-    A = C @ fit.sensitivity.D @ fit.sensitivity.tangent
-    E = (C - A @ (left_inverse(A) @ C)) @ G.T
-    shares = np.full(len(G), 1 / len(G)) if counts is None else counts / counts.sum()
+    n = len(G) if counts is None else counts.sum()
+    shares = np.full(len(G), 1 / n) if counts is None else counts / n
+    # J tests the whitened moments' part that no parameter can move.
+    E = complement(C @ fit.sensitivity.D @ fit.sensitivity.tangent).T @ C @ G.T
     E -= (E @ shares)[:, None]
-    sizes, df = np.square(E, out=E).sum(axis=0), len(C) - A.shape[1]
-    second, fourth = shares @ sizes, shares @ (sizes * sizes)
-    return float(fourth / second**2 * df / (df + 2)) if second > 0 else 1.0
+    E = whiten(E * shares @ E.T).matrix @ E
+    skewness = sum(np.square(E * (e * shares) @ E.T).sum() for e in E)
+    # Lone outliers of either sign only make J smaller. Skewness shows in pairs of rows.
+    own, unit = shares @ np.square(E).sum(axis=0) ** 3 / n, n * len(E)
+    matters = skewness > SKEWED * unit and skewness - own > SHARED * unit
+    return float(skewness) if matters else 0.0
 
 
 def j_doubt(fit: Fit) -> str:
-    """Say why J may not keep its size, if there is a sign of that."""
-    model, rows, size = fit.problem.model, fit.problem.model.rows, fit.degrees[0]
-    df = fit.whitener.rank - fit.sensitivity.rank
-    if df < 1:
+    """Say why J may reject a true model far too often, if there is a sign of that."""
+    model, rows = fit.problem.model, fit.problem.model.rows
+    cov, df = fit.problem.settings.covariance, fit.whitener.rank - fit.sensitivity.rank
+    if df < 1 or cov.homoskedastic:
         return ""
-    if are_few(size, model.width) and not fit.variance.options.finite_sample:
-        return f"{size:.0f} effective observations are few for {model.width} moments"
-    for codes, count in zip(rows.clusters, rows.cluster_counts, strict=True):
-        sizes = np.bincount(codes, rows.weights)
-        equal = sizes.sum() ** 2 / (sizes @ sizes)
-        if equal < min(UNEVEN * count, FEW_IN_ALL):
-            return f"the clusters are so unequal that they count as {equal:.1f}"
-    searchable = noise_factor(model) is not None and rows.length <= LONGEST_SEARCHED
-    if fit.problem.settings.covariance.homoskedastic or not searchable:
-        return ""
-    kurtosis = _kurtosis(fit)
-    needed = max(FEW_PER_MOMENT * df, 2 * FEW_IN_ALL)
-    if kurtosis > HEAVY_TAILS and size / kurtosis < needed:
-        return f"the moments have {kurtosis:.1f} times the normal's kurtosis"
+    # An uncentred S grows with the mean that J tests, which holds J down.
+    if largest_j(fit) == np.inf and (cov.equivariant or not cov.ours):
+        if (size := _size(fit, df)) > LARGEST_SIZE:
+            plain = not fit.variance.options.finite_sample
+            return (
+                f"{fit.degrees[0]:.0f} effective observations are few for "
+                f"{model.width} moments, and a 5% test rejects about {size:.0%}"
+                + '; inference="finite-sample" does better'
+                * plain
+            )
+        for codes, count in zip(rows.clusters, rows.cluster_counts, strict=True):
+            sizes = np.bincount(codes, rows.weights)
+            equal = sizes.sum() ** 2 / (sizes @ sizes)
+            if equal < min(UNEVEN * count, FEW_EQUAL):
+                return f"the clusters are so unequal that they count as {equal:.1f}"
+    small = rows.length <= LONGEST_SEARCHED and df <= WIDEST_SEARCHED
+    if small and noise_factor(model) is not None and (skewness := _skewness(fit)):
+        return f"the moments are skewed (Mardia's measure is {skewness:.3g})"
     return ""

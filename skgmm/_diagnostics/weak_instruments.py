@@ -5,8 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from skgmm._diagnostics.checked_fit import Fit, Remark
-from skgmm._diagnostics.instrument_strength import WEAK_F, crowded_f
+from skgmm._diagnostics.instrument_strength import WEAK_F, FirstStages, crowded_f
 from skgmm.exceptions import GMMWarning, IdentificationWarning
+
+
+def _for_many(fit: Fit, unbiased: bool) -> str:
+    """Name the options that allow for many instruments, and are not yet set."""
+    model, finite = fit.problem.model, fit.variance.options.finite_sample
+    assert isinstance(model, FirstStages)
+    # A system has named equations, and no `k_class`.
+    estimator = 'weighting="cue"' if any(model.equation_names()) else 'k_class="fuller"'
+    lacking = [estimator] * (not unbiased) + ['inference="finite-sample"'] * (
+        not finite
+    )
+    return f"{' with '.join(lacking)}, or "
 
 
 def weak_instruments(fit: Fit) -> Iterator[GMMWarning]:
@@ -28,7 +40,7 @@ def weak_instruments(fit: Fit) -> Iterator[GMMWarning]:
         severe = many or (
             fit.problem.model.n_equations == 1 and min(f, 2 * robust) < WEAK_F / 2
         )
-        remedy = 'k_class="fuller" with inference="finite-sample", or ' * many
+        remedy = _for_many(fit, unbiased) if many else ""
         yield (IdentificationWarning if severe else Remark)(
             f"The instruments for {names} are {'many and ' * many}weak: with {count} "
             f"of them the {figure}. Estimates may be biased, and intervals unreliable. "

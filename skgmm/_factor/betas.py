@@ -71,7 +71,10 @@ class Regression:
         z, parts = self.centred @ self.root.T, self.seen / positive(self.shares)
         shifts, products = self.rows.cross(parts, z), z[:, :, None] * z[:, None]
         squares = self.rows.cross(parts, products.reshape(len(z), -1))
-        cov = squares.reshape(-1, *products.shape[1:]) - shifts[..., None] * shifts[:, None]
+        cov = (
+            squares.reshape(-1, *products.shape[1:])
+            - shifts[..., None] * shifts[:, None]
+        )
         flat = np.linalg.eigvalsh(cov).min(axis=1, initial=1) < COLLINEAR
         if (short := flat | (self.periods < K + 2)).any():
             raise ValueError(
@@ -90,6 +93,12 @@ class Regression:
         """Return n times each period's effect on the betas times x."""
         pulls = np.atleast_2d(self._solved(x))
         return self.residuals * (self.centred @ pulls.T - np.vecdot(pulls, self.shifts))
+
+    def kurtosis_at(self, premia: Array) -> float:
+        """Return about that of the weights which the residuals have in the alphas."""
+        weights = 1 - self.centred @ (self.root.T @ self.root @ premia)
+        kurtosis = self.mean(weights**4) / self.mean(weights**2) ** 2
+        return float(kurtosis * np.mean(1 / self.shares))
 
     def grs(self) -> float:
         """Return Gibbons, Ross and Shanken's (1989) F; NaN if it does not exist."""

@@ -14,6 +14,12 @@ from skgmm._utils.linalg import Array, regress, whiten
 from skgmm._utils.validation import listing
 from skgmm.exceptions import CovarianceWarning, GMMWarning
 
+# A fit warns if it expects a premium's 95% interval to cover less than this.
+LEAST_COVERAGE = 0.91
+# The spread exceeds the standard error by about these multiples of the overidentifying
+# moments per period, and per effective observation of S. Simulations gave them.
+PER_PERIOD, PER_OBSERVATION = 1.5, 1.4
+
 
 def _refuse_exact_errors(first: Regression) -> None:
     """Refuse assets whose errors are zero, or those of others."""
@@ -119,3 +125,31 @@ class Efficient(FactorModel):
             premia.values + (first.means - params[means]) @ into,
             premia.rows + (first.centred - moves[:, means]) @ into,
         )
+
+    def _coverage(self, fit: Fit) -> Array:
+        """Return about how often each factor's 95% interval holds its premium.
+
+        S is estimated from the same periods as the moments. That makes the estimate
+        noisier than it seems, and pushes the factors' means away from zero (Newey and
+        Smith 2004).
+        """
+        first, factors = self.first, slice(self.zero_beta, len(self.premia_names))
+        premia, errors = fit.params[factors], fit.std_errors[factors]
+        df = (self.width - fit.sensitivity.rank) * self.leverage_kurtosis(fit.params)
+        sharpe = np.sum(np.square(first.root @ premia))
+        bias = 2 * premia * df / self.rows.n / (1 + sharpe)
+        z = bias / np.where(errors > 0, errors, np.nan)
+        spread = 1 + df * (PER_PERIOD / self.rows.n + PER_OBSERVATION / fit.degrees[0])
+        spread = 1 if fit.variance.options.finite_sample else spread
+        return special.ndtr((1.96 - z) / spread) - special.ndtr((-1.96 - z) / spread)
+
+    def check_fit(self, fit: Fit) -> Iterator[GMMWarning]:
+        yield from super().check_fit(fit)
+        coverage = self._coverage(fit)
+        if (coverage < LEAST_COVERAGE).any():
+            yield CovarianceWarning(
+                f'With {len(self.first.assets)} assets, method="gmm" weighs '
+                f"{self.width} moments, which is many for {self.rows.n} periods: the "
+                "premia are biased, and their 95% intervals cover about "
+                f'{np.nanmin(coverage):.0%}. Use method="two-pass", or fewer assets.'
+            )

@@ -261,6 +261,7 @@ class LinearFactorModel(MomentEstimator):
         ndarray of shape (n_samples, n_assets)
         """
         data = self.read_data(X)
+        data.X.takes_dummies = False
         data.X.check_finite(data.features, missing_ok=data.spec.drop)
         F = data.X.matrix(data.features, checked=False) - self.factor_means_
         values = self.mean_returns_ - self.alphas_ + F @ self.betas_.T
@@ -299,7 +300,10 @@ class LinearFactorModel(MomentEstimator):
         found += [self.grs_test()] * (self._method() == "time-series")
         found += [self.hj_test()] if "hj" in self._tests_ else []
         errors = {"std_error": self.risk_premia_std_errors_}
-        if hasattr(self, "fama_macbeth_std_errors_") and self.variance != "fama-macbeth":
+        if (
+            hasattr(self, "fama_macbeth_std_errors_")
+            and self.variance != "fama-macbeth"
+        ):
             errors["Fama-MacBeth std_error"] = self.fama_macbeth_std_errors_
         shown = self.risk_premia_names_ == self.param_names_[: len(self.risk_premia_)]
         if len(errors) > 1 or self._method() == "sdf" or not shown:

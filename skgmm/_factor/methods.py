@@ -38,6 +38,7 @@ class FactorModel(MomentModel):
     """A subclass gives the `_rows` of all its moments, without weights."""
 
     title: str
+    takes_start, moments_from = False, "assets"
 
     def __init__(
         self,
@@ -108,6 +109,9 @@ class FactorModel(MomentModel):
         rows = first.R - first.mean_returns - premia.rows @ B.T
         rows -= self._beta_rows(premia.values[self.zero_beta :], moves)
         return Derived(first.mean_returns - B @ premia.values, rows)
+
+    def leverage_kurtosis(self, params: Array) -> float:
+        return float(np.mean(1 / self.first.shares))
 
     def diagnostics(self) -> list[GMMWarning]:
         return self.first.weak_factors(self.zero_beta)
@@ -184,6 +188,9 @@ class TimeSeries(LinearFactorMoments):
         first = self.first
         noise = first.residuals - first.beta_rows(first.means + first.shifts)
         return np.hstack([first.F - params, first.intercepts + noise])
+
+    def leverage_kurtosis(self, params: Array) -> float:
+        return self.first.kurtosis_at(self.first.means)
 
     def diagnostics(self) -> list[GMMWarning]:
         return []  # a mean needs no betas

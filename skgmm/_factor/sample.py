@@ -42,7 +42,7 @@ def _values(data: Dataset, columns: list[int]) -> tuple[Array, list[str], Array]
     y.check_finite(
         [columns[i] for i in np.flatnonzero(faulty.any(axis=0))],
         missing_ok=data.spec.missing != "raise",
-        remedy=" But for method=\"sdf\", each asset then uses its own periods.",
+        remedy=' But for method="sdf", each asset then uses its own periods.',
     )
     return F, names, R
 
@@ -71,7 +71,10 @@ def read_sample(data: Dataset, columns: list[int]) -> Sample:
     of_F, of_R = (
         Combinations(*fields)
         for fields in data.learnt.get("redundant")
-        or (Combinations.none(len(names), 1), Combinations.none(len(assets), len(names)))
+        or (
+            Combinations.none(len(names), 1),
+            Combinations.none(len(assets), len(names)),
+        )
     )
     notes: list[Any] = []
     if not data.resampled:

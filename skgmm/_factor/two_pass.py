@@ -11,7 +11,8 @@ from skgmm._factor.methods import LinearFactorMoments
 from skgmm._gmm.basis import Basis
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.settings import Settings
-from skgmm._utils.linalg import Array
+from skgmm._optimize.vector_function import ROUNDING
+from skgmm._utils.linalg import Array, column_norms, positive
 from skgmm._utils.warnings import Diagnostics
 from skgmm.covariance._base import LongRunCovariance
 from skgmm.exceptions import SingularCovarianceWarning
@@ -48,17 +49,24 @@ def _span(first: Regression, settings: Settings) -> Basis | None:
     (T, N), K, cov = first.R.shape, len(first.factors), settings.covariance
     weight = settings.initial_weight
     plain = settings.weighting == "one-step" and isinstance(weight, str)
-    linear = cov.independent or (cov.windowed and cov.estimator.bandwidth_weights is None)
+    linear = cov.independent or (
+        cov.windowed and cov.estimator.bandwidth_weights is None
+    )
     size = 1 + T + first.gaps * (T + 1) * K
     if not (plain and weight == "auto" and linear and max(size, first.rows.n) < N):
         return None
     if cov.overridden:
         return None
-    parts = [np.ones(N), first.R]
+    used = slice(None) if first.rows.weights is None else first.rows.weights > 0
+    parts = [np.ones(N), first.R[used]]
     if first.gaps:
-        parts += [first.betas.T, *map(first.beta_rows, np.eye(K))]
-    Q = np.linalg.qr(np.vstack(parts).T)[0]
-    return Basis(first.assets, np.arange(N), N, np.arange(size), Q, Q.T)
+        parts += [first.betas.T, *(first.beta_rows(x)[used] for x in np.eye(K))]
+    A = np.vstack(parts).T
+    Q, sizes, _ = np.linalg.svd(A / positive(column_norms(A)), full_matrices=False)
+    Q = Q[:, sizes > ROUNDING * sizes[0]]
+    if Q.shape[1] <= K + 1:
+        return None  # too few to tell the premia apart, which the plain fit explains
+    return Basis(first.assets, np.arange(N), N, np.arange(Q.shape[1]), Q, Q.T)
 
 
 class TwoPass(LinearFactorMoments):
@@ -99,6 +107,11 @@ class TwoPass(LinearFactorMoments):
     def _rows(self, params: Array) -> Array:
         noise = self._beta_rows(params[self.zero_beta :], params)
         return self.first.R + self.D @ params - noise
+
+    def leverage_kurtosis(self, params: Array) -> float:
+        if self.variance in CLASSICAL:
+            return super().leverage_kurtosis(params)
+        return self.first.kurtosis_at(params[self.zero_beta :])
 
     def long_run(self, params: Array, cov: CovarianceEstimator) -> LongRunCovariance:
         if not self.compressed:

@@ -35,6 +35,9 @@ class MomentModel:
     # Whether the raw moments are so many that the estimator forms its attributes of
     # moments by moments only on demand.
     compressed = False
+    # For advice: whether the user can steer a nonlinear search, and what else than
+    # instruments gives the moments.
+    takes_start, moments_from = True, "moments"
 
     def __init__(
         self,
@@ -189,6 +192,10 @@ class MomentModel:
     def first_weight_rows(self, kind: str, v: Array, B: Array) -> Array | float:
         """Return each row's share of B' W^-1 v, for a first weight of this kind."""
         return 0.0
+
+    def leverage_kurtosis(self, params: Array) -> float:
+        """Return how many rows count as one in S, where they weigh the same errors."""
+        return 1.0
 
     def diagnostics(self) -> list[GMMWarning]:
         """Return what is doubtful about the fitted moments."""

@@ -91,6 +91,8 @@ class _Loop:
         self.notes = Diagnostics()
         self.k_class: KClass | None = None
         self.likelihood: GELFit | None = None
+        # Whether the estimator has `start`, `bounds` and the like, for advice.
+        self.steered = self.model.takes_start and not g.linear
 
     @property
     def params(self) -> Array:
@@ -314,7 +316,7 @@ class _Loop:
                 ConvergenceWarning,
                 "The moments' covariance is not positive definite at the two-step "
                 'estimate, so the CUE cannot start. Use weighting="two-step", or '
-                "the Bartlett kernel.",
+                "fewer moments.",
             )
             return
         D = finite(self.g.jacobian(two_step))
@@ -341,7 +343,8 @@ class _Loop:
                 f"The {kind.upper()} ran off, more than {RUNAWAY:.0f} standard errors "
                 "from the two-step estimate, in "
                 f"{self._movers(two_step, before.C, D, 0.1)}: a sign of weak "
-                'identification. Use weighting="two-step", `bounds`, or '
+                'identification. Use weighting="two-step", '
+                f"{'`bounds`, ' * self.steered}or "
                 "skgmm.inference.robust_confidence_set.",
             )
 
@@ -371,6 +374,11 @@ class _Loop:
         else:
             cause = "stopped short of a minimum"
             remedy = "Try another `start`, `n_starts` or `bounds`."
+        if not self.steered:
+            updated = self.problem.settings.weighting in ("cue", *RHO)
+            remedy = "Raise `max_iter`, or check" if solution.capped else "Check"
+            remedy += " that the parameters are well identified."
+            remedy += ' weighting="two-step" needs less of a search.' * updated
         which = "" if step is self.steps[-1] else " in the first step"
         names = listing(self.space.names[j] for j in solution.unconverged)
         self.notes.add(

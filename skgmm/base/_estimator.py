@@ -246,6 +246,7 @@ class MomentEstimator(FittedMethods):
         """Return the data with their labels and weights, before any are prepared."""
         _, learnt, resample, *_ = reuse or Reuse()
         columns = Columns(X) if learnt is None else self._columns_like_fit(X)
+        columns.takes_dummies = hasattr(self, "categorical")
         if sparse.issparse(columns.native) and not get_tags(self).input_tags.sparse:
             raise TypeError(
                 f"{type(self).__name__} takes no sparse X. Use X.toarray()."

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special, stats
 
 from skgmm._data.rows import MomentMatrix
+from skgmm._diagnostics.instrument_strength import two_stage_long_run
 from skgmm._gmm.problem import Problem
-from skgmm._gmm.steps import take_steps
 from skgmm._linear.equations import Equations
 from skgmm._linear.reduced_form import ReducedForm
 from skgmm._meta.wrappers import problem_of
@@ -34,8 +34,7 @@ class FormCovariance:
     """Estimates S for instruments times residuals, with the bandwidth of 2SLS."""
 
     def __init__(self, problem: Problem, form: ReducedForm) -> None:
-        first = take_steps(problem.using(weighting="one-step", initial_weight="auto"))
-        tuned = problem.model.long_run(first.params, problem.settings.covariance)
+        tuned = two_stage_long_run(problem)
         self.form, self.cov = form, problem.settings.covariance.frozen(tuned)
         self.degrees = self.cov.degrees(form.rows, tuned)
         self.label = self.cov.describe(form.rows, tuned)

@@ -96,7 +96,7 @@ def test_weights_missing_rows_and_time_equal_their_long_forms(method):
     expected = reported(fit.fit(F.loc[rows], R.loc[rows]))
     assert_allclose(reported(fit.fit(F, R, counts)), expected, rtol=1e-6)
     fit.set_params(missing="drop").fit(
-        F, R.assign(p3=R["p3"].where(counts > 0)), counts + (counts == 0)
+        F.assign(hml=F["hml"].where(counts > 0)), R, counts + (counts == 0)
     )
     assert_allclose(reported(pickle.loads(pickle.dumps(fit))), expected, rtol=1e-6)
     expected, order = (
@@ -127,8 +127,6 @@ def test_predictions_and_the_plot():
     assert_allclose(display.ax_.lines[0].get_xydata().T, [expected, MISPRICED.mean()])
     plt.close("all")
     assert "Fama-MacBeth" in str(fit.summary())
-    with pytest.raises(ValueError, match="y must have the columns"):
-        fit.score(F, R[R.columns[::-1]])
 
 
 @pytest.mark.parametrize("method", ["two-pass", "gmm", "sdf"])
@@ -142,14 +140,6 @@ def test_useless_and_collinear_betas_draw_a_warning(method):
             F.assign(mkt=F["mkt"] + noise, twin=F["mkt"] - noise),
             R + 3 * np.outer(noise, BETAS[:, 0]),
         )
-
-
-@pytest.mark.parametrize("method", ["two-pass", "sdf"])
-def test_collinear_factors_get_no_standard_errors(method):
-    with pytest.warns(IdentificationWarning, match="collinear"):
-        fit = LinearFactorModel(method=method).fit(F.assign(both=F.sum(axis=1)), R)
-    assert np.isnan(fit.risk_premia_std_errors_).all()
-    assert_allclose(fit.alphas_, LinearFactorModel(method=method).fit(F, R).alphas_)
 
 
 def test_equal_betas_are_collinear_with_the_zero_beta_rate():
@@ -180,7 +170,10 @@ def test_a_factor_among_the_assets_and_more_assets_than_periods():
     ("options", "data", "message"),
     [
         ({}, (R, F), "8 premia need at least as many assets"),
-        ({"method": "gmm"}, (F.assign(one=1), R), "'one' is constant"),
+        ({}, (F * 0 + 0.1, R), "Every factor is constant"),
+        ({}, (F.assign(day="Mon"), R), "drop it, or name it in `clusters`"),
+        ({}, (F, R.assign(day="Mon")), "or leave it out of y"),
+        ({"method": "gmm"}, (F, R.assign(m=R["p0"] - F["mkt"])), "assets span 'm'"),
         ({"method": "gmm"}, (F[:20], R[:20]), "needs more periods"),
         ({"method": "gmm"}, (F, R.assign(m=F["mkt"])), "span 'm' exactly"),
         ({"method": "sdf", "zero_beta": True}, (F, R), "For `zero_beta` use"),

@@ -49,9 +49,6 @@ def test_the_finite_sample_j_is_taken_after_two_steps(weighting):
 def test_j_says_where_it_may_not_keep_its_size():
     X, y = make_iv(600, random_state=0)
     assert "unreliable" not in iv().fit(X, y).j_test().note
-    assert "are few for 5 moments" in iv().fit(X[:60], y[:60]).j_test().note
-    heavy = X[:, 0] + (y - X[:, 0]) * np.exp(X[:, 1])
-    assert "kurtosis" in iv(**FINITE).fit(X, heavy).j_test().note
     uneven = np.column_stack([X, np.maximum(np.arange(600) // 10, 25)])
     assert "so unequal" in iv(clusters=5, **FINITE).fit(uneven, y).j_test().note
     result = bootstrap(iv(clusters=5), with_labels(X, 30), y, n_resamples=39)

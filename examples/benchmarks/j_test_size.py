@@ -21,7 +21,7 @@ from skgmm import DynamicPanelGMM, LinearFactorModel, NonlinearGMM
 from skgmm.covariance import CosineCovariance
 from skgmm.datasets import make_dynamic_panel, make_iv, make_time_series_iv
 
-REPLICATIONS = 2 if "--quick" in sys.argv else 1000
+REPLICATIONS = 2 if "--quick" in sys.argv else 500
 Rng = np.random.Generator
 
 

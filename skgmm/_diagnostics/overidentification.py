@@ -21,7 +21,7 @@ FEW_EQUAL = 20
 # moments, whose sample skewness is mostly noise.
 LONGEST_SEARCHED, WIDEST_SEARCHED = 20_000, 20
 # Mardia's skewness for each moment and row: in all, and without each row's own term.
-SKEWED, SHARED = 0.04, 0.005
+SKEWED, SHARED = 0.06, 0.005
 
 
 def are_few(observations: float, moments: int) -> bool:
@@ -51,14 +51,17 @@ def largest_j(fit: Fit) -> float:
     return min(count, count / max(2 * weights.sum() - 1, 1) + 1)
 
 
+def _instrumented(fit: Fit) -> bool:
+    return isinstance(fit.problem.model, InstrumentedResiduals | Linear)
+
+
 def few_units(fit: Fit) -> Iterator[GMMWarning]:
     model, settings = fit.problem.model, fit.problem.settings
     count, kind = fit.units
     if kind == "rows":
         return
     df, width = model.width - fit.sensitivity.rank, len(model.basis.names)
-    instrumented = isinstance(model, InstrumentedResiduals | Linear)
-    source = "instruments" if instrumented else model.moments_from
+    source = "instruments" if _instrumented(fit) else model.moments_from
     if too_few_units(fit) and df < 1:
         yield SingularCovarianceWarning(
             f"There are too few {kind} ({count}) for the parameters ({model.width}), "
@@ -136,7 +139,9 @@ def j_doubt(fit: Fit) -> str:
             equal = sizes.sum() ** 2 / (sizes @ sizes)
             if equal < min(UNEVEN * count, FEW_EQUAL):
                 return f"the clusters are so unequal that they count as {equal:.1f}"
+    # Instruments of either sign keep J near its size, even with very skewed errors.
     small = rows.length <= LONGEST_SEARCHED and df <= WIDEST_SEARCHED
-    if small and noise_factor(model) is not None and (skewness := _skewness(fit)):
+    searched = small and noise_factor(model) is not None and not _instrumented(fit)
+    if searched and (skewness := _skewness(fit)):
         return f"the moments are skewed (Mardia's measure is {skewness:.3g})"
     return ""

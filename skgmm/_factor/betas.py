@@ -5,7 +5,7 @@ from scipy import special
 
 from skgmm._factor.redundancy import COLLINEAR, REPLICATED
 from skgmm._factor.sample import Sample
-from skgmm._utils.linalg import Array, positive, whiten
+from skgmm._utils.linalg import Array, positive, triangular_factor, whiten
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import IdentificationWarning
@@ -121,7 +121,7 @@ class Regression:
         R = self.fitted + self.residuals - self.mean_returns
         R = R[:, 1:] - R[:, :1] if zero_beta else R
         if R.shape[1] > len(R):
-            R = np.linalg.qr(R.T, mode="r").T  # a rotation, which keeps the components
+            R = triangular_factor(R.T).T  # a rotation, which keeps the components
         S, most, notes = self.rows.cross(R, R), max(K, (n - K) // 2), Diagnostics()
         C = whiten(S).matrix
         if len(C) > most:

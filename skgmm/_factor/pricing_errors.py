@@ -60,7 +60,7 @@ def _grs(first: Regression) -> HypothesisTest:
 def _long_run(
     premia: Array, alphas: Array, rows: Rows, cov: CovarianceEstimator
 ) -> tuple[Array, Array]:
-    """Return the long-run covariance of the first rows, and the spread of the second."""
+    """Return the premia's long-run covariance and the alphas' spreads, from rows."""
     count, N, spreads = premia.shape[1], alphas.shape[1], []
     # A rule that fits a model to the columns must see them together.
     size = BLOCK if cov.quadratic and not cov.overridden else N

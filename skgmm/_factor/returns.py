@@ -77,7 +77,8 @@ def with_periods(data: Dataset, columns: list[int], by_asset: bool) -> Dataset:
     keeps = data.spec.missing == "keep"
     data = data if keeps else data.complete(target=False)
     lacking = np.isnan(require_y(data).matrix(columns, checked=False))
-    empty, partial = lacking.all(axis=1), lacking.any(axis=1)
+    counts = np.count_nonzero(lacking, axis=1)
+    empty, partial = counts == len(columns), counts > 0
     if by_asset or np.array_equal(empty, partial):
         return without(data, empty, MISSING)
     short = np.flatnonzero(lacking[~empty].any(axis=0))

@@ -19,7 +19,7 @@ from skgmm.exceptions import SingularCovarianceWarning
 
 CLASSICAL = {
     "shanken": "Shanken's, for estimated betas and errors of constant variance",
-    "fama-macbeth": "Fama and MacBeth's, from each period's premia, with betas as known",
+    "fama-macbeth": "Fama and MacBeth's, from each period's premia, betas as known",
 }
 
 

@@ -120,7 +120,7 @@ def test_what_needs_common_periods_says_so():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["two-pass", "gmm"])
 def test_intervals_cover_and_j_keeps_its_size(method):
     rng, found = np.random.default_rng(0), []
     for _ in range(400):

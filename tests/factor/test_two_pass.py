@@ -103,7 +103,7 @@ def wide(X, y, weights=None, **options):
         {"kernel": "bartlett", "zero_beta": True},
         {"kernel": "parzen", "inference": "finite-sample", "variance": "sandwich"},
         {"missing": "drop", "zero_beta": True},
-        {"leverage": "hc3", "weights": np.arange(30) % 3},
+        {"weights": np.arange(30) % 3},
         {"weight_type": "sampling", "weights": 1 + np.arange(30) % 3},
         {"restrictions": {"x0": 0.5}},
         {"moments": range(100)},

@@ -1,14 +1,16 @@
 """Starting values, bounds and restrictions, as the optimisers take them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skgmm._callables.calling import as_numbers, call
+from skgmm._callables.expressions import parse_equations
+from skgmm._callables.transformations import as_texts, linear_form, of_function, stacked
 from skgmm._data.matching import axis_labels, by_labels
 from skgmm._optimize.space import Calibration, ParameterSpace, Restriction
 from skgmm._utils.linalg import Array
+from skgmm._utils.spelling import Spellings
 from skgmm._utils.validation import describe_point, locate
 
 
@@ -111,17 +113,6 @@ def _read_bounds(bounds: Any, names: list[str]) -> tuple[Array, Array]:
     return lower, upper
 
 
-def vector_function(
-    option: str, func: Callable[[Array], Any]
-) -> Callable[[Array], Array]:
-    def flat(params: Array) -> Array:
-        value = call(option, func, params=params)
-        value = list(value.values()) if isinstance(value, Mapping) else value
-        return as_numbers(value, option).ravel()
-
-    return flat
-
-
 def _by_names(option: str, R: Any, r: Any, names: list[str]) -> tuple[Array, Array]:
     """Read (R, r). Labelled columns of R name parameters, and the others get zeros."""
     *rows, columns = axis_labels(R) or [None]
@@ -138,23 +129,47 @@ def _by_names(option: str, R: Any, r: Any, names: list[str]) -> tuple[Array, Arr
     return matrix, _numbers(option, r)
 
 
+def _from_text(
+    option: str, texts: list[str], names: list[str], linear_for: str
+) -> Restriction:
+    spellings = Spellings(names)
+    gaps = [gap for text in texts for gap in parse_equations(option, text, spellings)]
+    if (rows := linear_form(option, gaps, len(names))) is not None:
+        return Restriction(rows[:, :-1], 0.0 - rows[:, -1])
+    if linear_for:
+        text = next(gap.text for gap in gaps if gap.coefficients(len(names)) is None)
+        raise ValueError(
+            f"{linear_for} takes linear `{option}`, and {text!r} is not linear. Write "
+            "a ratio such as 'a / b = 2' as 'a = 2*b'. wald_test and distance_test "
+            "can test any."
+        )
+    return Restriction(func=stacked(gaps))
+
+
 def read_restrictions(
-    restrictions: Any, names: list[str], option: str = "restrictions"
+    restrictions: Any,
+    names: list[str],
+    option: str = "restrictions",
+    linear_for: str = "",
 ) -> Restriction | None:
+    """Read any form of them. `linear_for` names what refuses nonlinear text."""
+    if (texts := as_texts(restrictions)) is not None:
+        return _from_text(option, texts, names, linear_for) if texts else None
     restrictions = _named(restrictions)
     if restrictions is None or (isinstance(restrictions, Mapping) and not restrictions):
         return None
     if callable(restrictions):
-        return Restriction(func=vector_function(option, restrictions))
+        return Restriction(func=of_function(option, restrictions, names))
     if isinstance(restrictions, Mapping):
         rows = locate(option, list(restrictions), names, "parameter")
         values = _numbers(option, list(restrictions.values()))
         return Restriction.fixing(len(names), rows, values)
-    if not (isinstance(restrictions, tuple | list) and len(restrictions) == 2):
+    pair = isinstance(restrictions, tuple | list) and len(restrictions) == 2
+    if not pair or any(as_texts(part) for part in restrictions):
         raise ValueError(
-            f"`{option}` must be a dict from names to values, a pair (R, r) for "
-            "R @ params = r, or a function that is zero under them; got "
-            f"{restrictions!r}."
+            f"`{option}` must be text such as 'a = 2*b' or a list of such, a dict from "
+            "names to values, a pair (R, r) for R @ params = r, or a function that is "
+            f"zero under them; got {restrictions!r}."
         )
     R, r = _by_names(option, restrictions[0], restrictions[1], names)
     if R.ndim != 2 or R.shape[1] != len(names) or r.size not in (1, len(R)):

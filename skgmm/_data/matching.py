@@ -33,7 +33,7 @@ def places(
 ) -> Array:
     """Return where each of `names` stands among `labels`, which must be the same."""
     found = locate(option, labels, names, kind)
-    if absent := [name for name in names if name not in labels]:
+    if absent := [name for j, name in enumerate(names) if j not in found]:
         raise ValueError(
             f"`{option}` is matched by its labels, and lacks the {kind}s "
             f"{listing(absent)}. Add them, or pass an array in the order "

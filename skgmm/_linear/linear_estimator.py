@@ -7,6 +7,7 @@ import numpy as np
 import sklearn
 from sklearn.utils.validation import check_is_fitted
 
+from skgmm._callables.parameters import read_restrictions
 from skgmm._data.categorical import with_dummies
 from skgmm._data.dataset import Dataset, complete_for
 from skgmm._data.roles import ROLES, Roles, check_roles, note_endogenous_products
@@ -51,8 +52,8 @@ class LinearEstimator(MomentEstimator):
         self._scoring()
         if callable(self.restrictions):
             raise ValueError(
-                "A linear model takes `restrictions` as a dict or as (R, r). For a "
-                "function, use NonlinearGMM."
+                "A linear model takes `restrictions` as text, as a dict or as (R, r). "
+                "For a function, use NonlinearGMM."
             )
         own = self._options(
             "formula entity fit_intercept absorb singletons absorbed_dof"
@@ -78,6 +79,9 @@ class LinearEstimator(MomentEstimator):
                 "`k_class` takes one equation. Fit each column of y alone."
             )
         model = EquationsModel(data, system)
+        if restricted:
+            given = settings.parameters.restrictions
+            read_restrictions(given, model.space.names, linear_for="A linear model")
         by_default = getattr(self, "exogenous", ()) is None and not data.equations
         if by_default and data.training:
             note_endogenous_products(data.X, system[0])

@@ -94,9 +94,9 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
     scored_moments : names or indices, default=None
         The moments that :func:`~skgmm.metrics.moment_scorer` judges. None takes
         all, fitted or not.
-    restrictions : dict or tuple, default=None
-        ``{name: value}``, or ``(R, r)`` for ``R @ params = r``. The nonlinear
-        estimators also take a function of the parameters that must be zero.
+    restrictions : str, list of str, dict or tuple, default=None
+        Linear equations such as ``"a = 2*b"``, ``{name: value}``, or ``(R, r)`` for
+        ``R @ params = r``. The nonlinear estimators take all that ``wald_test`` does.
     variance : str, default="sandwich"
         "sandwich" uses the last weight and S at the estimate. "efficient" is
         (D'S^-1 D)^-1 / n, and "last-weight" (D'WD)^-1 / n.

@@ -1,13 +1,12 @@
 """Tests and transformations that need a fit's stored arrays but no data."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from skgmm._callables.parameters import read_restrictions, vector_function
-from skgmm._data.matching import axis_labels
+from skgmm._callables.parameters import read_restrictions
+from skgmm._callables.transformations import read_transformation
 from skgmm._gmm.j_test import j_statistic
 from skgmm._optimize.differences import differentiate
 from skgmm._optimize.space import MET, REPEATED, independent_rows
@@ -183,23 +182,23 @@ def wald_test(results: Results, restrictions: Any) -> HypothesisTest:
     return hypothesis_test("Wald test", distribution.wald(statistic, len(rows), own))
 
 
-def delta_method(results: Results, func: Callable[[Array], Any]) -> Estimates:
-    if not callable(func):
-        raise TypeError(
-            f"`func` must be a function of the parameter array; got {func!r}."
+def delta_method(results: Results, func: Any) -> Estimates:
+    params, state = results.params, results.state
+    call, names, R = read_transformation(func, results.names, params)
+    values = call(params)
+    if len(names) != len(values):
+        names = [f"f{i}" for i in range(len(values))]
+    if R is None:
+        R = differentiate(call, params, results.scale())
+    if (bad := ~(np.isfinite(values) & np.isfinite(R).all(axis=1))).any():
+        raise ValueError(
+            "`func` must be finite and differentiable at the estimate, and is not in "
+            f"{listing(np.array(names)[bad])}."
         )
-    params, state, call = results.params, results.state, vector_function("func", func)
-    values, given = call(params), func(params.copy())
-    R = differentiate(call, params, results.scale())
-    if not (np.isfinite(values).all() and np.isfinite(R).all()):
-        raise ValueError("`func` must be finite and differentiable at the estimate.")
     combine = worst_case if state.worst_case else sandwich
     V = combine(R @ state.bread, state.meat)
     unknown = R[:, np.isnan(results.std_errors)].any(axis=1) | (V.diagonal() < 0)
     if (reference := state.reference) is not None:
         unknown |= V.diagonal() < NO_VARIANCE * sandwich(R, reference).diagonal()
     V[unknown] = V[:, unknown] = np.nan
-    names = next(iter(axis_labels(given)), None) or []
-    if len(names) != len(values):
-        names = [f"f{i}" for i in range(len(values))]
     return Estimates(names, values, V, state.distribution.df_of(state.bread, R))

@@ -8,6 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from skgmm._utils.spelling import Spellings
+
+# What may be named after a formula's terms, and so can be found as those were typed.
+TERMS = ("parameter", "moment", "row")
+
 
 def listing(names: Iterable[Any], limit: int = 12) -> str:
     """Quote names for a message."""
@@ -95,6 +100,23 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
 
 
+def _position(option: str, key: str, names: Sequence[str], kind: str, hint: str) -> int:
+    if key in names:
+        return names.index(key)
+    if kind in TERMS:
+        spellings = Spellings(names)
+        if len(found := spellings.find(key)) == 1:
+            return found[0]
+        alike = listing(names[j] for j in found)
+        near = f" Write one of {alike}." if found else spellings.suggest(key)
+    else:
+        near = suggest(key, names)
+    raise ValueError(
+        f"`{option}` names {key!r}, which is not among the {kind}s "
+        f"({listing(names)}).{hint or near}"
+    )
+
+
 def locate(
     option: str,
     keys: Any,
@@ -108,12 +130,7 @@ def locate(
     size = len(names) if n_numbered is None else n_numbered
     for key in as_list(keys):
         if isinstance(key, str):
-            if key not in names:
-                raise ValueError(
-                    f"`{option}` names {str(key)!r}, which is not among the {kind}s "
-                    f"({listing(names)}).{hint or suggest(key, names)}"
-                )
-            position = names.index(key)
+            position = _position(option, str(key), names, kind, hint)
         elif is_integer(key) and -size <= key < size:
             position = int(key) % size
         else:

@@ -1,6 +1,5 @@
 """The methods that need a fit's stored state, but no data."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -126,9 +125,12 @@ class FittedMethods(StoredEstimator):
 
         Parameters
         ----------
-        restrictions : dict, tuple or callable
-            ``{name: value}``, ``(R, r)`` for ``R @ params = r``, or a function
-            of the parameter array that is zero under the null.
+        restrictions : str, list of str, dict, tuple or callable
+            Equations such as ``"educ = 2*exper"`` or ``"a = b = 0"``; a name or an
+            expression alone is tested against zero. Any name can be written in
+            backticks. Or ``{name: value}``, ``(R, r)`` for ``R @ params = r``, or a
+            function that is zero under the null, of the parameter array, which names
+            can index too.
 
         Returns
         -------
@@ -138,13 +140,15 @@ class FittedMethods(StoredEstimator):
         check_is_fitted(self)
         return postestimation.wald_test(self._parameter_results(), restrictions)
 
-    def delta_method(self, func: Callable[[Array], Any]) -> Estimates:
+    def delta_method(self, func: Any) -> Estimates:
         """Estimate a smooth function of the parameters, with standard errors.
 
         Parameters
         ----------
-        func : callable
-            Takes the parameter array; returns a number, an array or a dict.
+        func : str, list of str, dict or callable
+            An expression such as ``"-b / (2*c)"``, a list of such, or a dict from
+            labels to such. A function takes the parameter array, which names can
+            index too, and returns a number, an array or a dict.
 
         Returns
         -------

@@ -17,7 +17,7 @@ from skgmm._optimize.space import FreeParameters, ParameterSpace
 from skgmm._results.fit import fit_problem
 from skgmm._results.hypothesis import HypothesisTest, hypothesis_test
 from skgmm._utils.linalg import Array, sandwich, whiten
-from skgmm._utils.validation import as_list, listing, locate
+from skgmm._utils.validation import listing, locate
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.exceptions import ConvergenceWarning
 
@@ -115,7 +115,7 @@ def distance_test(
         The unrestricted model, fitted or not. It is not changed.
     X, y : array-like
         The data, as in ``fit``.
-    restrictions : dict, tuple or callable
+    restrictions : str, list of str, dict, tuple or callable
         As in ``wald_test``.
     sample_weight : array-like, default=None
         As in ``fit``.
@@ -206,9 +206,11 @@ def c_test(
     """
     problem = problem_of(estimator, X, y, sample_weight)
     names = problem.full.basis.names
+    # A regressor may be named too, and becomes a moment.
+    regressors = problem.space.names if isinstance(problem.full, Equations) else []
+    known = list(dict.fromkeys([*names, *regressors]))
     wanted = [
-        k if isinstance(k, str) else names[locate("moments", k, names, "moment")[0]]
-        for k in as_list(moments)
+        known[j] for j in locate("moments", moments, known, "moment", "", len(names))
     ]
     if not wanted:
         raise ValueError("Give the `moments` to test, such as moments=['huseduc'].")

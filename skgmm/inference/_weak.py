@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from skgmm._callables.parameters import read_params, read_restrictions
+from skgmm._callables.transformations import as_texts
 from skgmm._data.matching import axis_labels
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.steps import take_steps
 from skgmm._linear.equations import Equations
 from skgmm._meta.wrappers import problem_of
-from skgmm._optimize.space import Restriction
+from skgmm._optimize.space import Restriction, independent_rows
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._utils.linalg import Array, finite
 from skgmm._utils.validation import choose, locate
@@ -99,8 +100,25 @@ class WeakTester:
         return pivots.kleibergen() if with_k else pivots.anderson_rubin()
 
 
+def _fixed_by(text: Any, names: list[str]) -> dict[str, float]:
+    """Return the values that equations such as "a = b = 0" give their parameters."""
+    restriction = read_restrictions(text, names, "params", "This test")
+    assert restriction is not None
+    R, r = np.asarray(restriction.matrix), np.asarray(restriction.target)
+    named = np.flatnonzero(R.any(axis=0))
+    if len(R) != len(named) or len(independent_rows(R)) < len(R):
+        raise ValueError(
+            "`params` must give one value to each parameter that it names, as in "
+            f"'a = 0, b = 1'; got {text!r}."
+        )
+    values = np.linalg.solve(R[:, named], r)
+    return {names[j]: value for j, value in zip(named, values, strict=True)}
+
+
 def _hypothesis(problem: Problem, params: Any) -> tuple[list[int], Array]:
     names, endogenous = problem.space.names, endogenous_columns(problem)
+    if as_texts(params):
+        params = _fixed_by(params, names)
     if hasattr(params, "iloc") and axis_labels(params)[0] is not None:
         params = params.to_dict()
     if isinstance(params, Mapping) and params:
@@ -154,9 +172,10 @@ def anderson_rubin_test(
         The model, fitted or not, whose covariance is used. It is not changed.
     X, y : array-like
         The data, as in ``fit``.
-    params : dict or array-like, default=None
-        The null hypothesis: values by name, for all parameters, or for a linear
-        equation's endogenous coefficients. None tests that those are zero.
+    params : str, dict or array-like, default=None
+        The null hypothesis: values by name, as in ``"educ = 0.1"``, for all parameters,
+        or for a linear equation's endogenous coefficients. None tests that those are
+        zero.
     form : {"auto", "wald", "score"}, default="auto"
         "wald" takes S from the reduced form's residuals, and "score" from the
         moments under the null. "auto" is "wald" for all the endogenous

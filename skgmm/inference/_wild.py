@@ -167,8 +167,8 @@ def wild_test(
         The model, fitted or not, whose `clusters` are used. It is not changed.
     X, y : array-like
         The data, as in ``fit``.
-    restrictions : dict or tuple
-        ``{name: value}``, or ``(R, r)`` for ``R @ params = r``.
+    restrictions : str, list of str, dict or tuple
+        Linear ones, as in ``wald_test``.
     n_resamples : int, default=9999
         The number of draws. If there are no more distinct ones, each is taken once.
     multipliers : {"auto", "rademacher", "webb"}, default="auto"
@@ -202,10 +202,10 @@ def wild_test(
     kind = choose("multipliers", multipliers, ["auto", *MULTIPLIERS])
     given = problem_of(estimator, X, y, sample_weight)
     fit, names = fit_problem(_two_stage(given)), given.space.names
-    restriction = read_restrictions(restrictions, names)
+    restriction = read_restrictions(restrictions, names, linear_for="wild_test")
     if restriction is None or restriction.matrix is None:
         raise ValueError(
-            "wild_test takes linear `restrictions`, such as {'educ': 0} or (R, r)."
+            "wild_test takes linear `restrictions`, such as 'educ = 0' or (R, r)."
         )
     R, gap = restriction.matrix, restriction(fit.params)
     kept = testable_rows(

@@ -1,0 +1,151 @@
+"""Functions of the parameters alone, given as code or as text."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skgmm._callables.calling import as_numbers, call
+from skgmm._callables.expressions import Expression, parse_function
+from skgmm._data.matching import axis_labels
+from skgmm._utils.linalg import Array
+from skgmm._utils.spelling import Spellings
+from skgmm._utils.validation import locate
+
+
+def as_texts(value: Any) -> list[str] | None:
+    """Return one text or a collection of them as a list, and None for all else."""
+    if isinstance(value, str):
+        return [str(value)]
+    listed = isinstance(value, Collection) or hasattr(value, "to_list")
+    if not listed or isinstance(value, Mapping) or getattr(value, "ndim", 1) != 1:
+        return None
+    if not all(isinstance(entry, str) for entry in value):
+        return None
+    return (sorted if isinstance(value, set | frozenset) else list)(map(str, value))
+
+
+class NamedArray(np.ndarray):
+    """The parameters, which names can index too. What is computed from it is plain."""
+
+    option = ""
+    labels: Sequence[str] | None = None
+
+    def _index(self, key: Any) -> Any:
+        if self.labels is None or not as_texts(key):
+            return key
+        found = locate(self.option, key, self.labels, "parameter")
+        return found[0] if isinstance(key, str) else found
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.asarray(self)[self._index(key)]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        np.asarray(self)[self._index(key)] = value
+
+    def __array_wrap__(
+        self, array: Any, context: Any = None, return_scalar: bool = False
+    ) -> Any:
+        return np.asarray(array) if array.ndim else array[()]
+
+    def copy(self, order: Any = "C") -> Any:
+        twin = super().copy(order)
+        twin.option, twin.labels = self.option, self.labels
+        return twin
+
+
+def _result(option: str, func: Any, names: Sequence[str], params: Array) -> Any:
+    named = params.view(NamedArray)
+    named.option, named.labels = option, names
+    return call(option, func, params=named)
+
+
+def _flat(option: str, value: Any) -> Array:
+    if isinstance(value, Mapping):
+        return np.hstack([[], *(as_numbers(v, option).ravel() for v in value.values())])
+    return as_numbers(value, option).ravel()
+
+
+def _labels(value: Any) -> list[str]:
+    """Name a result's entries, and those of arrays in a dict as "own[0]"."""
+    if not isinstance(value, Mapping):
+        return next(iter(axis_labels(value)), None) or []
+    return [
+        str(key) if np.size(entry) == 1 else f"{key}[{label}]"
+        for key, entry in value.items()
+        for label in _labels(entry) or map(str, range(np.size(entry)))
+    ]
+
+
+def of_function(
+    option: str, func: Any, names: Sequence[str]
+) -> Callable[[Array], Array]:
+    """Return a user's function as one from a vector to a vector.
+
+    Labelled results keep the order of the first, wherever they are evaluated.
+    """
+    first: list[str] = []
+
+    def flat(params: Array) -> Array:
+        value = _result(option, func, names, params)
+        values, labels = _flat(option, value), _labels(value)
+        if not first:
+            first.extend(labels)
+        if labels != first and len(labels) == len(values) == len(set(labels)):
+            return values[locate(option, first, labels, "result")]
+        return values
+
+    return flat
+
+
+def _evaluate(expressions: Sequence[Expression], params: Array) -> Array:
+    return np.array([expression(params) for expression in expressions])
+
+
+def stacked(expressions: Sequence[Expression]) -> Callable[[Array], Array]:
+    return partial(_evaluate, expressions)
+
+
+def linear_form(
+    option: str, expressions: Sequence[Expression], count: int
+) -> Array | None:
+    """Return each expression's slopes and constant as a row, if all are linear."""
+    rows = []
+    for expression in expressions:
+        if (row := expression.coefficients(count)) is None:
+            return None
+        if not np.isfinite(row).all():
+            raise ValueError(
+                f"In `{option}`, {expression.text!r} is not finite, whatever the "
+                "parameters are. Check its numbers."
+            )
+        rows.append(row)
+    return np.array(rows)
+
+
+class Transformation(NamedTuple):
+    """What `delta_method` estimates. `slopes` are known for linear text."""
+
+    func: Callable[[Array], Array]
+    labels: list[str]
+    slopes: Array | None = None
+
+
+def read_transformation(func: Any, names: list[str], params: Array) -> Transformation:
+    if callable(func):
+        labels = _labels(_result("func", func, names, params))
+        return Transformation(of_function("func", func, names), labels)
+    texts = as_texts(list(func.values()) if isinstance(func, Mapping) else func)
+    if not texts:
+        raise TypeError(
+            "`func` must be a function of the parameter array, text such as "
+            f"'-b / (2*c)', or a list or a dict of such texts; got {func!r}."
+        )
+    spellings = Spellings(names)
+    expressions = [parse_function("func", text, spellings) for text in texts]
+    rows = linear_form("func", expressions, len(names))
+    labelled = isinstance(func, Mapping) or hasattr(func, "iloc")
+    labels = (axis_labels(func)[0] if labelled else None) or texts
+    slopes = None if rows is None else rows[:, :-1]
+    return Transformation(stacked(expressions), labels, slopes)

@@ -171,17 +171,26 @@ def check_rows(shape: tuple[int, ...], n: int, option: str) -> None:
     )
 
 
+# What to do about moments that are not finite, for each value of `missing`.
+NOT_FINITE = {
+    "raise": 'Leave out the rows that lags make incomplete, or set missing="drop".',
+    "drop": "Rows with missing values are left out already, so look for a log, a root "
+    "or a ratio that is undefined.",
+    "keep": 'Under missing="keep" the function gets every row, and must itself turn '
+    "NaN into numbers, as np.where can.",
+}
+
+
 def check_finite_moments(
-    values: Array, names: Sequence[str], option: str, where: str
+    values: Array, names: Sequence[str], option: str, where: str, missing: str
 ) -> None:
     bad = ~np.isfinite(values)
     if bad.any():
+        start = "Choose a `start` where the model is defined. " * ("start" in where)
         raise ValueError(
             f"`{option}` returned non-finite values (NaN or infinity) {where}, in "
             f"{listing(np.array(names)[bad.any(axis=0)])} "
-            f"({np.count_nonzero(bad.any(axis=1))} rows). Choose a `start` where the "
-            "model is defined. Leave out the rows that lags make incomplete, or set "
-            'missing="drop".'
+            f"({np.count_nonzero(bad.any(axis=1))} rows). {start}{NOT_FINITE[missing]}"
         )
 
 

@@ -47,7 +47,7 @@ class RowFunction:
         first = first if self.index is None else first[self.index]
         if data.training:
             where = f"at the start, {describe_point(space.names, start)}"
-            check_finite_moments(first, self.names, option, where)
+            check_finite_moments(first, self.names, option, where, data.spec.missing)
             remedy = "Draw them once outside it, or use SMMEstimator."
             check_repeatable(values, self._call(start)[0], option, remedy)
         self.values = Cached(self._values)

@@ -80,6 +80,13 @@ def with_instrument_values(
     return np.where(present[:, None], np.hstack(parts), np.nan), present
 
 
+def _check_complete(data: Dataset, columns: list[int]) -> None:
+    kept = ' missing="keep" leaves NaN to your functions, but not in `instruments`.'
+    data.X.check_finite(
+        data.X.expand(columns), remedy=kept * (data.spec.missing == "keep")
+    )
+
+
 def _listed(
     instruments: Any,
     constant: bool,
@@ -116,7 +123,7 @@ def _listed(
             [v if whole else v[positions] for v in table.views(used)], rows, constant
         )
     except NonFiniteError:
-        table.check_finite(used)
+        _check_complete(data, used)
         raise
     design.materialise()
     labels = [table.names[j] for j in used]
@@ -177,7 +184,9 @@ class ConditionalMoments:
             )
         A = result.spread(n)[self._rows[0]].reshape(-1, *shape)
         names = result.names or [f"m{j}" for j in range(A.shape[1])]
-        check_finite_moments(A.sum(axis=2), names, "instruments", "for X")
+        check_finite_moments(
+            A.sum(axis=2), names, "instruments", "for X", self.data.spec.missing
+        )
         return self._matrices(A, names)
 
     def model(self, instruments: Any, settings: Settings, learnt: Any) -> ResidualModel:
@@ -206,6 +215,7 @@ class ConditionalMoments:
         derivative = read_jacobian(self.jacobian, self.X, self.y, [], [])
         Z = optimal._conditioning(self.data)[self._rows[0]]
         if not np.isfinite(Z).all():
+            _check_complete(self.data, _listed_columns(optimal.columns, self.data))
             self.data.columns(optimal.columns)  # names the column
         if learnt is not None:
             chosen = self._matrices(learnt._matrices(Z), learnt.moment_names_, learnt)

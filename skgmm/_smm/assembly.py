@@ -58,6 +58,9 @@ def simulated_model(
         "weights": data.rows.weights,
     }
     data = expanded(data)
+    if data.rows.scale is not None and not np.ptp(data.rows.scale):
+        # Equal weights are none, and so keep the exact factor for simulation noise.
+        data = replace(data, rows=replace(data.rows, scale=None))
     simulator = make_simulator(options, data, conditional, options.expected is not None)
     known = learnt and learnt.statistics
     if known and known["ids"] and data.resampled and not data.resample.drawn_moments:
@@ -78,7 +81,7 @@ def simulated_model(
         options, n_rows, settings.seed, FIT, learnt, dealt_to, paired
     ).materialise()
     simulation = checked_simulation(
-        moments, observed, space, start, draws, length, given, settings, learnt
+        moments, observed, space, start, draws, len(X), given, settings, learnt
     )
     if data.training:
         simulation = replace(
@@ -240,13 +243,16 @@ def checked_simulation(
     space: ParameterSpace,
     start: Array,
     draws: Draws,
-    length: int,
+    n: int,
     given: dict[str, Any],
     settings: Spec[SimulationOptions],
     learnt: LearntSimulation | None,
 ) -> Simulation:
-    """Check the simulator on its first draw, and against the checkpoint."""
-    func = Contributions(moments, observed, start, draws)
+    """Check the simulator on its first draw, and against the checkpoint.
+
+    The data have `n` rows.
+    """
+    func = Contributions(moments, observed, start, draws, n)
     options = moments.simulator.options
     if learnt is None:
         func.check_repeatable(start, draws)
@@ -270,7 +276,7 @@ def checked_simulation(
             "it unset."
         )
     by_row = moments.simulator.conditional and observed.has_rows
-    length = len(func.first) if func.has_rows else func.n_rows or length
+    length = len(func.first) if func.has_rows else func.n_rows or options.length or n
     identified = learnt is not None and learnt.identified
     return Simulation(
         Runs(func, draws, by_row, settings.n_jobs, checkpoint, budget, checked),

@@ -42,10 +42,12 @@ class Contributions:
 
     It is checked on one draw at `start`. `first` holds that draw's contributions,
     and `n_rows` the length of its sample, if there is one. Solving took `seconds`.
+    `totals` marks the counts and sums of samples `ratio` times as large as the data.
+    They are divided by it if that is the size that `simulation_length` asks for.
     """
 
     def __init__(
-        self, moments: SampleMoments, data: Observed, start: Array, draws: Draws
+        self, moments: SampleMoments, data: Observed, start: Array, draws: Draws, n: int
     ) -> None:
         self.moments, self.simulator = moments, moments.simulator
         self.has_rows, self.names = data.has_rows, data.names
@@ -85,7 +87,26 @@ class Contributions:
         self.shape = Shape(option, values, data.names if matched else names)
         # Another draw may have the cell of a table that this one lacks.
         if self.has_rows or np.isinf(first).any() or np.isnan(first).all():
-            check_finite_moments(first, data.names, option, where)
+            check_finite_moments(first, data.names, option, where, simulator.missing)
+        self.totals, self.ratio = np.zeros(width, dtype=bool), 1.0
+        self._divisor: Array | None = None
+        if not (self.has_rows or simulator.conditional) and self.n_rows not in (
+            None,
+            n,
+        ):
+            self._find_totals(next(simulator.samples(start, draws[:1])), n)
+
+    def _find_totals(self, sample: Any, n: int) -> None:
+        moments, like = self.moments, self.simulator.like
+        size = n if like is None else moments.n_units(like)
+        self.ratio = moments.n_units(sample) / size
+        if self.ratio == 1:
+            return
+        for each in (sample,) if like is None else (sample, like):
+            self.totals |= moments.totals(each)
+        if self.totals.any() and self.simulator.options.length is not None:
+            self._divisor = np.where(self.totals, self.ratio, 1)
+            self.first = self.first / self._divisor
 
     def _as_matrix(self, values: Array) -> Array:
         return values.reshape(len(values) if self.has_rows else 1, -1)
@@ -153,4 +174,5 @@ class Contributions:
             shape = Shape(
                 shape.option, np.empty(values.shape[:1] + shape.shape[1:]), shape.names
             )
-        return self._as_matrix(shape.conform(values, names))
+        values = self._as_matrix(shape.conform(values, names))
+        return values if self._divisor is None else values / self._divisor

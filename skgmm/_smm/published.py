@@ -64,7 +64,7 @@ def published_model(
         SampleMoments(func, simulator), data, names, start, draws
     )
     simulation = checked_simulation(
-        moments, observed, space, start, draws, length, given, settings, None
+        moments, observed, space, start, draws, n, given, settings, None
     )
     statistics = PublishedStatistics(V[np.ix_(order, order)] * n, unknown)
     derivative = read_jacobian(

@@ -191,7 +191,9 @@ class SampleMoments:
             if usable is None or not has_rows
             else data[usable[result.positions(n)]]
         )
-        check_finite_moments(used, names, "moment_func", "for the data")
+        check_finite_moments(
+            used, names, "moment_func", "for the data", self.simulator.missing
+        )
         return Observed(data, names, has_rows, placed)
 
     def id_columns(self, observed: Observed, rows: Rows) -> tuple[int, ...]:
@@ -223,6 +225,25 @@ class SampleMoments:
     def statistics(self, index: Array, rows: Rows | None = None) -> Array:
         """Return the statistics of some rows of the data, which `rows` describes."""
         return self(self.simulator.like, index, rows).values.ravel()
+
+    def totals(self, sample: Any) -> Array | bool:
+        """Tell which statistics are counts or sums: those that double with the rows."""
+        n = count_rows(sample)
+        copy, index = np.divmod(np.arange(2 * n), n)
+        once = self(sample).values.ravel()
+        try:
+            twice = self(sample, index, Rows(2 * n, (copy,))).values.ravel()
+            gap = np.abs(twice - 2 * once)
+        except (LookupError, ValueError):  # it relies on the number of rows
+            return False
+        # A count of events over time may gain or lose one where the copies meet.
+        whole = (once % 1 == 0) & (twice % 1 == 0) & (once >= 10)
+        return (once != 0) & (gap <= np.where(whole, 2, 1e-9 * np.abs(once)))
+
+    def n_units(self, sample: Any) -> int:
+        """Return a sample's number of rows, or of units if it is a panel."""
+        panel = self._arguments(sample, None, None)[3]
+        return count_rows(sample) if panel is None else len(panel.firsts)
 
     def shuffled_means(self, width: int) -> Array:
         """Return the data's moments with the rows in a random order."""

@@ -132,6 +132,14 @@ class Shocks:
         shocks = self.make(rng, self.n_rows)
         return shocks if self.order is None else shocks[self.order]
 
+    def is_steered(self) -> bool:
+        """Tell whether any variance reduction changes the shocks, if that shows."""
+        if self.reduction is None or self.make in (None, _normal, _uniform):
+            return True
+        plain = replace(self, reduction=None).draw(FIT, 0)
+        own = self.draw(FIT, int(self.reduction == "antithetic"))
+        return not (isinstance(own, np.ndarray) and np.array_equal(own, plain))
+
 
 @dataclass(frozen=True)
 class Draws:

@@ -9,10 +9,12 @@ import numpy as np
 from scipy import stats
 
 from skgmm._data.rows import MomentMatrix, Rows
+from skgmm._diagnostics.checked_fit import Fit
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
 from skgmm._optimize.evaluations import BudgetSpent, EvaluationBudget
 from skgmm._optimize.vector_function import ROUNDING, VectorFunction
+from skgmm._smm.contributions import SOLVER_NOISE
 from skgmm._smm.runs import Runs
 from skgmm._smm.shocks import NOISE, REPLICAS, Draws
 from skgmm._smm.simulation_options import SimulationOptions
@@ -89,15 +91,54 @@ class SimulatedModel(MomentModel):
     def n_evaluations(self) -> int:
         return len(self.runs.tried)
 
+    def _totals(self) -> str:
+        """Name the fitted counts and sums, if samples differ from the data in size."""
+        func = self.runs.func
+        names = np.array(func.names)[func.totals]
+        return listing(name for name in names if name in self.basis.names)
+
     def diagnostics(self) -> list[GMMWarning]:
-        found = [*self.simulation.notes, *super().diagnostics()]
-        if self.options.n_covariance_draws is None or self._draws_for_covariance():
-            return found
-        message = (
-            "`n_covariance_draws` is not used, since this model's S needs no further "
-            'draws. Remove it, or set covariance_source="simulation".'
-        )
-        return [*found, DataWarning(message)]
+        found, options = [*self.simulation.notes, *super().diagnostics()], self.options
+        if options.n_covariance_draws is not None and not self._draws_for_covariance():
+            message = (
+                "`n_covariance_draws` is not used, since this model's S needs no "
+                'further draws. Remove it, or set covariance_source="simulation".'
+            )
+            found.append(DataWarning(message))
+        if (shocks := self.runs.draws.shocks) and not shocks.is_steered():
+            message = (
+                f"variance_reduction={shocks.reduction!r} does not reach these shocks: "
+                "it steers only the generator's `random`, `uniform`, `standard_normal` "
+                "and `normal`. Draw those and transform them, or remove it."
+            )
+            found.append(DataWarning(message))
+        ratio = self.runs.func.ratio
+        if options.length is None and not 0.8 < ratio < 1.25 and self._totals():
+            message = (
+                f"The moments {self._totals()} are counts or sums, but `simulator` "
+                f"returns samples {ratio:.3g} times as large as the data. Use shares "
+                "or means, or give the samples' rows as `simulation_length`."
+            )
+            found.append(DataWarning(message))
+        return found
+
+    def check_fit(self, fit: Fit) -> Iterator[GMMWarning]:
+        """Warn if a vectorized simulator mixes its draws, which a start can hide."""
+        runs, draws = self.runs, self.runs.draws
+        if not self.options.vectorized or len(draws) < 2:
+            return
+        with suppress(BudgetSpent):
+            together = runs.by_draw(fit.params)
+            alone = runs.by_draw(fit.params, draws[-1:])[0]
+            slack = SOLVER_NOISE * together.std(axis=0) + 1e-9 * np.abs(alone)
+            if (np.abs(together[-1] - alone) > slack + ROUNDING).any():
+                yield DataWarning(
+                    "With vectorized=True, a simulation alone gives other moments than "
+                    f"among the rest, so `{runs.func.simulator.option}` mixes them and "
+                    "the estimates are wrong. The first axis of `shocks` is the "
+                    "simulations: run lags, sums and filters along axis=1, or set "
+                    "vectorized=False."
+                )
 
     def _draws_for_covariance(self) -> bool:
         return self.options.simulated_covariance
@@ -245,7 +286,10 @@ class SimulatedModel(MomentModel):
     def describe_draws(self) -> str:
         draws = self.runs.draws
         kind = (draws.shocks and draws.shocks.reduction) or "independent"
-        return f"{len(draws)} {kind} draws; noise included {self._noise_words()}"
+        text = f"{len(draws)} {kind} draws; noise included {self._noise_words()}"
+        if (totals := self._totals()) and self.options.length is not None:
+            text += f"; the counts or sums {totals} scaled to the data's size"
+        return text
 
     def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
         moments, data = self.runs.func.moments, self.data_means()

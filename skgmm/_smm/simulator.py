@@ -12,12 +12,13 @@ from skgmm._callables.arguments import function_input, function_target, input_co
 from skgmm._callables.calling import read_output
 from skgmm._data.columns import Columns
 from skgmm._data.dataset import Dataset
-from skgmm._data.frames import as_frame
+from skgmm._data.frames import as_frame, is_numbered, pandas_index
 from skgmm._smm.sample_labels import SampleLabels, renumbered
 from skgmm._smm.shocks import Draws
 from skgmm._smm.simulation_options import SimulationOptions
 from skgmm._smm.solutions import Solutions, Undefined, call_model, is_nan
 from skgmm._utils.linalg import Array
+from skgmm._utils.validation import listing
 
 
 def _shown(data: Dataset) -> list[int]:
@@ -42,6 +43,37 @@ def sample_labels(data: Dataset | None) -> SampleLabels:
     return SampleLabels(X.names[: X.width], hidden, entity, time)
 
 
+def _in_rows_of(X: Any, output: Any) -> Any:
+    """Put a pandas result in the order of X, if its index has the same labels."""
+    if isinstance(output, Mapping):
+        return {key: _in_rows_of(X, part) for key, part in output.items()}
+    own, index = pandas_index(X), pandas_index(output)
+    # Rows 0, 1, 2, ... are what a result gets that was made from an array.
+    if own is None or index is None or index.equals(own) or is_numbered(index):
+        return output
+    same = len(index) == len(own) and index.is_unique and own.is_unique
+    return output.loc[own] if same and index.isin(own).all() else output
+
+
+def _in_columns_of(like: Any, sample: Any) -> Any:
+    """Put a frame's columns in the data's order, followed by any others."""
+    order, given = ([str(key) for key in f.columns] for f in (like, sample))
+    shared = [name for name in order if name in given]
+    others = [name for name in given if name not in order]
+    if given == order or not shared:
+        return sample
+    if others and len(shared) < len(order):
+        moved = any(order.index(name) != given.index(name) for name in shared)
+        if moved and len(given) == len(order):
+            raise ValueError(
+                f"`simulator` returned the columns {listing(given)}, which match the "
+                f"data's {listing(order)} neither by name nor by position. Give them "
+                "the data's names."
+            )
+        return sample
+    return sample[:, [given.index(name) for name in shared + others]]
+
+
 def make_simulator(
     options: SimulationOptions, data: Dataset | None, conditional: bool, expected: bool
 ) -> "Simulator":
@@ -54,8 +86,8 @@ def make_simulator(
         X = X if data.entity is None else renumbered(X)
     if data is not None:
         like = function_target(data, arrays=True) if conditional else X
-    keeps = data is not None and data.spec.missing == "keep"
-    return Simulator(options, X, like, conditional, labels, expected, keeps)
+    missing = "raise" if data is None else data.spec.missing
+    return Simulator(options, X, like, conditional, labels, expected, missing)
 
 
 @dataclass(frozen=True)
@@ -71,7 +103,7 @@ class Simulator:
     conditional: bool
     labels: SampleLabels
     expected: bool = False
-    keeps_missing: bool = False
+    missing: str = "raise"
     param_names: list[str] = field(default_factory=list)
     solutions: Solutions | None = None
 
@@ -85,7 +117,7 @@ class Simulator:
     @cached_property
     def unused(self) -> list[Any]:
         """The data's columns with missing values, which a sample may have too."""
-        if self.like is None or (self.conditional and not self.keeps_missing):
+        if self.like is None or (self.conditional and self.missing != "keep"):
             return []
         flat = len(self.like.shape) == 1
         table = Columns(np.reshape(self.like, (-1, 1)) if flat else self.like)
@@ -117,7 +149,7 @@ class Simulator:
                 raise Undefined(
                     f"`{self.option}` returned non-finite values (NaN or infinity)."
                 )
-            return output
+            return _in_rows_of(self.X, output) if self.conditional else output
 
         if not self.options.vectorized:
             yield from map(call, draws)
@@ -137,11 +169,10 @@ class Simulator:
 
     def _shaped(self, output: Any) -> Any:
         """Drop the burn-in, and give a sample the form of the data."""
-        burn_in, labels = self.options.burn_in, self.labels
+        burn_in, labels, frame = self.options.burn_in, self.labels, as_frame(self.like)
         like_X = not self.conditional and self.like is not None
         if like_X and labels.entity is not None:
             if isinstance(output, Mapping):
-                frame = as_frame(self.like)
                 output = (
                     np.column_stack(list(output.values()))
                     if frame is None
@@ -151,14 +182,17 @@ class Simulator:
                 )
             output = np.reshape(output, (-1, 1)) if np.ndim(output) == 1 else output
             return labels.with_panel(labels.without_hidden(output), self.like)
+        if isinstance(output, Mapping) and frame is not None:
+            values, given = read_output(output, self.option)
+            if values.ndim == 2 and given is not None:
+                keys = {str(key): key for key in frame.columns}
+                own = {keys.get(n, n): v for n, v in zip(given, values.T, strict=True)}
+                output = nw.from_dict(own, backend=frame.implementation).to_native()
         if like_X and labels.hidden and len(getattr(output, "shape", ())) == 2:
             output = labels.without_hidden(output)
-        if (own := as_frame(output)) is not None and as_frame(self.like) is not None:
-            order = as_frame(self.like).columns
-            if own.columns != order and set(own.columns) == set(order):
-                own = own[:, [own.columns.index(key) for key in order]]
-            return own[burn_in:].to_native()
-        sample, names = read_output(output, self.option)
+        if frame is not None and (table := as_frame(output)) is not None:
+            return _in_columns_of(frame, table)[burn_in:].to_native()
+        sample = read_output(output, self.option)[0]
         if sample.ndim not in (1, 2) or len(sample) <= burn_in:
             raise ValueError(
                 f"`simulator` must return one simulated sample, with a row for each of "
@@ -172,12 +206,8 @@ class Simulator:
             )
         if self.like is None:
             return sample[:, 0] if self.conditional and sample.shape[1] == 1 else sample
-        like, frame = self.like, as_frame(self.like)
+        like = self.like
         width = like.shape[1] if len(like.shape) == 2 else 1
-        if frame is not None and names is not None and np.ndim(output) != 1:
-            return nw.from_numpy(
-                sample, names, backend=frame.implementation
-            ).to_native()
         if sample.shape[1] != width and self.conditional:
             raise ValueError(
                 f"`simulator` must return a sample like y, with {width} columns; got "

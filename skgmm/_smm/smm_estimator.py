@@ -78,6 +78,7 @@ class SMMEstimator(FunctionEstimator):
         Simulated samples. None takes 20, or the length of an array of shocks.
     simulation_length : int, default=None
         Rows of each sample in an unconditional model. None takes those of X.
+        Statistics that are counts or sums are scaled to the size of the data.
     burn_in : int, default=0
         Further rows that are simulated first and then dropped.
     vectorized : bool, default=False

@@ -126,7 +126,20 @@ class UnconditionalModel(SimulatedModel):
         return [
             *super().diagnostics(),
             *(self._order_diagnostics() if self.independent else ()),
+            *(self._overruled() if self.options.simulated_covariance else ()),
         ]
+
+    def _overruled(self) -> list[GMMWarning]:
+        """Name the rules for S that the spread of whole simulations replaces."""
+        rules = "kernel", "bandwidth", "covariance", "weight_covariance", "clusters"
+        given = [f"`{name}`" for name in rules if name in self.options.need_rows]
+        message = (
+            'Under covariance_source="simulation", S is the spread of whole simulated '
+            f"samples, so the standard errors do not use {' or '.join(given)}. They "
+            "allow only for the dependence that `simulator` makes. Remove what is not "
+            'used, or set covariance_source="data".'
+        )
+        return [DataWarning(message)] if given else []
 
     def _order_diagnostics(self) -> list[GMMWarning]:
         shuffled = self.runs.func.moments.shuffled_means(self.basis.n_all)
@@ -189,7 +202,8 @@ class UnconditionalModel(SimulatedModel):
             centred
         ).T @ centred / self.rows.n
 
-    def _from_simulations(self, params: Array) -> LongRunCovariance:
+    def from_simulations(self, params: Array) -> LongRunCovariance:
+        """Return the S of data that the model made, without the simulation noise."""
         option = 'covariance_source="simulation"'
         draws = self.runs.further(COVARIANCE, self._covariance_draws, True, option)
         label = f"across {len(draws)} simulated samples at the estimate"
@@ -207,7 +221,7 @@ class UnconditionalModel(SimulatedModel):
     def long_run(self, params: Array, cov: CovarianceEstimator) -> LongRunCovariance:
         """Return the data's S plus the simulated mean's (Duffie and Singleton 1993)."""
         if self.options.simulated_covariance:
-            own = self._from_simulations(params)
+            own = self.from_simulations(params)
         else:
             own = self._from_data(params, cov)
         if (factor := self._inflation()) is not None:

@@ -11,6 +11,7 @@ from skgmm._meta.refit import Refit
 from skgmm._optimize.sensitivity_matrix import StandardisedCoordinates
 from skgmm._optimize.space import independent_rows
 from skgmm._results.fit import Fit, fit_problem
+from skgmm._smm.unconditional import UnconditionalModel
 from skgmm._utils.linalg import Array, complement, sandwich, symmetric, whiten
 from skgmm._utils.warnings import Diagnostics
 from skgmm._variance.corrections import row_influence
@@ -45,6 +46,12 @@ class Breaks:
             problem.settings.covariance.frozen(fit.long_run),
             Diagnostics(),
         )
+        # An S that is the same in both parts, and that their rows do not estimate.
+        self.S = fit.long_run.S if self.cov.homoskedastic else None
+        model = self.model
+        self.simulated = False
+        if isinstance(model, UnconditionalModel) and model.options.simulated_covariance:
+            self.S, self.simulated = model.from_simulations(fit.params).S, True
         self.segment = np.searchsorted(dates, codes, "right")
         self.shares = self._before(np.ones((len(codes), 1)))[:, 0]
         tested = [j for j in tested or range(len(fit.params)) if fit.std_errors[j] > 0]
@@ -97,8 +104,8 @@ class Breaks:
             if np.linalg.svd([M, same - M], compute_uv=False).min() < NO_SHARE:
                 continue
             first, second = R @ np.linalg.inv(M), R @ np.linalg.inv(same - M)
-            if self.cov.homoskedastic:
-                V = sandwich(A, fit.long_run.S) / rows.n
+            if self.S is not None:
+                V = sandwich(A, self.S) / rows.n
                 V = (first @ M @ V @ first.T) + second @ (same - M) @ V @ second.T
             else:
                 early = (self.segment <= i)[:, None]
@@ -116,7 +123,7 @@ class Breaks:
         E = G @ C.T @ complement(C @ fit.sensitivity.D @ fit.sensitivity.tangent)
         first, s = self._before(E), self.shares
         second = rows.mean(E) - first
-        if not rows.clusters:
+        if self.simulated or not rows.clusters:
             return rows.n * (
                 np.vecdot(first, first) / s + np.vecdot(second, second) / (1 - s)
             )
@@ -166,7 +173,13 @@ class Breaks:
             ) is None:
                 continue
             V = (first.covariance + second.covariance)[np.ix_(self.tested, self.tested)]
-            if shared and np.isfinite(V).all():
+            if self.S is not None and self.simulated:
+                before, after = (
+                    sandwich(fit.sensitivity.H[self.tested], self.S) / fit.history.g.n
+                    for fit in (first, second)
+                )
+                V = before + after
+            elif shared and np.isfinite(V).all():
                 moves = np.zeros((self.rows.length, self.df))
                 for fit, index, sign in zip(
                     (first, second), parts, (1, -1), strict=True

@@ -68,7 +68,11 @@ def variables(
         table = Columns(X)
     chosen = [j for j in range(table.width) if j not in labels]
     chosen = chosen if columns is None else table.locate("columns", columns)
-    return table.matrix(chosen), [table.names[j] for j in chosen]
+    values = table.matrix(chosen, checked=False)
+    if not np.isfinite(values).all():
+        kept = ' A builder cannot skip NaN, so missing="keep" needs your own function.'
+        table.check_finite(chosen, remedy=kept)
+    return values, [table.names[j] for j in chosen]
 
 
 def named_columns(value: Any, prefix: str) -> dict[str, Any]:

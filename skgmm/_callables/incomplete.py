@@ -136,6 +136,20 @@ def _passes_one_way(probe: Probe, column: EmptyCells, own: Array) -> bool | None
     return found
 
 
+def _skips(data: Dataset, evaluate: Evaluate, own: Array) -> bool:
+    """Tell whether the incomplete rows, as they are, change no other row's result.
+
+    So it is with a group's first value, for which pandas passes over NaN.
+    """
+    kept = np.flatnonzero(~own)
+    try:
+        whole = evaluate(data)[0][kept]
+        alone = evaluate(take(data, kept, data.rows.take(kept)))[0]
+    except RELIES:
+        return False
+    return bool(np.isfinite(alone).all() and not _differ(whole, alone).any())
+
+
 def _usable(
     data: Dataset, probe: Probe, read: list[EmptyCells], rowwise: bool
 ) -> Dataset:
@@ -157,7 +171,7 @@ def _usable(
         # Lags leave NaN where the neighbour is, and not where a row's own values fail.
         lagged = lagged or bool(lost.any() and not _stand_alone(probe, lacking))
         lagged = lagged or not lacking.any()
-    if not lagged:
+    if not lagged or (own.any() and _skips(data, probe.evaluate, own)):
         return without(data, own, MISSING)
     return _with_lags(replace(data, lagged=True), probe, read, lost)
 

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, Protocol, runtime_checkable
 from skgmm._diagnostics import clusters, criterion, identification, overidentification
 from skgmm._diagnostics.checked_fit import Fit, Remark
 from skgmm._diagnostics.kernel_width import long_bandwidth
+from skgmm._diagnostics.no_solution import no_solution
 from skgmm._diagnostics.weak_instruments import weak_instruments
 from skgmm._utils.protocol import ByClass
 from skgmm.exceptions import GMMWarning
@@ -32,10 +33,18 @@ def _of_family(fit: Fit) -> Iterable[GMMWarning]:
     return model.check_fit(fit) if isinstance(model, ChecksFit) else ()
 
 
+def _degenerate(fit: Fit) -> Iterable[GMMWarning]:
+    """A fit without a solution lacks some variance too, but for that reason."""
+    return [*no_solution(fit)] or [
+        *clusters.fitted_exactly(fit),
+        *identification.without_variance(fit),
+    ]
+
+
 # Warnings are given in this order.
 CHECKS: dict[Stage, list[Callable[[Fit], Iterable[GMMWarning]]]] = {
     "estimate": [
-        clusters.fitted_exactly,
+        _degenerate,
         _of_moments,
         criterion.wrong_jacobian,
         identification.unidentified,

@@ -52,6 +52,18 @@ def unidentified(fit: Fit) -> Iterator[GMMWarning]:
         yield IdentificationWarning(message)
 
 
+def without_variance(fit: Fit) -> Iterator[GMMWarning]:
+    """Name the standard errors that are NaN for a reason that no other check gives."""
+    lost = np.isnan(fit.std_errors)
+    lost[fit.variance.vanished] = False
+    if lost.any() and not (fit.sensitivity.relations or fit.whitener.indefinite):
+        yield IdentificationWarning(
+            f"The variance of {listing(np.array(fit.problem.space.names)[lost])} is "
+            "lost to rounding, so there is no standard error: at the estimate some "
+            "moments hardly move, or hardly vary. Check that the data can determine it."
+        )
+
+
 def on_bounds(fit: Fit) -> Iterator[GMMWarning]:
     if fit.history.g.linear:
         return

@@ -166,7 +166,8 @@ class MomentModel:
         if cov.homoskedastic:
             raise ValueError(
                 'covariance="homoskedastic" needs a model with residuals and '
-                "instruments. Use `residual_func`, or the default robust covariance."
+                "instruments, and these moments are given whole. Leave `covariance` "
+                "unset for the robust one."
             )
         return cov.apply(self.moments(params), self.rows, self.basis)
 

@@ -306,6 +306,16 @@ class _Loop:
         if exact is not None:
             # A residual there would only inflate S, which the CUE would reward.
             space = space.restricted(holding_exactly(self.g, exact, start))
+            try:
+                FreeParameters(space, start)
+            except ValueError:
+                self.notes.add(
+                    ConvergenceWarning,
+                    "Some moments have no variance at the two-step estimate, and no "
+                    f"parameters meet them exactly, so the {kind.upper()} cannot "
+                    "start. The estimate is the two-step one.",
+                )
+                return
         objective = UpdatingObjective(
             model, cov, self.g, before.C, self._observer(), rao_term
         )

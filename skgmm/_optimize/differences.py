@@ -275,13 +275,22 @@ class Differences:
 
     def mismatch(self, params: Array, D: Array, delta: Array) -> float:
         """Return by what share a move of `delta` departs from what D predicts."""
-        ahead = np.clip(params + delta, self.lower, self.upper)
-        behind = np.clip(params - delta, self.lower, self.upper)
+        if not (cramped := np.abs(delta) > self.room(params)).any():
+            ahead, behind = params + delta, params - delta
+            move, change = ahead - behind, self.func(ahead) - self.func(behind)
+        else:
+            # Beside a bound, step inwards by a rule in which curvature cancels too.
+            up, down = self.upper - params, params - self.lower
+            length = np.minimum(np.abs(delta), np.maximum(up, down) / 2)
+            move = np.where(cramped, np.where(up > down, length, -length), delta)
+            near, far = (
+                self.func(np.clip(params + t * move, self.lower, self.upper))
+                for t in (0.5, 1)
+            )
+            change = 4 * near - far - 3 * self.func(params)
         size = self.size(params)
-        missed = (
-            np.abs(self.func(ahead) - self.func(behind) - D @ (ahead - behind)) / size
-        )
-        predicted = np.abs(D) @ np.abs(ahead - behind) / size
+        missed = np.abs(change - D @ move) / size
+        predicted = np.abs(D) @ np.abs(move) / size
         if not (np.isfinite(missed).all() and predicted.any()):
             return 0.0
         return float(np.max(missed / (predicted + 0.1 * predicted.max())))

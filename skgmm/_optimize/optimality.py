@@ -95,7 +95,10 @@ def _descend(
             frame = columns[inside], invert_upper(triangular_factor(now.J[:, inside]))
             hessian = np.eye(inside.sum())
         gradient = (now.J[:, inside] @ frame[1]).T @ now.residual
-        move, step = -np.linalg.solve(hessian, gradient), now.step.copy()
+        try:
+            move, step = -np.linalg.solve(hessian, gradient), now.step.copy()
+        except np.linalg.LinAlgError:
+            break  # the criterion has flattened out, with no minimum in sight
         if snapped:
             step[inside] = frame[1] @ move
         trial = now.sensitivity.params.copy()

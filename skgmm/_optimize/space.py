@@ -15,6 +15,7 @@ from skgmm._utils.linalg import (
     positive,
     regress,
 )
+from skgmm._utils.validation import listing
 
 # Scaled to length one, a restriction that others reproduce this well repeats them.
 REPEATED = 1e-9
@@ -112,6 +113,24 @@ class ParameterSpace:
             return np.arange(len(self.names))
         free = FreeParameters(self, np.zeros(len(self.names)))
         return np.flatnonzero(free.tangent(free.origin).any(axis=1))
+
+    def refuse_fixed(self, option: str, R: Array) -> None:
+        """Refuse a row of a hypothesis that is only about parameters that are held."""
+        if self.restriction is None:
+            return
+        held = R[~R[:, self.movable].any(axis=1)].any(axis=0)
+        names = [self.names[j] for j in np.flatnonzero(held)]
+        given = [] if self.calibration is None else self.calibration.names
+        if calibrated := [name for name in names if name in given]:
+            raise ValueError(
+                f"`{option}` cannot test {listing(calibrated)}, which `calibrated` "
+                "holds at an outside estimate. Move it to `start` to estimate it here."
+            )
+        if names:
+            raise ValueError(
+                f"`{option}` cannot be tested: the estimator imposes the value of "
+                f"{listing(names)} already. Test it on an unrestricted fit."
+            )
 
     def contains(self, params: Array) -> bool:
         """Tell whether a point lies within the bounds."""

@@ -8,6 +8,7 @@ from skgmm._data.dataset import MISSING
 from skgmm._gmm.protocols import Simulated
 from skgmm._results.fit import Fit
 from skgmm._utils.validation import listing
+from skgmm.exceptions import BoundaryWarning
 
 FIRST_WEIGHTS = {
     "instruments": "(Z'Z/n)^-1",
@@ -39,9 +40,12 @@ def _weighting(fit: Fit) -> str:
 def _jacobian(fit: Fit) -> dict[str, str]:
     g, basis = fit.history.g, fit.problem.model.basis
     if g.nonsmooth and not g.mixed:
-        return {
-            "Jacobian": "by wide differences, since the moments are a step function"
-        }
+        # On a bound, a smooth function's slope may be zero or infinite.
+        bound = any(isinstance(note, BoundaryWarning) for note in fit.notes)
+        cause = "the moments are a step function"
+        if bound or fit.sensitivity.relations:
+            cause = "small steps do not show the moments' slope"
+        return {"Jacobian": f"by wide differences, since {cause}"}
     jumps = np.abs(basis.to_raw) @ g.jumps(fit.params).any(axis=1) > 0
     names = listing(np.array(basis.names)[jumps])
     return {"Jacobian": f"by wide differences where {names} jump"} if names else {}

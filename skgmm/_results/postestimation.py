@@ -158,7 +158,8 @@ def testable_rows(
     if not rows or (linear and (np.abs(gap - implied) > slack).any()):
         raise ValueError(
             "`restrictions` cannot be tested: they contradict each other, or concern "
-            "what the fit's own `restrictions` fixed. Test them on an unrestricted fit."
+            "what the fit held fixed, by its own `restrictions` or as `calibrated`. "
+            "Test them on a fit that estimates those parameters."
         )
     return rows
 

@@ -68,6 +68,8 @@ class CommonWeight:
             raise ValueError(
                 "Give `restrictions` to test, such as restrictions={'educ': 0}."
             )
+        if restriction.matrix is not None:
+            space.refuse_fixed("restrictions", restriction.matrix)
         smaller = space.restricted(restriction)
         solution = self.minimise(self.C, smaller, start)
         if solution.value < self.larger.value:

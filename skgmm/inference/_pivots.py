@@ -212,6 +212,7 @@ def general_pivots(
     Parameters that the hypothesis leaves free are fitted by CUE.
     """
     settings, model = problem.settings, problem.model
+    problem.space.refuse_fixed("params", restriction.jacobian(problem.start))
     quiet = replace(settings.optimizer, n_starts=1, verbose=False)
     null = problem.restricted(restriction).using(
         weighting="cue", weight_covariance=settings.covariance, optimizer=quiet, **PLAIN

@@ -173,7 +173,7 @@ def test_any_names_give_the_hand_made_matrix_or_an_error(names, data, quoted):
     try:
         found = rows(f"{text} = 1.25", names)
     except ValueError as error:
-        assert "backticks" in str(error)
+        assert "backticks" in str(error)  # noqa: PT017
         assert not quoted or "`" in "".join(names)
     else:
         assert found == [[*slopes, 1.25]]
@@ -185,7 +185,7 @@ def test_any_text_is_read_or_refused(names, text):
     try:
         restriction = read_restrictions(text, names)
     except ValueError as error:
-        assert "`restrictions`" in str(error)
+        assert "`restrictions`" in str(error)  # noqa: PT017
     else:
         assert restriction(np.ones(len(names))).ndim == 1
 

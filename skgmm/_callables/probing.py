@@ -14,7 +14,9 @@ from scipy import sparse
 from skgmm._data.columns import Columns
 from skgmm._data.dataset import Dataset, take
 from skgmm._data.labels import is_missing, label_values
+from skgmm._data.panel import read_panel
 from skgmm._utils.linalg import Array
+from skgmm.exceptions import DataWarning
 
 # Gives a matrix with a row for each of the data's, and tells which rows have a result.
 Evaluate = Callable[[Dataset], tuple[Array, Array]]
@@ -117,6 +119,35 @@ def depends_on_order(data: Dataset, evaluate: Evaluate) -> bool:
     except RELIES:
         return True
     return bool(differ(before[order], after, REORDERED).any())
+
+
+def check_within_units(data: Dataset, evaluate: Evaluate) -> None:
+    """Refuse lags that run into another unit, and warn of those that skip a period."""
+    assert data.entity is not None
+    panel, (before, present) = (
+        read_panel(data.X, data.entity, data.time)[1],
+        evaluate(data),
+    )
+    order = np.argsort(-panel.unit, kind="stable")
+    try:
+        after = evaluate(take(data, order, data.rows.take(order)))[0]
+    except RELIES:
+        return
+    if differ(before[order], after, REORDERED).any():
+        raise ValueError(
+            "The function's results change with the order of the units of `entity`, "
+            "as when a lag takes the row before from another unit. Take lags within "
+            "units, as with X.groupby(unit).shift(), or make them as columns of X."
+        )
+    after_gap = (panel.history == 0) & (np.diff(panel.unit, prepend=-1) == 0)
+    after_gap &= present & np.isfinite(before).all(axis=1)
+    if data.usable is not None and (count := np.sum(after_gap & data.usable)):
+        data.X.notes.add(
+            DataWarning,
+            f"The function takes lags, and has a result in {count} rows whose unit "
+            "lacks the period before. A shift by rows jumps across such gaps. Add the "
+            "absent rows with NaN in them, or make the lags as columns of X.",
+        )
 
 
 class Probe:

@@ -447,7 +447,7 @@ def is_number(value: Any) -> bool:
 def _in_order_of(target: Columns, names: Sequence[str]) -> Columns:
     """Give several outcomes the order that they had in the fit."""
     given = target.names[: target.width]
-    if not (names and target.labelled) or given == list(names):
+    if not target.labelled or len(given) != len(names) or given == list(names):
         return target
     if sorted(given) != sorted(names):
         raise ValueError(

@@ -69,6 +69,8 @@ class LinearFactorModel(MomentEstimator):
         periods for all assets: "drop" takes those and warns.
     kernel, bandwidth, covariance, weight_covariance, initial_weight, clusters, time
         As in :class:`~skgmm.GMMRegressor`.
+    entity : column, default=None
+        The unit, where the periods of several markets are stacked. It is no factor.
     weight_type, moments, scored_moments, restrictions, inference, leverage
         As in :class:`~skgmm.GMMRegressor`.
     max_iter, tol
@@ -118,6 +120,7 @@ class LinearFactorModel(MomentEstimator):
 
     method: str = "two-pass"
     zero_beta: bool = False
+    entity: Any = None
     weighting: Any = None
     variance: Any = None
     categorical: ClassVar[Any] = Withheld()  # type: ignore[misc]
@@ -157,6 +160,7 @@ class LinearFactorModel(MomentEstimator):
         # The classical forms are the plain sandwich of their own rows.
         form = "sandwich" if variance in CLASSICAL else variance
         own = {"weighting": weighting, "variance": form, "center": method != "sdf"}
+        own["entity"] = self.entity
         settings = super().make_spec(**own | options)
         if variance in CLASSICAL:
             check_classical(variance, method, settings)

@@ -11,6 +11,7 @@ from skgmm.base._spec import Spec
 @dataclass(repr=False, eq=False, kw_only=True)
 class FunctionEstimator(MomentEstimator):
     columns: Any = None
+    entity: Any = None
     instruments: Any = None
     instrument_constant: bool = True
     start: Any = None
@@ -30,5 +31,5 @@ class FunctionEstimator(MomentEstimator):
 
     def make_spec(self, **options: Any) -> Spec[Any]:
         self._scoring()
-        own = self._options("columns start bounds calibrated jacobian")
+        own = self._options("columns entity start bounds calibrated jacobian")
         return super().make_spec(**own | options)

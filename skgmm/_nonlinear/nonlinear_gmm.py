@@ -78,6 +78,9 @@ class NonlinearGMM(FunctionEstimator):
         Whether to show progress.
     weighting, initial_weight, weight_covariance
         How the moments are weighted, as in :class:`GMMRegressor`.
+    entity : column, default=None
+        The unit of a panel. The functions then get the rows by unit, and by `time`
+        within each. Their lags must stay within a unit. It does not set `clusters`.
     kernel, bandwidth, covariance, clusters, time, weight_type
         How their covariance is estimated, as in :class:`GMMRegressor`.
     categorical : column or list of columns, default=None

@@ -22,7 +22,7 @@ from skgmm._callables.calling import (
     read_output,
 )
 from skgmm._callables.incomplete import usable_rows
-from skgmm._callables.probing import depends_on_order
+from skgmm._callables.probing import check_within_units, depends_on_order
 from skgmm._callables.row_function import RowFunction
 from skgmm._data.categorical import with_dummies
 from skgmm._data.dataset import Dataset, densified, in_given_order, require_y
@@ -159,6 +159,8 @@ class UserModel:
             except (AttributeError, LookupError, TypeError, ValueError):
                 data = densified(data)  # the functions were written for arrays
         data = usable_rows(data, self._trial, self._instruments)
+        if data.entity is not None and data.training:
+            check_within_units(data, self._trial)
         if data.lagged or data.resampled or data.spec.serial:
             return data
         # Lags would make gaps in the dates matter.

@@ -164,7 +164,6 @@ class SMMEstimator(FunctionEstimator):
     expected_moment_func: Callable[..., Any] | None = None
     solve_func: Callable[..., Any] | None = None
     undefined: Any = ()
-    entity: Any = None
     max_evaluations: int | None = None
     conditional: bool | str = "auto"
     shocks: Any = "normal"
@@ -210,7 +209,7 @@ class SMMEstimator(FunctionEstimator):
         )
 
     def make_spec(self, **options: Any) -> Spec[SimulationOptions]:
-        own = self._options("entity max_evaluations checkpoint")
+        own = self._options("max_evaluations checkpoint")
         every = {
             name: getattr(self, name) for name in SMMEstimator.__dataclass_fields__
         }

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from panels import assert_same_fit, panel
 from sklearn.model_selection import GroupKFold, cross_val_score
 
-from skgmm import GMMRegressor, SystemGMM, inference
+from skgmm import GMMRegressor, LinearFactorModel, NonlinearGMM, SystemGMM, inference
 from skgmm.exceptions import DataWarning
 from skgmm.resampling import bootstrap
 
@@ -233,3 +233,36 @@ def test_a_production_function_by_two_equations():
         assert (
             abs(table[name, "estimate"] - truth) < 3 * table[name, "std_error"] < 0.03
         )
+
+
+def within(params, X, y):
+    last = X.groupby("firm")["x"].shift()
+    error = X["y"] - params[0] - params[1] * last
+    return np.column_stack([error, error * last])
+
+
+def across(params, X, y):
+    return within(params, X.assign(firm=0), y)
+
+
+@pytest.mark.parametrize("columns", [None, ["y", "x", "firm"]])
+def test_a_users_function_gets_the_rows_by_unit_and_time(columns):
+    whole = panel(share=1).sample(frac=1, random_state=0)
+    model = NonlinearGMM(within, start=[0, 0], missing="drop", columns=columns, **PANEL)
+    right = fitted("y ~ L1.x", whole)
+    assert_same_fit(model.fit(whole), right, 1e-6)
+    assert_allclose(model.influence(whole), right.influence(whole), atol=1e-7)
+    ours, theirs = (
+        bootstrap(m, whole, n_resamples=3, random_state=0) for m in (model, right)
+    )
+    assert_allclose(ours.draws, theirs.draws, 1e-5)
+    with pytest.warns(DataWarning, match="jumps across"):
+        model.fit(F)
+    with pytest.raises(ValueError, match="from another unit"):
+        model.set_params(moment_func=across).fit(whole)
+
+
+def test_entity_is_no_factor():
+    X, returns = F[["firm", "year", "x"]], F[["y", "w", "z0"]]
+    fit = LinearFactorModel(**PANEL).fit(X, returns)
+    assert_same_fit(fit, LinearFactorModel().fit(X[["x"]], returns))

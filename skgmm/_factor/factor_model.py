@@ -12,14 +12,14 @@ from skgmm._factor.betas import Regression
 from skgmm._factor.efficient import Efficient
 from skgmm._factor.methods import DiscountFactor, FactorModel, TimeSeries
 from skgmm._factor.pricing_errors import factor_attributes
-from skgmm._factor.returns import asset_columns, in_fitted_order, with_periods
+from skgmm._factor.returns import asset_columns, with_periods
 from skgmm._factor.sample import learning_redundancy, read_sample
 from skgmm._factor.two_pass import CLASSICAL, TwoPass, check_classical
 from skgmm._results.fit import Fit
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.table import Table
 from skgmm._utils.linalg import Array, sandwich, whiten
-from skgmm._utils.validation import check_flag, choose
+from skgmm._utils.validation import check_flag, choose, listing
 from skgmm.base import MomentEstimator
 from skgmm.base._estimator import Withheld
 from skgmm.base._options import VARIANCES
@@ -173,16 +173,16 @@ class LinearFactorModel(MomentEstimator):
         return settings
 
     def _assets(self, data: Dataset) -> list[int]:
-        """Return the columns of y that are assets, in the order of the fit."""
+        """Return the columns of y that are assets."""
         y, columns = require_y(data, "Pass the returns."), asset_columns(data)
         if data.training:
             return columns
-        if y.labelled and self._labelled_:
-            return in_fitted_order(y, columns, self.asset_names_)
-        if len(columns) != len(self.asset_names_):
+        known, given = self.asset_names_, [y.names[i] for i in columns]
+        if len(known) != len(given) or (
+            y.labelled and self._labelled_ and known != given
+        ):
             raise ValueError(
-                f"y must have the {len(self.asset_names_)} assets of the fit; got "
-                f"{len(columns)}."
+                f"y must have the columns {listing(known)}; got {listing(given)}."
             )
         return columns
 

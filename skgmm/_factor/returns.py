@@ -52,24 +52,6 @@ def asset_columns(data: Dataset) -> list[int]:
     return [i for i in range(y.width) if i not in labels]
 
 
-def in_fitted_order(y: Columns, columns: list[int], names: list[str]) -> list[int]:
-    """Return the columns of a new y that hold the assets of these names."""
-    own = {y.names[i]: i for i in columns}
-    faults = [
-        f"{verb} {listing(found)}"
-        for verb, found in [
-            ("lacks", [name for name in names if name not in own]),
-            ("adds", sorted(own.keys() - set(names))),
-        ]
-        if found
-    ]
-    if faults:
-        raise ValueError(
-            f"y must have the columns of the fit, and {' and '.join(faults)}."
-        )
-    return [own[name] for name in names]
-
-
 def with_periods(data: Dataset, columns: list[int], by_asset: bool) -> Dataset:
     """Leave out the periods that lack a factor, or a return that is needed."""
     if data.spec.missing == "raise" or data.resampled:

@@ -120,7 +120,7 @@ def test_new_returns_are_matched_by_name(method):
     turned = R[R.columns[::-1]]
     assert fit.score(F, turned) == fit.score(F, R)
     assert_allclose(fit.influence(F, turned), fit.influence(F, R))
-    with pytest.raises(ValueError, match="lacks 'p0' and adds 'q'"):
+    with pytest.raises(ValueError, match="y must have the columns 'p0'"):
         fit.score(F, R.rename(columns={"p0": "q"}))
 
 

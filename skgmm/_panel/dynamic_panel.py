@@ -77,8 +77,13 @@ class DynamicPanelGMM(MomentEstimator):
     collapse : bool, default=False
         Whether each lag is one instrument, and not one for each period.
     system : bool, default=False
-        Whether to add the equation in levels, with a constant, instrumented by
-        lagged differences.
+        Whether to add the equation in levels, instrumented by lagged differences.
+    fit_intercept : bool, default=True
+        Whether a system has a constant. Without one the unit effects must have a
+        mean of zero, in the first level of any category. Differences never have one.
+    split_instruments : bool, default=False
+        Whether each of `exogenous` and `instruments` is two instruments in a system,
+        one for each equation, as in R's plm. By default it is one across both.
     transform : {"difference", "orthogonal"}, default="difference"
         What removes the unit effects. Forward orthogonal deviations lose fewer
         rows to holes. Read it with ``get_params``: it is no attribute, or scikit-learn
@@ -145,6 +150,8 @@ class DynamicPanelGMM(MomentEstimator):
     gmm_instruments: Any = None
     collapse: bool = False
     system: bool = False
+    fit_intercept: bool = True
+    split_instruments: bool = False
     transform: Any = _Unlisted()
     time_effects: bool | str = False
     variance: str = "windmeijer"
@@ -160,7 +167,10 @@ class DynamicPanelGMM(MomentEstimator):
 
     def make_spec(self, **options: Any) -> Spec[PanelOptions]:
         self._scoring()
-        given = self._options("system collapse time_effects initial_weight")
+        given = self._options(
+            "system fit_intercept split_instruments collapse time_effects "
+            "initial_weight"
+        )
         design = read_design(vars(self)["transform"], **given)
         roles = {role: getattr(self, role) for role in ROLES}
         own = {

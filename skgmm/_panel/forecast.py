@@ -18,8 +18,8 @@ def _fitted(panel: PanelData, params: Array, notes: Diagnostics) -> Array:
     """Return the constant, x'b and the period's effect, by period and unit."""
     roles, grid, learnt = panel.roles, panel.grid, panel.learnt
     assert learnt is not None
-    fitted = np.full(grid.shape, params[0] if roles.system else 0.0)
-    params = params[roles.system :]
+    fitted = np.full(grid.shape, params[0] if roles.constant else 0.0)
+    params = params[roles.constant :]
     for term, coefficient in zip(roles.regressors, params, strict=False):
         fitted += coefficient * grid.values(*term)
     if roles.time_effects:
@@ -78,7 +78,7 @@ def held_out_score(panel: PanelData, params: Array) -> float:
     """
     model = panel.model(True, panel.roles.for_score())
     rows, C = model.rows, model.pattern_whitener()
-    G = model.moments(params[panel.roles.system :]).array() @ C.T
+    G = model.moments(params[panel.roles.constant :]).array() @ C.T
     weights = np.ones(rows.length) if rows.weights is None else rows.weights
     units = np.arange(rows.length) if rows.groups is None else rows.groups
     sums, sizes = (group_sums(A, units) for A in (rows.counted(G), weights[:, None]))

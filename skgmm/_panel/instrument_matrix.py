@@ -115,7 +115,7 @@ class PanelDesign:
             dated = [self.label[t] for t in present if roles.time_effects]
         self.dated, self.dummies = dated, [grid.places[label] for label in dated]
         names = [term.name(X) for term in roles.regressors]
-        self.names = [constant_name(names)] * roles.system + names
+        self.names = [constant_name(names)] * roles.constant + names
         self.names += [f"{grid.time_name}_{self.text[t]}" for t in self.dummies]
         self.places_in_time, self.variables = grid.places, X.names
         # The regressors that change within some unit, in rows that are used or not.
@@ -161,12 +161,14 @@ class PanelDesign:
         def own(name: str, group: str, j: int, rows: list[int]) -> Instrument:
             return Instrument(name, group, dict.fromkeys(rows, 0), j)
 
-        if roles.system:
+        if roles.constant:
             yield own(self.names[0], "const", 1, levels)
-        for j in range(roles.system, roles.system + len(roles.exogenous)):
-            yield own(self.names[j], "exog", 1 + j, moved + levels)
-        for j, term in enumerate(roles.instruments, 1 + k):
-            yield own(term.name(grid.X), "instruments", j, moved + levels)
+        split = {" (transformed equation)": moved, " (levels equation)": levels}
+        for suffix, rows in (split if roles.split else {"": moved + levels}).items():
+            for j in range(roles.constant, roles.constant + len(roles.exogenous)):
+                yield own(self.names[j] + suffix, "exog", 1 + j, rows)
+            for j, term in enumerate(roles.instruments, 1 + k):
+                yield own(term.name(grid.X) + suffix, "instruments", j, rows)
         for j, t in enumerate(self.dummies, k - len(self.dummies)):
             rows = np.flatnonzero(self.M[:, t]).tolist()
             rows *= roles.dummies_in_both or not roles.system
@@ -223,7 +225,7 @@ class PanelDesign:
         given, usable = self.levels[..., part], self.usable[:, part]
         A, start = np.zeros((len(usable), self.width, usable.shape[1])), 1
         A[:, 0] = given[:, 0]
-        if self.roles.system:
+        if self.roles.constant:
             A[:, 1], start = usable, 2
         k, end = len(self.roles.regressors), 1 + len(self.names)
         A[:, start : start + k], A[:, end:] = given[:, 1 : 1 + k], given[:, 1 + k :]

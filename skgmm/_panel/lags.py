@@ -27,17 +27,33 @@ class PanelOptions:
 
 
 def read_design(
-    transform: Any, system: Any, collapse: Any, time_effects: Any, initial_weight: Any
+    transform: Any,
+    system: Any,
+    fit_intercept: Any,
+    split_instruments: Any,
+    collapse: Any,
+    time_effects: Any,
+    initial_weight: Any,
 ) -> dict[str, Any]:
     if both := isinstance(time_effects, str):
         choose("time_effects", time_effects, ["both"], "True or False")
     weight = initial_weight if isinstance(initial_weight, str) else "auto"
     transform = choose("transform", transform, ["difference", "orthogonal"])
+    system = check_flag("system", system)
+    constant = check_flag("fit_intercept", fit_intercept) and system
+    time_effects = both or check_flag("time_effects", time_effects)
+    if system and time_effects and not constant:
+        raise ValueError(
+            "In a system the constant is the first period's effect, so `time_effects` "
+            "needs it. Set fit_intercept=True."
+        )
     return {
         "orthogonal": transform == "orthogonal",
-        "system": check_flag("system", system),
+        "system": system,
+        "constant": constant,
+        "split": check_flag("split_instruments", split_instruments) and system,
         "collapse": check_flag("collapse", collapse),
-        "time_effects": both or check_flag("time_effects", time_effects),
+        "time_effects": time_effects,
         "dummies_in_both": both,
         "first_weight": choose("initial_weight", weight, FIRST_WEIGHTS, "an array"),
     }
@@ -55,6 +71,9 @@ class PanelRoles:
     lags: Lags
     orthogonal: bool = False
     system: bool = False
+    constant: bool = False
+    # Whether a column that instruments itself is an instrument for each equation.
+    split: bool = False
     collapse: bool = False
     time_effects: bool = False
     # Whether a system instruments its time dummies in the transformed equation too.
@@ -172,7 +191,7 @@ def read_panel_roles(
         terms["endogenous"] = [dependent._replace(lag=1)]
     _check(reader, dependent, terms)
     roles = PanelRoles(dependent, **terms, lags={}, **options.design)
-    if not (roles.regressors or roles.time_effects or roles.system):
+    if not (roles.regressors or roles.time_effects or roles.constant):
         raise ValueError("The model has no regressor. Name some in `endogenous`.")
     if options.gmm_instruments is None:
         return replace(roles, lags=roles.valid_lags())

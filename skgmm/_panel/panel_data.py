@@ -170,7 +170,7 @@ class PanelData:
         origins = ready_made_lags(self.grid, roles.regressors, roles.dependent)
         outcome = {name for name, _ in self.reader.variables(roles.dependent)}
         own_lags, variables, other = {}, dict[str, list[int]](), []
-        for i, term in enumerate(roles.regressors, roles.system):
+        for i, term in enumerate(roles.regressors, roles.constant):
             column, lag = origin = origins[term]
             if column == roles.dependent.column:
                 own_lags[i] = lag

@@ -152,7 +152,7 @@ class PanelModel(MomentModel):
         cross, levels = self.cross[self.chosen], self.design.levels
         sizes = positive(root_diagonal(self.A)[self.chosen])
         # Differences keep the rounding of the levels that they were taken of.
-        norms, start = np.ones(len(cross.T)), 1 + self.design.roles.system
+        norms, start = np.ones(len(cross.T)), 1 + self.design.roles.constant
         found = np.sqrt(np.einsum("tju,tju->j", levels, levels) / levels.shape[2])
         count = len(self.design.roles.regressors)
         norms[start : start + count] = found[1 : 1 + count]
@@ -239,15 +239,14 @@ class PanelModel(MomentModel):
         """Do nothing: small blocks are kept anyway, and large ones must not be."""
 
     def are_intercepts(self, columns: list[int]) -> bool:
-        return all(self.design.roles.system and j == 0 for j in columns)
+        return all(self.design.roles.constant and j == 0 for j in columns)
 
     def why_constant(self, column: int) -> str:
         if self.squares[1 + column, 1 + column]:
             return "unrelated to the instruments"
         roles = self.design.roles
-        if self.design.varying()[column - roles.system : column - roles.system + 1] == [
-            True
-        ]:
+        j = column - roles.constant
+        if self.design.varying()[j : j + 1] == [True]:
             return (
                 "without any change in the rows that are left, once lags and missing "
                 "values have used up theirs"

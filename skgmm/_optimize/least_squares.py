@@ -108,6 +108,8 @@ class LocalSearch:
             HANDOVER if nonsmooth or accuracy == "fast" else max(self.options.tol, 1e-6)
         )
         calls = 0
+        if not np.isfinite(self.residual(self.ones)).all():
+            return self.start  # at the edge of where a restriction can be met
 
         def jacobian(x: Array) -> Array:
             nonlocal calls

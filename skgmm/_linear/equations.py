@@ -86,7 +86,8 @@ def _absorbed_design(data: Dataset, used: list[int]) -> Design:
         return np.sqrt(np.vecdot(A, weighted) / rows.n)
 
     some = some_rows([values.T], rows)
-    precision = stored_precision(some, [j in data.X.rounded for j in used])
+    rounded = [j in data.X.rounded for j in used] + [False] * (len(values) - len(used))
+    precision = stored_precision(some, rounded)
     errors = np.maximum(precision, 32 * EPS) * size(values)
     errors += ACCURACY * some.std(axis=0) * bool(absorber.others or absorber.sloped)
     values = absorber.residuals(values)

@@ -136,18 +136,26 @@ def _passes_one_way(probe: Probe, column: EmptyCells, own: Array) -> bool | None
     return found
 
 
-def _skips(data: Dataset, evaluate: Evaluate, own: Array) -> bool:
-    """Tell whether the incomplete rows, as they are, change no other row's result.
+def _skips(data: Dataset, evaluate: Evaluate, read: list[EmptyCells]) -> bool:
+    """Tell whether incomplete rows change the others' results no more than absent ones.
 
-    So it is with a group's first value, for which pandas passes over NaN.
+    So it is with a group's first value, for which pandas passes over NaN. Emptying
+    every other row too exposes a lag that seldom matters.
     """
-    kept = np.flatnonzero(~own)
-    try:
-        whole = evaluate(data)[0][kept]
-        alone = evaluate(take(data, kept, data.rows.take(kept)))[0]
-    except RELIES:
-        return False
-    return bool(np.isfinite(alone).all() and not _differ(whole, alone).any())
+    own, rows = _lacking(data, read), np.arange(data.X.length)
+    for emptied in (np.zeros_like(own), rows % 2 == 0, rows % 2 == 1):
+        holed, kept = data, np.flatnonzero(~(own | emptied))
+        for column in read:
+            source = np.where(emptied, column.empty.argmax(), rows)
+            holed = column.taken_from(holed, source)
+        try:
+            whole = evaluate(holed)[0][kept]
+            alone = evaluate(take(data, kept, data.rows.take(kept)))[0]
+        except RELIES:
+            return False
+        if not np.isfinite(alone).all() or _differ(whole, alone).any():
+            return False
+    return True
 
 
 def _usable(
@@ -171,7 +179,7 @@ def _usable(
         # Lags leave NaN where the neighbour is, and not where a row's own values fail.
         lagged = lagged or bool(lost.any() and not _stand_alone(probe, lacking))
         lagged = lagged or not lacking.any()
-    if not lagged or (own.any() and _skips(data, probe.evaluate, own)):
+    if not lagged or (read and _skips(data, probe.evaluate, read)):
         return without(data, own, MISSING)
     return _with_lags(replace(data, lagged=True), probe, read, lost)
 

@@ -56,7 +56,8 @@ def without_variance(fit: Fit) -> Iterator[GMMWarning]:
     """Name the standard errors that are NaN for a reason that no other check gives."""
     lost = np.isnan(fit.std_errors)
     lost[fit.variance.vanished] = False
-    if lost.any() and not (fit.sensitivity.relations or fit.whitener.indefinite):
+    told = fit.sensitivity.relations or fit.whitener.indefinite or fit.variance.notes
+    if lost.any() and not told:
         yield IdentificationWarning(
             f"The variance of {listing(np.array(fit.problem.space.names)[lost])} is "
             "lost to rounding, so there is no standard error: at the estimate some "

@@ -35,7 +35,7 @@ def scale() -> None:
         cells = []
         for gaps in (False, True):
             data = market(np.random.default_rng(0), 120, size(assets, 150), gaps)
-            run = partial(LinearFactorModel(missing="drop").fit, *data)
+            run = partial(LinearFactorModel(missing="keep").fit, *data)
             cells.append(f"{race(run)[0][0]:.3g} s, {peak_memory(run) / 1e6:.0f} MB")
         print(f"| {assets} | {' | '.join(cells)} |", flush=True)
 
@@ -44,7 +44,7 @@ def covers(method: str, *design: Any) -> Any:
     """Return how often premia and alphas are covered, and how often the fit warns."""
     rng, found = np.random.default_rng(1), []
     for _ in range(size(500, 2)):
-        fit = LinearFactorModel(method=method, missing="drop")
+        fit = LinearFactorModel(method=method, missing="keep")
         fit.fit(*market(rng, *design))
         premia = np.abs(fit.risk_premia_ - PREMIUM) < 1.96 * fit.risk_premia_std_errors_
         alphas = np.abs(fit.alphas_) < 1.96 * fit.alphas_std_errors_

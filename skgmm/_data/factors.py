@@ -177,5 +177,6 @@ class Factors:
 def _is_single(value: Value) -> bool:
     if value.data.dtype != float:
         return False
-    some = value.data.to_numpy()[:: max(1, len(value.data) // 1024)]
-    return bool(stored_precision(some[~np.isnan(some), None])[0])
+    some = value.data.iloc[:: max(1, len(value.data) // 1024)].dropna().to_numpy()
+    # Halves and quarters fit into single precision too, and are exact there.
+    return bool(stored_precision(some[:, None])[0] and (np.frexp(some)[0] * 2**20 % 1).any())

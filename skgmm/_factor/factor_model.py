@@ -64,9 +64,9 @@ class LinearFactorModel(MomentEstimator):
         and "fama-macbeth", which takes the betas as known. With a `kernel` the latter
         is Newey and West's, on each period's own premia.
     missing : {"raise", "drop", "keep"}, default="raise"
-        With "drop" or "keep" each asset uses the periods in which it has a return.
-        "drop" also leaves out the periods that lack a factor. "sdf" needs the same
-        periods for all assets: "drop" takes those and warns.
+        "drop" takes the periods that have every return. With "keep" each asset uses
+        the periods in which it has one, which "sdf" cannot do. Both leave out the
+        periods that lack a factor.
     kernel, bandwidth, covariance, weight_covariance, initial_weight, clusters, time
         As in :class:`~skgmm.GMMRegressor`.
     entity : column, default=None
@@ -266,7 +266,7 @@ class LinearFactorModel(MomentEstimator):
         """
         data = self.read_data(X)
         data.X.takes_dummies = False
-        data.X.check_finite(data.features, missing_ok=data.spec.drop)
+        data.X.check_finite(data.features, missing_ok=data.spec.missing != "raise")
         F = data.X.matrix(data.features, checked=False) - self.factor_means_
         values = self.mean_returns_ - self.alphas_ + F @ self.betas_.T
         return values[:, 0] if self._single_ else values

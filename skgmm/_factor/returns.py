@@ -1,6 +1,7 @@
 """Which columns of y are assets, which periods count, and values that are no data."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,27 +57,30 @@ def with_periods(data: Dataset, columns: list[int], by_asset: bool) -> Dataset:
     """Leave out the periods that lack a factor, or a return that is needed."""
     if data.spec.missing == "raise" or data.resampled:
         return data
-    keeps = data.spec.missing == "keep"
-    data = data if keeps else data.complete(target=False)
+    keeps, spec = data.spec.missing == "keep", data.spec
+    dropping = replace(data, spec=replace(spec, missing="drop"))
+    data = replace(dropping.complete(target=False), spec=spec)
     lacking = np.isnan(require_y(data).matrix(columns, checked=False))
     counts = np.count_nonzero(lacking, axis=1)
     empty, partial = counts == len(columns), counts > 0
-    if by_asset or np.array_equal(empty, partial):
+    if (keeps and by_asset) or np.array_equal(empty, partial):
         return without(data, empty, MISSING)
     short = np.flatnonzero(lacking[~empty].any(axis=0))
-    cause = (
-        'method="sdf" weighs the assets by their joint second moments, so it needs '
-        "every return in every period, and some are missing for "
-        f"{listing(require_y(data).names[columns[i]] for i in short)}."
-    )
-    remedy = 'With method="two-pass" each asset uses its own periods.'
+    names = listing(require_y(data).names[columns[i]] for i in short)
+    remedy = "With " + 'method="two-pass" and ' * (not by_asset) + 'missing="keep"'
+    remedy += " each asset uses its own periods."
     if keeps:
-        raise ValueError(f'{cause} Use missing="drop" for the common periods. {remedy}')
-    data.X.notes.add(
-        DataWarning,
-        f"{cause} All assets lose those {np.sum(partial & ~empty)} of "
-        f"{np.sum(~empty)} periods. Drop them yourself to accept this. {remedy}",
-    )
+        raise ValueError(
+            'method="sdf" weighs the assets by their joint second moments, so it needs '
+            f"every return in every period, and some are missing for {names}. Use "
+            f'missing="drop" for the common periods. {remedy}'
+        )
+    if 2 * (lost := np.sum(partial & ~empty)) > (total := np.sum(~empty)):
+        data.X.notes.add(
+            DataWarning,
+            f"Returns are missing for {names}. All assets lose those {lost} of {total} "
+            f"periods. Drop them yourself to accept this. {remedy}",
+        )
     return without(data, partial, MISSING)
 
 
@@ -110,7 +114,7 @@ def doubtful_values(A: Array, names: list[str], label: str) -> Iterator[GMMWarni
             f"In {label}, {listing(coded)} {'has' if len(coded) == 1 else 'have'} "
             f"values such as {values[0]:g} ({len(values)} in all), which look like "
             "codes for missing values, but are taken as data. Replace them by NaN, and "
-            'set missing="drop".'
+            'set missing="keep".'
         )
     whole = np.flatnonzero((A % 1 == 0).all(axis=0) & (len(A) >= LONG_RUN))
     steps = np.diff(A[:, whole], axis=0)

@@ -42,7 +42,7 @@ def _values(data: Dataset, columns: list[int]) -> tuple[Array, list[str], Array]
     y.check_finite(
         [columns[i] for i in np.flatnonzero(faulty.any(axis=0))],
         missing_ok=data.spec.missing != "raise",
-        remedy=' But for method="sdf", each asset then uses its own periods.',
+        remedy=' With missing="keep" each asset uses its own periods.',
     )
     return F, names, R
 

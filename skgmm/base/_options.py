@@ -230,12 +230,14 @@ def _leverage(options: Options, cov: CovarianceEstimator) -> str | None:
     return kind
 
 
-def _k_class(options: Options) -> dict[str, Any]:
+def _k_class(options: Options, notes: Diagnostics) -> dict[str, Any]:
     choice, fuller = options.k_class, check_number("fuller", options.fuller)
     if not isinstance(choice, str) and fuller not in (0, DEFAULTS.fuller):
-        raise ValueError(
-            f"`fuller` is the constant of Fuller's estimator, but `k_class` is "
-            f"{choice!r}. Set k_class='fuller', or leave `fuller` unset."
+        fuller = 0.0
+        notes.add(
+            DataWarning,
+            f"`fuller` does nothing where `k_class` is {choice!r}. Set "
+            "k_class='fuller' for Fuller's estimator, or leave `fuller` unset.",
         )
     if choice is None:
         return {}
@@ -304,6 +306,7 @@ def read_settings(options: Options) -> dict[str, Any]:
         )
     if weighting in ("el", "et"):
         _check_likelihood(options, weight_covariance)
+    k_class = _k_class(options, notes)
     return {
         "weighting": weighting,
         "initial_weight": options.initial_weight,
@@ -314,4 +317,4 @@ def read_settings(options: Options) -> dict[str, Any]:
         "optimizer": read_optimizer(options),
         "notes": tuple(notes),
         "leverage": _leverage(options, cov),
-    } | _k_class(options)
+    } | k_class

@@ -275,3 +275,10 @@ def test_a_role_takes_no_term_and_suggests_no_other_model():
         with pytest.raises(ValueError, match="no terms") as caught:
             GMMRegressor(exogenous=key).fit(F, F.y)
         assert "Did you mean" not in str(caught.value)
+
+
+def test_quarters_of_years_are_exact():
+    frame = F.assign(t=F.year + F.firm % 4 / 4)
+    fit = fitted("y ~ t + t^2 + t^3", frame)
+    right = fitted("y ~ poly(t, 3)", frame)
+    assert_allclose(fit.predict(frame), right.predict(frame), atol=1e-4)

@@ -96,7 +96,7 @@ def test_weights_missing_rows_and_time_equal_their_long_forms(method):
     expected = reported(fit.fit(F.loc[rows], R.loc[rows]))
     assert_allclose(reported(fit.fit(F, R, counts)), expected, rtol=1e-6)
     fit.set_params(missing="drop").fit(
-        F.assign(hml=F["hml"].where(counts > 0)), R, counts + (counts == 0)
+        F, R.assign(p3=R["p3"].where(counts > 0)), counts + (counts == 0)
     )
     assert_allclose(reported(pickle.loads(pickle.dumps(fit))), expected, rtol=1e-6)
     expected, order = (

@@ -102,7 +102,7 @@ def wide(X, y, weights=None, **options):
         {"zero_beta": True, "variance": "shanken"},
         {"kernel": "bartlett", "zero_beta": True},
         {"kernel": "parzen", "inference": "finite-sample", "variance": "sandwich"},
-        {"missing": "drop", "zero_beta": True},
+        {"missing": "keep", "zero_beta": True},
         {"weights": np.arange(30) % 3},
         {"weight_type": "sampling", "weights": 1 + np.arange(30) % 3},
         {"restrictions": {"x0": 0.5}},

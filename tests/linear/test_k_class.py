@@ -47,8 +47,6 @@ def test_it_equals_linearmodels_with_weights(ours, theirs, covariance):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"fuller": 4}, "Set k_class='fuller'"),
-        ({"fuller": 4, "k_class": 0.8}, "Set k_class='fuller'"),
         ({"fuller": "one", "k_class": "liml"}, "`fuller` must"),
         ({"singletons": "kep"}, "`singletons` must"),
         ({"absorbed_dof": "ranks"}, "`absorbed_dof` must"),
@@ -180,3 +178,10 @@ def test_intervals_cover_with_many_instruments(covariance):
     (draws,) = result.replications.values()
     covered = (draws["lower"][:, 1] < 1) & (draws["upper"][:, 1] > 1)
     assert within_monte_carlo_error(covered, 0.95)
+
+
+@pytest.mark.parametrize("k_class", [None, 0.8])
+def test_a_constant_without_fullers_estimator_is_reported(k_class):
+    with pytest.warns(match="`fuller` does nothing"):
+        fit = iv(k_class=k_class, fuller=4).fit(X, y)
+    assert_allclose(fit.params_, iv(k_class=k_class).fit(X, y).params_)

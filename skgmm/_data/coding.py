@@ -1,7 +1,7 @@
 """From the values of factors to named columns: dummies, contrasts and products."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache, reduce
 from itertools import combinations, product
 from typing import Any
@@ -13,86 +13,13 @@ from skgmm._data.expression import Factor, name_of
 from skgmm._data.formula import Term
 from skgmm._data.labels import encode, is_nested, label_text, match_levels, plain_labels
 from skgmm._data.series import is_categorical
+from skgmm._data.values import Basis, Categorical
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import as_list, listing
+from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import DataWarning
 
 Named = list[tuple[str, Array]]
-
-
-@dataclass(frozen=True)
-class Categorical:
-    """What C(...) and i(...) return. Their levels wait until the rows are known."""
-
-    values: Any
-    contrasts: Any = None
-    levels: Any = None
-    spans_intercept: bool = True
-    # Of i(...) alone: the levels without a dummy, and the column that multiplies.
-    ref: list[Any] | None = None
-    times: Any = None
-
-    @classmethod
-    def of(
-        cls,
-        data: Any,
-        contrasts: Any = None,
-        *,
-        levels: Any = None,
-        spans_intercept: bool = True,
-    ) -> "Categorical":
-        import pandas as pd
-
-        if np.ndim(data) != 1:
-            raise TypeError("its first argument must be one column.")
-        return cls(pd.Series(data), contrasts, levels, spans_intercept)
-
-    def take(self, rows: Array) -> "Categorical":
-        times = None if self.times is None else self.times[rows]
-        return replace(self, values=self.values.iloc[rows], times=times)
-
-
-class Basis(dict[Any, Array]):
-    """The columns of a spline or a polynomial, by their numbers."""
-
-    spans_intercept = False
-
-    @classmethod
-    def of(cls, made: Any) -> Any:
-        """Unwrap what a transform of formulaic returns."""
-        known, made = (
-            getattr(made, "__formulaic_metadata__", None),
-            getattr(made, "__wrapped__", made),
-        )
-        if known is None:
-            return made
-        if not isinstance(made, dict):
-            made = zip(known.column_names, made.T, strict=True)
-        basis = cls(made)
-        basis.spans_intercept = known.spans_intercept
-        return basis
-
-    def __getitem__(self, key: Any) -> Array:
-        if isinstance(key, tuple):
-            return np.column_stack([*self.values()])[key]
-        return super().__getitem__(key)
-
-
-def indicators(factor: Any, var: Any = None, ref: Any = None) -> Categorical:
-    """Return fixest's i(): a dummy for each level but `ref`, times `var`."""
-    if ref is None and not getattr(var, "shape", ()):
-        var, ref = None, var
-    if var is not None and (
-        is_categorical(var) or np.asarray(var).dtype.kind not in "fiub"
-    ):
-        raise TypeError(
-            "its second argument must hold numbers. For categories g, write "
-            "i(f, ref=...):g, or pick one as in i(f, g == 'a')."
-        )
-    found = Categorical.of(factor, spans_intercept=var is None and ref is None)
-    times = None if var is None else np.asarray(var, float)
-    return replace(found, ref=plain_labels(np.array(as_list(ref), object)), times=times)
 
 
 def _levels(title: str, values: Any) -> tuple[list[Any], Array]:
@@ -163,6 +90,8 @@ def _full_rank(
 
 def _product(factors: Sequence[Named]) -> Named:
     """Multiply each column of one factor by each of the others, the first fastest."""
+    if len(factors) == 1:
+        return factors[0]
     picks = (picked[::-1] for picked in product(*reversed(factors)))
     return [
         (

@@ -16,7 +16,6 @@ from skgmm._data.frames import (
     as_array,
     as_frame,
     as_series,
-    check_aligned,
     dense,
     is_numbered,
     pandas_index,
@@ -26,7 +25,7 @@ from skgmm._data.frames import (
 )
 from skgmm._data.labels import is_missing, label_values
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import as_list, is_integer, listing, locate
+from skgmm._utils.validation import as_list, is_integer, locate
 from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import DataWarning
 
@@ -190,10 +189,7 @@ class Columns:
         if wanted and any(name.endswith(f"__{wanted[0]}") for name in self.names):
             hint = f" A ColumnTransformer has prefixed it. {SET_OUTPUT}"
         elif wanted and self._is_term(wanted[0]):
-            hint = (
-                " It takes columns, and no terms. Add the term to X as a column, or "
-                "write the model as a formula if the estimator takes one."
-            )
+            hint = " It takes columns, and no terms. Add the term to X as a column."
         return locate(option, keys, self.names, "column", hint, self.width)
 
     def _is_term(self, key: str) -> bool:
@@ -442,38 +438,3 @@ def is_number(value: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return True
-
-
-def _in_order_of(target: Columns, names: Sequence[str]) -> Columns:
-    """Give several outcomes the order that they had in the fit."""
-    given = target.names[: target.width]
-    if not target.labelled or len(given) != len(names) or given == list(names):
-        return target
-    if sorted(given) != sorted(names):
-        raise ValueError(
-            f"y must have the columns {listing(names)} of the fit; got "
-            f"{listing(given)}. Rename them, or pass an array in that order."
-        )
-    return Columns(target.frame[:, [*map(given.index, names)]].to_native(), "y")
-
-
-def read_target(y: Any, X: Columns, names: Sequence[str] = ()) -> Columns:
-    """Read y as a table, aligned with X, whose columns are any `names` of a fit."""
-    if hasattr(y, "iloc") and y.ndim == 1:
-        name = y.name if isinstance(y.name, str) and y.name else "y"
-        target = Columns(y.to_frame(name), "y")
-    elif (series := as_series(y)) is not None:
-        name = series.name if isinstance(series.name, str) and series.name else "y"
-        target = Columns(series.alias(name).to_frame().to_native(), "y")
-    elif as_frame(y) is not None:
-        target = _in_order_of(Columns(y, "y"), names)
-    else:
-        array = y if hasattr(y, "toarray") or isinstance(y, np.ndarray) else as_array(y)
-        target = Columns(array.reshape(-1, 1) if array.ndim < 2 else array, "y")
-    if target.length != X.length:
-        raise ValueError(
-            "X and y have inconsistent numbers of samples: "
-            f"{X.length} and {target.length} rows. Give y one entry per row of X."
-        )
-    check_aligned(X.native, y, "y")
-    return target

@@ -33,12 +33,14 @@ def some_rows(columns: Sequence[Any], rows: Rows) -> Array:
 def stored_precision(values: Array, rounded: Any = False) -> Array:
     """Return the relative rounding of columns that were once in single precision.
 
-    Their type need not show it. Whole numbers that single precision holds are exact.
-    Those that are known to be `rounded` were computed from such columns.
+    Their type need not show it. Whole numbers that single precision holds are exact,
+    as are those with bits to spare, such as 1990.25. Columns that are `rounded` were
+    computed from single precision.
     """
     with np.errstate(over="ignore"):
         single = (values.astype(np.float32) == values).all(axis=0)
     exact = ((values == np.round(values)) & (np.abs(values) <= 2**24)).all(axis=0)
+    exact |= (np.frexp(values)[0] * 2**16 % 1 == 0).all(axis=0)
     return SINGLE_EPS * ((single | rounded) & ~exact)
 
 

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from skgmm._data import expression, operators
-from skgmm._data.coding import Basis, Categorical, indicators
 from skgmm._data.expression import FILLS, TESTS, Factor, called, is_window, name_of
 from skgmm._data.labels import match_levels, plain_label
 from skgmm._data.neighbours import Neighbours
@@ -23,10 +22,13 @@ from skgmm._data.series import as_variable, lacks_value
 from skgmm._data.values import (
     NO_DATA,
     UNDEFINED,
+    Basis,
+    Categorical,
     Value,
     each_column,
     has_rows,
     in_row_order,
+    indicators,
     worst,
 )
 from skgmm._utils.linalg import Array
@@ -96,11 +98,22 @@ class Evaluator:
             self._columns[name] = Value(values, np.int8(NO_DATA) * lacks_value(values))
         return self._columns[name]
 
+    def _bare(self, name: str) -> Value:
+        """Return a column that stands alone. One of floats needs no pandas for that."""
+        X, learnt = self.data.X, self.data.learnt
+        values = X.plain(X.names.index(name)) if name in X.names else None
+        coded = name in learnt.get("categorical", ()) or name in learnt.get(
+            "categories", ()
+        )
+        if values is None or values.dtype != float or coded:
+            return self.column(name)
+        return Value(values, np.int8(NO_DATA) * np.isnan(values))
+
     def __call__(self, factor: Factor) -> Value:
+        if factor.column is not None:
+            return self._bare(factor.column)
         for name, _ in factor.reads:
             self.column(name)
-        if factor.column is not None:
-            return self.column(factor.column)
         tests = (node for node in ast.walk(factor.tree) if called(node) in TESTS)
         self._tested = {name_of(x) for n in tests if (x := expression.receiver(n))}
         try:
@@ -237,7 +250,7 @@ class Evaluator:
         ):
             data = self._by_group(key, owner.data, *args, **options)
         else:
-            data = func(*args, **options)
+            data = func(*operators.arguments(func, args), **options)
             self.relative += [key] * (name in _RELATIVE)
         cause = worst([owner, *given, *named.values()])
         if name in TESTS | FILLS and cause is not None:

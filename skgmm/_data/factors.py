@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._data.coding import Categorical, Coder, Named
+from skgmm._data.coding import Coder, Named
 from skgmm._data.columns import Columns, is_number
 from skgmm._data.dataset import MISSING, Dataset, take, without
 from skgmm._data.design import stored_precision
@@ -19,7 +19,7 @@ from skgmm._data.interactions import titled
 from skgmm._data.neighbours import Neighbours
 from skgmm._data.series import is_categorical
 from skgmm._data.time import read_rows
-from skgmm._data.values import NO_DATA, UNDEFINED, Value
+from skgmm._data.values import NO_DATA, UNDEFINED, Categorical, Value
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
@@ -178,5 +178,4 @@ def _is_single(value: Value) -> bool:
     if value.data.dtype != float:
         return False
     some = value.data.iloc[:: max(1, len(value.data) // 1024)].dropna().to_numpy()
-    # Halves and quarters fit into single precision too, and are exact there.
-    return bool(stored_precision(some[:, None])[0] and (np.frexp(some)[0] * 2**20 % 1).any())
+    return bool(stored_precision(some[:, None])[0])

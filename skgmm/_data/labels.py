@@ -150,11 +150,12 @@ def _spellings(title: str, found: list[Any], notes: Diagnostics) -> dict[Any, An
     return same
 
 
-def _refuse_missing(title: str, count: int) -> None:
+def _refuse_missing(title: str, count: int, droppable: bool = True) -> None:
     if count:
+        drop = ', or set missing="drop"' * droppable
         raise ValueError(
-            f"{title} is missing (NaN) or infinite in {count} rows. Give them labels, "
-            'drop them, or set missing="drop".'
+            f"{title} is missing (NaN) or infinite in {count} rows. Give them labels "
+            f"or remove them{drop}."
         )
 
 
@@ -170,7 +171,8 @@ def encode(title: str, labels: Any, notes: Diagnostics) -> tuple[Array, Array]:
     """
     values = label_values(labels)
     if values.dtype.kind in "fMm":
-        _refuse_missing(title, int(np.count_nonzero(~np.isfinite(values))))
+        count = int(np.count_nonzero(~np.isfinite(values)))
+        _refuse_missing(title, count, bool(count and np.isnan(values).any()))
     order = category_order(labels)
     if values.dtype.kind not in "OUST" and order is None:
         return _encode_numbers(values)

@@ -85,6 +85,14 @@ def arithmetic(symbol: type, left: Any, right: Any) -> Any:
     return ARITHMETIC[symbol](left, right)
 
 
+def arguments(func: Any, given: list[Any]) -> list[Any]:
+    """NumPy would add truth values as "or", and take their exp in half precision."""
+    numeric = isinstance(func, np.ufunc) and any(t[-1] == "d" for t in func.types)
+    if not numeric or func in (np.maximum, np.minimum):
+        return given
+    return [value * 1.0 if dtype_kind(value) == "b" else value for value in given]
+
+
 def truth(data: Any) -> Any:
     """Read a 0/1 column as truth values. Its missing rows have a cause already."""
     import pandas as pd

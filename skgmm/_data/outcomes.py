@@ -1,12 +1,51 @@
-"""A formula's outcome, which X or y may hold."""
+"""The outcome: y as it is passed, and a formula's, which X or y may hold."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from skgmm._data.columns import Columns
 from skgmm._data.dataset import Dataset
 from skgmm._data.formula import Formula, variables
+from skgmm._data.frames import as_array, as_frame, as_series, check_aligned
 from skgmm._utils.validation import listing
+
+
+def _in_order_of(target: Columns, names: Sequence[str]) -> Columns:
+    """Give several outcomes the order that they had in the fit."""
+    given = target.names[: target.width]
+    if not target.labelled or len(given) != len(names) or given == list(names):
+        return target
+    if sorted(given) != sorted(names):
+        raise ValueError(
+            f"y must have the columns {listing(names)} of the fit; got "
+            f"{listing(given)}. Rename them, or pass an array in that order."
+        )
+    return Columns(target.frame[:, [*map(given.index, names)]].to_native(), "y")
+
+
+def read_target(y: Any, X: Columns, names: Sequence[str] = ()) -> Columns:
+    """Read y as a table, aligned with X, whose columns are any `names` of a fit."""
+    if hasattr(y, "iloc") and y.ndim == 1:
+        name = y.name if isinstance(y.name, str) and y.name else "y"
+        target = Columns(y.to_frame(name), "y")
+    elif (series := as_series(y)) is not None:
+        name = series.name if isinstance(series.name, str) and series.name else "y"
+        target = Columns(series.alias(name).to_frame().to_native(), "y")
+    elif as_frame(y) is not None:
+        target = _in_order_of(Columns(y, "y"), names)
+    else:
+        array = y if hasattr(y, "toarray") or isinstance(y, np.ndarray) else as_array(y)
+        target = Columns(array.reshape(-1, 1) if array.ndim < 2 else array, "y")
+    if target.length != X.length:
+        raise ValueError(
+            "X and y have inconsistent numbers of samples: "
+            f"{X.length} and {target.length} rows. Give y one entry per row of X."
+        )
+    check_aligned(X.native, y, "y")
+    return target
 
 
 def with_outcome(data: Dataset, formula: Formula) -> Dataset:

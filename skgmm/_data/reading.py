@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._data.columns import Columns, read_target
+from skgmm._data.columns import Columns
 from skgmm._data.data_spec import DataSpec, Resample
 from skgmm._data.dataset import MISSING, Dataset, take, without
 from skgmm._data.frames import as_series, check_aligned, pandas_index
 from skgmm._data.interactions import cluster_columns, read_cells, titled
 from skgmm._data.labels import label_values
+from skgmm._data.outcomes import read_target
 from skgmm._data.panel import index_levels, read_panel
 from skgmm._data.rows import Rows, as_weights, read_weights
 from skgmm._data.time import index_periods, note_index, note_spacing, read_rows
@@ -216,6 +217,12 @@ def order_notes(data: Dataset, serial: bool) -> Diagnostics:
     if data.time is not None:
         note_spacing(*titled(X, "time", data.time), notes)
         return notes
+    if serial and data.entity is not None:
+        notes.add(
+            DataWarning,
+            "`entity` is set without `time`, so the covariance's lags run from one "
+            "unit into the next. Name the periods in `time`, or use `clusters`.",
+        )
     note_index(pandas_index(X.native), notes, serial)
     if notes or MISSING not in data.dropped:
         return notes

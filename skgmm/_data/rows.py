@@ -226,9 +226,10 @@ def read_weights(sample_weight: Any, weight_type: str, length: int) -> dict[str,
     weights = as_weights(sample_weight, length)
     bad = np.count_nonzero(~(np.isfinite(weights) & (weights >= 0)))
     if bad:
+        drop = ', or for NaN set missing="drop"' * bool(np.isnan(weights).any())
         raise ValueError(
-            f"`sample_weight` is negative, NaN or infinite in {bad} rows. Drop "
-            'them, give them weight zero, or for NaN set missing="drop".'
+            f"`sample_weight` is negative, NaN or infinite in {bad} rows. Drop them or "
+            f"give them weight zero{drop}."
         )
     used = weights > 0
     if not used.any():

@@ -41,9 +41,15 @@ def _evaluated(
     """Return the data with the formulas' outcomes, and the factors in their rows."""
     source = with_history(data) if data.lagged else data
     whole = source is data
-    for formula in formulas if targets else ():
+    for formula in formulas if targets or data.lagged else ():
         data = with_outcome(data, formula)
         source = data if whole else with_outcome(source, formula)
+        absent = {*variables(formula.targets)} - {*data.X.names}
+        if not targets and (absent := absent & {*variables(terms)}):
+            raise ValueError(
+                f"`formula` takes lags of the outcome {listing(absent)}, so "
+                "predictions need it as a column of X. Add it."
+            )
     if not data.lagged:
         # Centres and knots are those of the rows that are used.
         needed = dict.fromkeys(name for f in factors_of(terms) for name in f.needed)
@@ -69,6 +75,7 @@ def _usable(
     factors.check(X, drop, weighed)
     if (cause > 0).all() and (cause == NO_LAG).any():
         step = "" if factors.grid is None else f" {factors.grid.describe_step()}"
+        step = step if data.training else " Pass the earlier periods too."
         raise ValueError(f"No row has all the lags that `formula` takes.{step}")
     lacking = cause > NO_LAG
     if drop and data.lagged and not predicting:

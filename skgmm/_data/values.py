@@ -2,18 +2,101 @@
 
 import copy
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skgmm._data.coding import Categorical
+from skgmm._data.labels import plain_labels
 from skgmm._data.operators import dtype_kind
-from skgmm._data.series import lacks_value
+from skgmm._data.series import is_categorical, lacks_value
 from skgmm._utils.linalg import Array
+from skgmm._utils.validation import as_list, listing
 
 # Why a row has no value. Of several causes, the last in this list counts.
 NO_LAG, UNDEFINED, NO_DATA = 1, 2, 3
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """What C(...) and i(...) return. Their levels wait until the rows are known."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Any = None
+    spans_intercept: bool = True
+    # Of i(...) alone: the levels without a dummy, and the column that multiplies.
+    ref: list[Any] | None = None
+    times: Any = None
+
+    @classmethod
+    def of(
+        cls,
+        data: Any,
+        contrasts: Any = None,
+        *,
+        levels: Any = None,
+        spans_intercept: bool = True,
+    ) -> "Categorical":
+        import pandas as pd
+
+        if np.ndim(data) != 1:
+            raise TypeError("its first argument must be one column.")
+        return cls(pd.Series(data), contrasts, levels, spans_intercept)
+
+    def take(self, rows: Array) -> "Categorical":
+        times = None if self.times is None else self.times[rows]
+        return replace(self, values=self.values.iloc[rows], times=times)
+
+
+class Basis(dict[Any, Array]):
+    """The columns of a spline or a polynomial, by their numbers."""
+
+    spans_intercept = False
+
+    @classmethod
+    def of(cls, made: Any) -> Any:
+        """Unwrap what a transform of formulaic returns."""
+        known, made = (
+            getattr(made, "__formulaic_metadata__", None),
+            getattr(made, "__wrapped__", made),
+        )
+        if known is None:
+            return made
+        if not isinstance(made, dict):
+            made = zip(known.column_names, made.T, strict=True)
+        basis = cls(made)
+        basis.spans_intercept = known.spans_intercept
+        return basis
+
+    def __getitem__(self, key: Any) -> Array:
+        if isinstance(key, tuple):
+            return np.column_stack([*self.values()])[key]
+        return super().__getitem__(key)
+
+
+def indicators(
+    factor: Any, var: Any = None, ref: Any = None, **others: Any
+) -> Categorical:
+    """Return fixest's i(): a dummy for each level but `ref`, times `var`."""
+    if others:
+        raise TypeError(
+            f"i() takes `ref`, and not {listing(others)}. To bin levels, write "
+            "i(x.clip(-5, 5), ref=-1)."
+        )
+    if ref is None and not getattr(var, "shape", ()):
+        var, ref = None, var
+    if var is not None and (
+        is_categorical(var) or np.asarray(var).dtype.kind not in "fiub"
+    ):
+        raise TypeError(
+            "its second argument must hold numbers. For categories g, write "
+            "i(f, ref=...):g, or pick one as in i(f, g == 'a')."
+        )
+    found = Categorical.of(factor, spans_intercept=var is None and ref is None)
+    times = None if var is None else np.asarray(var, float)
+    return replace(found, ref=plain_labels(np.array(as_list(ref), object)), times=times)
 
 
 class Value(NamedTuple):

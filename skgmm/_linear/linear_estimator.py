@@ -125,19 +125,16 @@ class LinearEstimator(MomentEstimator):
         spec = self.make_spec().data
         if self.scoring is None:
             emit(r2_notes(self, spec.serial))
+        y = self._permuted(X, y)
         observed, weights = observed_outcomes(
-            self,
-            spec,
-            X,
-            self._permuted(X, y),
-            self._weights(sample_weight, "The score"),
+            self, spec, X, y, self._weights(sample_weight, "The score")
         )
         kept = ~(np.isnan(observed).any(axis=1) & spec.drop)
         if weights is not None:
             kept &= (weights != 0) & ~(np.isnan(weights) & spec.drop)
         # Rows that do not count need no warning of their effects.
         own = type(self).predict is LinearEstimator.predict
-        predicted = linear_prediction(self, X, kept) if own else self.predict(X)
+        predicted = linear_prediction(self, X, y, kept) if own else self.predict(X)
         predicted = predicted.reshape(len(predicted), -1)
         kept &= ~np.isnan(predicted).any(axis=1)
         if not kept.any():

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skgmm._data.columns import Columns, read_target
+from skgmm._data.columns import Columns
 from skgmm._data.data_spec import DataSpec
 from skgmm._data.dataset import Dataset, in_given_order, require_y
+from skgmm._data.outcomes import read_target
 from skgmm._data.pipeline import with_derived
 from skgmm._data.reading import weight_values
 from skgmm._data.rows import Rows
@@ -49,14 +50,14 @@ def _with_derived(fit: Any, spec: DataSpec, X: Columns, y: Any, part: str) -> Da
     return with_derived(data, y, (part,))
 
 
-def linear_prediction(fit: Any, X: Any, wanted: Any = True) -> Array:
+def linear_prediction(fit: Any, X: Any, y: Any = None, wanted: Any = True) -> Array:
     """Predict. Rows that are not `wanted` get no fixed effect, and no warning."""
     check_is_fitted(fit)
     needed = sorted({j for listed in fit._columns_["equations"] for j in listed} - {-1})
     absorbed, data, spec = "absorb" in fit._reading_, None, fit.make_spec().data
     if fit._columns_.get("by_name"):
         given = _named(fit, X)
-        data = _with_derived(fit, spec, given, None, "endogenous")
+        data = _with_derived(fit, spec, given, y, "endogenous")
         table, coefficients = data.X, fit.coef_
         present = table.latest(fit.coef_names_)
     else:

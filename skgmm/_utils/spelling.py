@@ -8,7 +8,7 @@ from functools import cached_property
 _PIECES = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|\[[^][]*\]|::|\w+|\s+|.""", re.DOTALL)
 _POWER = re.compile(r"([^\W\d][\w.]*)\s*(?:\^|\*\*)\s*(\d[\d.]*)")
 _LAG_CALL = re.compile(r"lag\(([^,]+?)(?:,(\d+))?\)")
-_OPERATOR = re.compile(r"(?<![\w.`])([LFD])\.")
+_OPERATOR = re.compile(r"(?<![\w.`])(?:[LFD]\d*\.)+")
 _NUMPY = re.compile(r"(?<![\w.`])(?:np|numpy)\.(?=\w+\()")
 _WORDS = re.compile(r"([^\W\d_]+)")
 
@@ -35,7 +35,8 @@ def _standard(factor: str) -> str:
         factor = f"I({power[1]}**{power[2]})"
     if lag := _LAG_CALL.fullmatch(factor):
         factor = f"L{lag[2] or 1}.{lag[1]}"
-    return _NUMPY.sub("", _OPERATOR.sub(r"\g<1>1.", factor))
+    factor = _OPERATOR.sub(lambda m: re.sub(r"(?<!\d)\.", "1.", m[0]), factor)
+    return _NUMPY.sub("", factor)
 
 
 def _is_slip(typed: str, name: str) -> bool:

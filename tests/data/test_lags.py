@@ -266,3 +266,20 @@ def test_entity_is_no_factor():
     X, returns = F[["firm", "year", "x"]], F[["y", "w", "z0"]]
     fit = LinearFactorModel(**PANEL).fit(X, returns)
     assert_same_fit(fit, LinearFactorModel().fit(X[["x"]], returns))
+
+
+def test_an_outcome_that_comes_as_y_has_lags_too():
+    X, right = F.drop(columns="y"), fitted("y ~ L1.y + D.L.x")
+    fit = GMMRegressor(formula="y ~ L1.y + D.L.x", **PANEL).fit(X, F.y)
+    assert fit.score(X, F.y) == pytest.approx(right.score(F))
+    assert fit.wald_test(["L.y", "D.L.x"]) == right.wald_test({1: 0, 2: 0})
+    with pytest.raises(ValueError, match="need it as a column"):
+        fit.predict(X)
+
+
+def test_a_kernel_in_a_panel_needs_the_periods():
+    assert_same_fit(
+        fitted("y ~ x", bandwidth=1), fitted("y ~ x", bandwidth=1, entity=None)
+    )
+    with pytest.warns(DataWarning, match="without `time`"):
+        fitted("y ~ x", time=None, bandwidth=1)

@@ -42,6 +42,8 @@ def by_hand(y, *columns):
         ("I(2 * w^2 + 1)", 2 * F.w**2 + 1),
         ("I(a + b)", 1 * F.a + F.b),
         ("I(a - b)", 1 * F.a - F.b),
+        ("np.add(a, b)", 1 * F.a + F.b),
+        ("np.exp(a)", np.exp(1.0 * F.a)),
         ("I(-a)", -1 * F.a),
         ("I((w > 0) + (z0 > 0))", 1 * (F.w > 0) + (F.z0 > 0)),
         ("I(a & year > 2003)", F.a & (F.year > 2003)),

@@ -141,12 +141,13 @@ def check_within_units(data: Dataset, evaluate: Evaluate) -> None:
         )
     after_gap = (panel.history == 0) & (np.diff(panel.unit, prepend=-1) == 0)
     after_gap &= present & np.isfinite(before).all(axis=1)
-    if data.usable is not None and (count := np.sum(after_gap & data.usable)):
+    count = np.sum(after_gap & (True if data.usable is None else data.usable))
+    if count and (data.usable is not None or depends_on_order(data, evaluate)):
         data.X.notes.add(
             DataWarning,
             f"The function takes lags, and has a result in {count} rows whose unit "
-            "lacks the period before. A shift by rows jumps across such gaps. Add the "
-            "absent rows with NaN in them, or make the lags as columns of X.",
+            "lacks the period before. A shift by rows jumps across such gaps. Give "
+            "each unit a row for every period, with its labels and weight, or make the lags as columns of X.",
         )
 
 

@@ -22,7 +22,7 @@ from skgmm.exceptions import DataWarning
 Named = list[tuple[str, Array]]
 
 
-def _levels(title: str, values: Any) -> tuple[list[Any], Array]:
+def levels_of(title: str, values: Any) -> tuple[list[Any], Array]:
     """Return the levels that occur, in their order, and each row's place among them."""
     if is_categorical(values):
         used, codes = np.unique(values.cat.codes, return_inverse=True)
@@ -179,7 +179,7 @@ class Coder:
         """Return the levels of the fit, and each row's place among them or -1."""
         title, present = self._title(factor), np.flatnonzero(~self.lacking[factor])
         found, codes = (
-            _levels(title, value.values.iloc[present])
+            levels_of(title, value.values.iloc[present])
             if len(present)
             else ([], present)
         )
@@ -258,6 +258,7 @@ class Coder:
         self.events[factor.name] = {
             "axis": axis,
             "levels": levels,
+            "times": value.times is not None,
             "names": [name if i in kept else None for i, name in enumerate(names)],
         }
         return [names[i] for i in kept], np.eye(len(levels))[:, kept]

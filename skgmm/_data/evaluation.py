@@ -163,6 +163,8 @@ class Evaluator:
         match node:
             case ast.Name(name) if name in _functions():
                 return Value(_functions()[name])
+            case ast.Name("L" | "F"):
+                raise NameError("write L1.x, or L(1/3).x as a whole term on the right.")
             case ast.Name(name):
                 raise NameError(
                     f"there is no function {name!r}. A term can use the columns, `np` "

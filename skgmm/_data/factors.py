@@ -1,23 +1,23 @@
 """The factors of some terms on a data set, and what is doubtful about them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from skgmm._data.coding import Coder, Named
+from skgmm._data.coding import Coder, Named, levels_of
 from skgmm._data.columns import Columns, is_number
 from skgmm._data.dataset import MISSING, Dataset, take, without
-from skgmm._data.design import stored_precision
 from skgmm._data.evaluation import Evaluator
 from skgmm._data.expression import Factor
 from skgmm._data.formula import Term, factors_of, variables
 from skgmm._data.grid import Grid
 from skgmm._data.interactions import titled
+from skgmm._data.labels import match_levels
 from skgmm._data.neighbours import Neighbours
-from skgmm._data.series import is_categorical
+from skgmm._data.series import is_categorical, is_single
 from skgmm._data.time import read_rows
 from skgmm._data.values import NO_DATA, UNDEFINED, Categorical, Value
 from skgmm._utils.linalg import Array
@@ -90,7 +90,7 @@ class Factors:
         computed = [
             (f,) for term in terms for f in term if f.column is None or term[1:]
         ]
-        single = [n for n in variables(computed) if _is_single(evaluate.column(n))]
+        single = [n for n in variables(computed) if is_single(evaluate.column(n).data)]
         return cls(option, values, learnt, evaluate.relative, grid, frozenset(single))
 
     def take(self, rows: Array) -> "Factors":
@@ -101,6 +101,24 @@ class Factors:
         """Return why each row lacks a factor, or 0."""
         causes = [value.cause for value in self.values.values()]
         return np.max([np.zeros(length, np.int8), *causes], axis=0)
+
+    def _labels(self) -> Iterator[tuple[str, Array, list[Any], Array]]:
+        """Yield each categorical factor's name, rows with a value, levels and codes."""
+        for factor, (data, cause, _) in self.values.items():
+            values = data.values if isinstance(data, Categorical) else data
+            rows = np.flatnonzero(cause == 0)
+            if len(rows) and (values is not data or is_categorical(data)):
+                yield factor.name, rows, *levels_of(factor.name, values.iloc[rows])
+
+    def levels(self) -> dict[str, list[Any]]:
+        return {name: levels for name, _, levels, _ in self._labels()}
+
+    def with_levels(self, levels: dict[str, list[Any]], length: int) -> Array:
+        """Tell which rows have any of these levels."""
+        found = np.zeros(length, bool)
+        for name, rows, own, codes in self._labels() if levels else ():
+            found[rows] |= (match_levels(own, levels.get(name, [])) >= 0)[codes]
+        return found
 
     def _having(self, cause: int) -> list[Factor]:
         return [f for f, value in self.values.items() if np.any(value.cause == cause)]
@@ -172,10 +190,3 @@ class Factors:
         numbers = not isinstance(value, Categorical) and value.dtype.kind in "fiub"
         coded = name in self.learnt.get("categories", ())
         return X.names.index(name) if numbers and not coded else None
-
-
-def _is_single(value: Value) -> bool:
-    if value.data.dtype != float:
-        return False
-    some = value.data.iloc[:: max(1, len(value.data) // 1024)].dropna().to_numpy()
-    return bool(stored_precision(some[:, None])[0])

@@ -4,7 +4,7 @@ formulaic works out the algebra of the terms. It sees a symbol in place of each 
 """
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -15,6 +15,7 @@ from skgmm._data.syntax import Effect, closing, outer, parse_effect, split
 EXAMPLE = '"y ~ w + [x ~ z]" or "y ~ w | firm + year | x ~ z"'
 LAG_RANGE = re.compile(r"([LlFf])\((-?\d+)[/:](-?\d+)\)\.")
 _POWER = re.compile(rf"\s*(?:\^|\*\*)\s*(-?{NUMBER}|\([-+*/\d.\s]+\))")
+ARITHMETIC = "Put a term with a number in I(...), as in I(2 * x) or I(x - 12)."
 _HOLE = "__instrumented__"
 
 Term = tuple[Factor, ...]
@@ -120,7 +121,7 @@ class Sums:
         symbols = [self._symbol(self._factor(text)) for text in texts]
         return f"({' + '.join(symbols)})" if span else f" {symbols[0]} "
 
-    def _algebra(self, text: str, dot: Sequence[str]) -> str:
+    def _algebra(self, text: str, dot: Sequence[str], nested: bool = False) -> str:
         """Return a sum with symbols in place of its factors."""
         out, i = "", 0
         while i < len(text):
@@ -128,11 +129,17 @@ class Sums:
             end = closing(text, i) if grouped else _factor_end(text, i)
             piece, power = text[i:end], _POWER.match(text, end)
             if grouped and not (power and not _is_crossing(piece[1:-1].strip())):
-                out += f"({self._algebra(piece[1:-1], dot)})"
+                out += f"({self._algebra(piece[1:-1], dot, True)})"
             elif piece == ".":
                 symbols = [self._symbol(Factor.of_column(name)) for name in dot]
                 out += f"({' + '.join(symbols) or 'v - v'})"
             elif re.fullmatch(NUMBER, piece):
+                before = out.rstrip()
+                intercept = piece in ("0", "1") and not (
+                    nested and before.endswith("-")
+                )
+                if not (intercept or before.endswith(("^", "**"))):
+                    raise ValueError(ARITHMETIC)
                 out += piece
             elif not piece:
                 end = i + (4 if text.startswith("%in%", i) else 1)
@@ -156,7 +163,7 @@ class Sums:
             ) from None
         found = [[f.expr for f in term.factors] for term in terms if str(term) != "1"]
         if not all(re.fullmatch(r"v\d+", f) for term in found for f in term):
-            raise ValueError("Put a term with a number in I(...), as in I(2 * x).")
+            raise ValueError(ARITHMETIC)
         made = [tuple(self.factors[int(f[1:])] for f in term) for term in found]
         return made, len(found) < len(terms)
 
@@ -201,13 +208,21 @@ def _brackets(text: str) -> tuple[str, list[str]]:
     return text, found
 
 
-def _endogenous_reads(endogenous: list[Term], others: list[Term]) -> set[Any]:
-    """In x:w the endogenous variable is the one that no exogenous term stands for."""
+def _endogeneity(endogenous: list[Term], others: list[Term]) -> Callable[[Term], bool]:
+    """Return the test of whether a term holds an endogenous term or variable.
+
+    In x:w that variable is the one that no exogenous term stands for.
+    """
     each = [set(reads([term])) for term in endogenous]
+
+    def holds_term(term: Term) -> bool:
+        return any(used <= set(reads([term])) for used in each if used)
+
     # In D.x it is the later of the two values.
     alone = {min(used) for used in each if len({name for name, _ in used}) == 1}
-    vouched = set(reads(others))
-    return alone.union(*(used - vouched for used in each if not used & alone))
+    vouched = set(reads(term for term in others if not holds_term(term)))
+    inside = alone.union(*(used - vouched for used in each if not used & alone))
+    return lambda term: holds_term(term) or not inside.isdisjoint(reads([term]))
 
 
 def _without(terms: list[Term], others: list[Term]) -> list[Term]:
@@ -243,11 +258,7 @@ def _parse(text: str, names: Sequence[str], spare: Sequence[str]) -> Formula:
         )
     for term in set(targets).intersection(terms + endogenous + instruments):
         raise ValueError(f"The outcome {term_name(term)!r} is on the right side too.")
-    inside = _endogenous_reads(endogenous, terms + instruments)
-
-    def is_endogenous(term: Term) -> bool:
-        return bool(inside.intersection(reads([term])))
-
+    is_endogenous = _endogeneity(endogenous, terms + instruments)
     endogenous += _without([*filter(is_endogenous, terms)], endogenous)
     exogenous = _without(terms, endogenous)
     instruments = _without(instruments, exogenous)

@@ -206,7 +206,9 @@ def is_nested(codes: Array, clusters: Array) -> bool:
 
 
 def _match_key(label: Any) -> Any:
-    """Return what is the same for 1 and True, and for a date and its midnight."""
+    """Return what is the same for 1 and True, or for 0.3 in either precision."""
+    if isinstance(label, float) and label % 1 and float(np.float32(label)) == label:
+        return str(np.float32(label))
     if isinstance(label, tuple):
         return tuple(map(_match_key, label))
     return (

@@ -1,7 +1,9 @@
 """A formula's lags and windows, which take their values from the rows beside a row."""
 
 import ast
+import datetime
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,12 @@ from skgmm._data.expression import DIFFERENCE
 from skgmm._data.frames import pandas_index
 from skgmm._data.grid import Grid
 from skgmm._data.operators import arithmetic, dtype_kind
+from skgmm._data.panel import repeated_periods
 from skgmm._data.reading import order_notes
 from skgmm._data.series import lacks_value
 from skgmm._data.values import NO_LAG, Value, has_rows, in_row_order, worst
 from skgmm._utils.linalg import Array
+from skgmm.exceptions import DataWarning
 
 
 class Neighbours:
@@ -33,7 +37,16 @@ class Neighbours:
                 "a lag goes by `time`, and only `entity` is given. Name the column of "
                 "periods in `time`."
             )
-        return Grid.of(data.X, data.entity, data.time, data.learnt.get("places"))
+        known = data.learnt.get("places")
+        # Which days are holidays is told from the data, so new ones have their own.
+        days = [label for label in known or () if isinstance(label, datetime.date)]
+        daily = any(abs(b - a) == datetime.timedelta(1) for a, b in pairwise(days))
+        try:
+            return Grid.of(data.X, data.entity, data.time, known)
+        except ValueError:
+            if not daily:
+                raise
+            return Grid.of(data.X, data.entity, data.time)
 
     @property
     def used_grid(self) -> Grid | None:
@@ -48,6 +61,13 @@ class Neighbours:
                 "it takes the rows before, which in a panel belong to another unit. "
                 "Name the unit in `entity` and the period in `time`. For one series, "
                 "name its `time` alone."
+            )
+        if data.time is None and data.training and (name := repeated_periods(data.X)):
+            data.X.notes.add(
+                DataWarning,
+                f"The column {name!r} starts anew, as the periods of a panel do, but "
+                "the lags in `formula` run from row to row. Name the unit in `entity` "
+                "and the period in `time`. For one series, name its `time` alone.",
             )
 
     def use_row_order(self) -> None:

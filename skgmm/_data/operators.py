@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._data.series import is_categorical
+from skgmm._data.series import is_categorical, is_single
 from skgmm._data.time import read_periods
 from skgmm._utils.warnings import Diagnostics
 
@@ -50,6 +50,12 @@ def _comparable(left: Any, right: Any, ordering: bool) -> tuple[Any, Any]:
             "it compares text with a number. Convert the column, or put quotes around "
             "text alone."
         )
+    if all(numbers):
+        # In single precision 0.3 is another number, which a constant must match.
+        if is_single(left) and not dtype_kind(right):
+            right = np.float32(list(right) if np.iterable(right) else right).tolist()
+        elif is_single(right) and not dtype_kind(left):
+            left = float(np.float32(left))
     own = [v for v in (left, right) if is_categorical(v) and v.cat.ordered]
     order = [*own[0].cat.categories] if own else []
     if ordering and own and {*sides[0], *sides[1]} <= {*order}:

@@ -9,11 +9,13 @@ import numpy as np
 from skgmm._data.columns import Columns
 from skgmm._data.dates import readings
 from skgmm._data.frames import pandas_index
-from skgmm._data.labels import encode
+from skgmm._data.labels import encode, label_values
 from skgmm._data.time import read_periods
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
+
+PERIODS = "t", "time", "period", "date", "year", "wave"
 
 
 def _counted_from(starts: Array) -> Array:
@@ -86,12 +88,23 @@ def read_panel(X: Columns, entity: int, time: int | None) -> tuple[Array, Panel]
 
 def _looks_like_time(level: Any) -> bool:
     values = np.asarray(level)
-    if str(level.name).lower() in ("t", "time", "period", "date", "year", "month"):
+    if str(level.name).lower() in (*PERIODS, "month"):
         return True
     if values.dtype.kind in "iuf":
         return bool(1800 < values.min() <= values.max() < 2100)
     has_year = all(re.search(r"(?<!\d)(19|20)\d\d(?!\d)", str(v)) for v in values)
     return has_year and bool(readings(values))
+
+
+def repeated_periods(X: Columns) -> str | None:
+    """Return a column that is named as periods are, and runs through them again."""
+    for j, name in enumerate(X.names[: X.width]):
+        values = label_values(X.raw(j)) if name.lower() in PERIODS else np.empty(0, "U")
+        if values.dtype.kind in "iufM" and 2 * len(np.unique(values)) <= len(values):
+            rises, falls = values[1:] > values[:-1], values[1:] < values[:-1]
+            if rises.any() and falls.any():
+                return name
+    return None
 
 
 def index_levels(X: Columns, entity: Any, time: Any) -> tuple[Any, Any]:

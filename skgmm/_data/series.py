@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.columns import Columns
+from skgmm._data.design import stored_precision
 from skgmm._data.frames import as_series, take_rows
 from skgmm._data.labels import (
     category_order,
@@ -88,6 +89,14 @@ def as_variable(X: Columns, j: int, categorical: bool) -> Any:
 
 def is_categorical(values: Any) -> bool:
     return hasattr(getattr(values, "dtype", None), "categories")
+
+
+def is_single(values: Any) -> bool:
+    """Tell whether a column of floats was rounded to single precision."""
+    if getattr(values, "dtype", None) != np.float64 or np.ndim(values) != 1:
+        return False
+    some = np.asarray(values)[:: max(1, len(values) // 1024)]
+    return bool(stored_precision(some[~np.isnan(some), None])[0])
 
 
 def lacks_value(values: Any) -> Array:

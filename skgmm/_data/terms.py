@@ -15,6 +15,7 @@ from skgmm._data.dataset import (
     MISSING,
     Dataset,
     complete_rows,
+    expanded,
     learning,
     require_y,
     weighted_rows,
@@ -33,6 +34,23 @@ from skgmm._utils.warnings import emit
 from skgmm.exceptions import DataWarning
 
 WITHOUT_LAGS = "without their lags"
+MOST_REPEATED = 2_000_000
+
+
+def _counting_rows(data: Dataset, terms: list[Term]) -> Factors | None:
+    """Learn from the rows as often as their frequency weights say, if they have any."""
+    if data.rows.n <= data.rows.length:
+        return None
+    if data.rows.n > MOST_REPEATED:
+        data.X.notes.add(
+            DataWarning,
+            "The weights count too many rows to repeat, so centres, knots and "
+            "statistics in `formula` take each row once. To weight them, make those "
+            "terms as columns of X.",
+        )
+        return None
+    repeated = Factors.of(expanded(data), "formula", terms)
+    return Factors.of(learning(data, **repeated.learnt), "formula", terms)
 
 
 def _evaluated(
@@ -57,6 +75,8 @@ def _evaluated(
         needs_y = targets and not all(formula.targets for formula in formulas)
         source = data = weighted_rows(complete_rows(data, columns, needs_y))
     factors = Factors.of(source, "formula", terms)
+    if data.training and not data.lagged and factors.learnt["transforms"]:
+        factors = _counting_rows(data, terms) or factors
     if whole:
         return data, factors
     order = np.argsort(source.positions)
@@ -78,6 +98,8 @@ def _usable(
         step = step if data.training else " Pass the earlier periods too."
         raise ValueError(f"No row has all the lags that `formula` takes.{step}")
     lacking = cause > NO_LAG
+    if predicting:
+        lacking |= factors.with_levels(data.learnt.get("lost", {}), X.length)
     if drop and data.lagged and not predicting:
         lacking |= X.missing(effect_columns(X, data.learnt))
     if drop and data.lagged and needs_y:
@@ -156,6 +178,7 @@ def with_terms(
     data = replace(data, lagged=any(formula.lagged for formula in listed))
     given = data.X.length
     data, factors = _evaluated(data, listed, terms, "targets" in parts)
+    levels = factors.levels() if data.training and data.lagged else {}
     data, factors = _usable(data, factors, needs_y, predicting)
     for formula in listed if "targets" in parts else ():
         _require_numbers(data, formula, factors)
@@ -196,6 +219,9 @@ def with_terms(
     data = replace(data, equations=tuple(equations))
     if not data.training:
         return data
+    # Levels that only the rows without lags have, as the first year, get no prediction.
+    lost = {k: [v for v in levels[k] if v not in coder.categories[k]] for k in levels}
+    learnt |= {"lost": lost} if any(lost.values()) else {}
     learnt |= {"length": given} if factors.relative else {}
     return learning(data, variables=variables(terms), **learnt)
 

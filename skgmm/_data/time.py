@@ -171,7 +171,8 @@ def note_text(title: str, periods: Periods, notes: Diagnostics) -> None:
         notes.add(
             DataWarning,
             f"{title} holds text, which is put in the order {shown}, ..., "
-            f"{periods.labels[-1]!r}. That may not be the order in time. {CONVERT}",
+            f"{periods.labels[-1]!r}. That may not be the order in time, and no "
+            f"absent period can be seen. {CONVERT}",
         )
 
 

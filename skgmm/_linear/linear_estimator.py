@@ -129,7 +129,9 @@ class LinearEstimator(MomentEstimator):
         observed, weights = observed_outcomes(
             self, spec, X, y, self._weights(sample_weight, "The score")
         )
-        kept = ~(np.isnan(observed).any(axis=1) & spec.drop)
+        # A formula has refused missing values already, but for those of its lags.
+        checked = bool(spec.formulas and self._columns_.get("outcomes"))
+        kept = ~(np.isnan(observed).any(axis=1) & (spec.drop or checked))
         if weights is not None:
             kept &= (weights != 0) & ~(np.isnan(weights) & spec.drop)
         # Rows that do not count need no warning of their effects.

@@ -373,9 +373,9 @@ class DynamicPanelGMM(MomentEstimator):
         lags, variables = self._panel_["own_lags"], self._panel_["variables"]
         if other := self._panel_.get("of_outcome"):
             raise ValueError(
-                f"The terms {listing(other)} are made of the outcome, but are no plain "
-                "lags of it, so the long run has no one formula. Write it out for "
-                "`delta_method`."
+                f"The terms {listing(other)} are made of the outcome or of another "
+                "regressor, but are no plain lags of it. So the long run has no one "
+                "formula: write it out for `delta_method`."
             )
         if not variables:
             raise ValueError("The model has no regressor but lags of the outcome.")

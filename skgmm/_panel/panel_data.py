@@ -169,12 +169,19 @@ class PanelData:
         roles, X = self.roles, self.data.X
         origins = ready_made_lags(self.grid, roles.regressors, roles.dependent)
         outcome = {name for name, _ in self.reader.variables(roles.dependent)}
+        read = {
+            term: {name for name, _ in self.reader.variables(origin)}
+            for term, origin in origins.items()
+        }
         own_lags, variables, other = {}, dict[str, list[int]](), []
         for i, term in enumerate(roles.regressors, roles.constant):
-            column, lag = origin = origins[term]
+            column, lag = origins[term]
             if column == roles.dependent.column:
                 own_lags[i] = lag
-            elif outcome <= {name for name, _ in self.reader.variables(origin)}:
+            elif outcome <= read[term] or (
+                term.column in self.reader.windows
+                and any(read[term] & read[t] for t in read if t.column != term.column)
+            ):
                 other.append(term.name(X))
             else:
                 variables.setdefault(X.names[column], []).append(i)

@@ -12,12 +12,15 @@ from skgmm._data.dataset import Dataset, learning
 from skgmm._data.expression import Factor
 from skgmm._data.factors import Factors
 from skgmm._data.grid import Grid, shifted
+from skgmm._data.syntax import split
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list
 
 LAG = re.compile(r"[Ll](?:(\d*)|\((\d+)[/:](\d+)\))\.(.+)")
 # The longest lag at which one column is compared with another.
 MOST_LAGS = 12
+# Columns are equal within this share of their size, as one may be single precision.
+SINGLE = 1e-6
 
 
 class Term(NamedTuple):
@@ -28,7 +31,9 @@ class Term(NamedTuple):
 
     def name(self, X: Columns) -> str:
         prefix = f"L{self.lag}." if self.lag > 0 else f"F{-self.lag}."
-        return prefix * bool(self.lag) + X.names[self.column]
+        name = X.names[self.column]
+        compound = self.column >= X.width and len(split(name, " ")) > 1
+        return prefix + (f"({name})" if compound else name) if self.lag else name
 
 
 @dataclass
@@ -37,7 +42,7 @@ class Terms:
 
     A lag of any one factor is that factor's column at a lag, so that L1.np.log(n) and
     np.log(L1.n) are both known as lags of np.log(n). `reads` has the variables behind
-    each added column, with their lags.
+    each added column, with their lags, and `windows` those that span many periods.
     """
 
     data: Dataset
@@ -45,6 +50,7 @@ class Terms:
     # Whether a missing value is let through.
     lenient: bool
     reads: dict[int, list[tuple[str, int]]] = field(default_factory=dict)
+    windows: set[int] = field(default_factory=set)
     _made: dict[tuple[frozenset[Factor], str], int] = field(default_factory=dict)
     _earlier: list[formula.Term] = field(default_factory=list)
 
@@ -108,8 +114,8 @@ class Terms:
         self._earlier += listed
         if not wanted:
             return {}
-        split = {t: t[0].unlagged() if len(t) == 1 else (None, 0) for t in wanted}
-        bases = {t: t if f is None else (f,) for t, (f, _) in split.items()}
+        parts = {t: t[0].unlagged() if len(t) == 1 else (None, 0) for t in wanted}
+        bases = {t: t if f is None else (f,) for t, (f, _) in parts.items()}
         used = {*formula.factors_of(bases.values())}
         others = [term for term in self._earlier if used.issuperset(term)]
         distinct = {frozenset(term): term for term in [*others, *bases.values()]}
@@ -130,9 +136,13 @@ class Terms:
                 X, [found] = factors.adding(X, [(base, columns[frozenset(base)])])
                 self._made |= dict(zip(keys, found, strict=True))
                 self.reads |= {j: formula.reads([base]) for j in found}
+                if any(
+                    f.lagged and len(f.reads) == 1 and not f.reads[0][1] for f in base
+                ):
+                    self.windows.update(found)
             places[base] = [self._made[key] for key in keys]
         self.data = learning(replace(data, X=X), **learnt)
-        return {t: [Term(j, split[t][1]) for j in places[bases[t]]] for t in wanted}
+        return {t: [Term(j, parts[t][1]) for j in places[bases[t]]] for t in wanted}
 
 
 def ready_made_lags(grid: Grid, terms: list[Term], dependent: Term) -> dict[Term, Term]:
@@ -142,22 +152,25 @@ def ready_made_lags(grid: Grid, terms: list[Term], dependent: Term) -> dict[Term
 
     def equal(A: Array, B: Array) -> bool:
         both = ~np.isnan(A + B)
-        return bool(np.allclose(A[both], B[both], 1e-6, 0))
+        size = np.abs(B[both]).max(initial=0)
+        return bool(np.allclose(A[both], B[both], 0, SINGLE * size))
 
     def is_lag(A: Array, B: Array, lag: int) -> bool:
-        if not equal(A[lag:, :8], B[:-lag, :8]) or not equal(A[lag:], B[:-lag]):
+        if not equal(A[:, :8], shifted(B[:, :8], lag)):
             return False
-        # Dummies of periods follow one another too, but are alike in all units.
-        shared = np.ma.masked_invalid(A + 0 * shifted(B, lag))
-        return bool(np.ma.ptp(shared, axis=1).any() and np.ma.ptp(shared, axis=0).any())
+        # Dummies of periods or events follow one another too, but each has one period.
+        shared = np.ma.masked_invalid(A + 0 * (B := shifted(B, lag)))
+        varies = np.ma.ptp(shared, axis=1).any() and np.ma.ptp(shared, axis=0).any()
+        return bool(varies and (shared != 0).sum(axis=0).max() > 1 and equal(A, B))
 
-    lags = range(1, min(grid.shape[0] - 1, MOST_LAGS + 1))
+    lags = range(min(grid.shape[0] - 1, MOST_LAGS + 1))
     source: dict[int, Term] = {}
-    for j in columns[1:]:
-        pairs = (Term(i, lag) for lag in lags for i in columns if i != j)
-        found = next(
-            (t for t in pairs if is_lag(values[j], values[t.column], t.lag)), None
+    for place, j in enumerate(columns[1:], 1):
+        # Of two equal columns, the first stands for both.
+        pairs = (
+            Term(i, k) for k in lags for i in columns[: None if k else place] if i != j
         )
+        found = next((t for t in pairs if is_lag(values[j], values[t[0]], t.lag)), None)
         source |= {} if found is None else {j: found}
 
     def origin(term: Term, seen: frozenset[int] = frozenset()) -> Term:

@@ -25,6 +25,11 @@ def _events(fits: Iterable[Any]) -> dict[str, list[tuple[str | None, Any]]]:
     found: dict[str, list[tuple[str | None, Any]]] = {}
     for fit in fits:
         events = fit._reading_.get("events", {})
+        # Beside i(year, treated), a plain i(year) only stands for the years' effects.
+        sloped = {event["axis"] for event in events.values() if event["times"]}
+        events = {
+            k: e for k, e in events.items() if e["times"] or e["axis"] not in sloped
+        }
         axes = [event["axis"] for event in events.values()]
         for term, event in events.items():
             pairs = [
@@ -118,16 +123,14 @@ class EstimatesDisplay(Display):
 
     def _draw_periods(self, ax: Any, periods: list[Any]) -> None:
         labels = [*dict.fromkeys([*periods, *self.references])]
-        numbers = all(isinstance(label, int | float) for label in labels)
-        if numbers:
-            place = {label: label for label in labels}
-        else:
-            order = read_periods("", np.array(labels, object), Diagnostics()).codes
-            place = dict(zip(labels, order, strict=True))
+        line = read_periods("", np.array(labels, object), Diagnostics())
+        places = line.codes if line.places is None else line.places[line.codes]
+        place = dict(zip(labels, places, strict=True))
         x = np.array([place[label] for label in periods], float)
         step = np.diff(np.unique(x)).min(initial=np.ptp(x) or 1)
         count = len(self.models)
         for i, (name, block) in enumerate(zip(self.models, self.values, strict=True)):
+            block = np.where(np.isnan(block[:, 1:2]), np.nan, block)  # not identified
             moved = x + 0.4 * step * (i - (count - 1) / 2) / count
             errors = np.abs(block[:, 1:] - block[:, :1]).T
             ax.errorbar(
@@ -142,7 +145,9 @@ class EstimatesDisplay(Display):
         )
         ax.axhline(0, color="0.6", linewidth=1, zorder=0)
         shown = sorted({*periods, *near}, key=place.__getitem__)
-        shown = shown[:: -(-len(shown) // (12 if numbers else 6))]
+        shown = shown[
+            :: -(-len(shown) // (12 if len(label_text(shown[-1])) < 5 else 6))
+        ]
         ax.set_xticks([place[p] for p in shown], [plain(label_text(p)) for p in shown])
         ax.set_xlabel(plain(self.axis))
         ax.set_ylabel(f"Estimate and {100 * self.level:g}% interval")

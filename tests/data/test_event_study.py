@@ -116,3 +116,10 @@ def test_the_plot_takes_dates_and_several_fits():
     assert_allclose(drawn(display)[1][:, 1], fits[1].params_[1:])
     assert EstimatesDisplay.from_estimators(fitted("y ~ i(region)")).periods is None
     plt.close("all")
+
+
+def test_the_plot_passes_over_period_effects_and_spaces_months_evenly():
+    frame = F.assign(t=F.year.map(lambda t: 201909 + t - 2000 + 88 * (t > 2003)))
+    fit = fitted("y ~ treated + i(t) + i(t, treated, ref=201911)", frame)
+    x = drawn(EstimatesDisplay.from_estimators(fit, params="t"))[0][:, 0]
+    assert_allclose(x - x[0], np.subtract(YEARS, 2000))

@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from panels import assert_same_fit, panel
+from sklearn.metrics import r2_score
 from sklearn.model_selection import GroupKFold, cross_val_score
 
 from skgmm import GMMRegressor, LinearFactorModel, NonlinearGMM, SystemGMM, inference
@@ -283,3 +284,29 @@ def test_a_kernel_in_a_panel_needs_the_periods():
     )
     with pytest.warns(DataWarning, match="without `time`"):
         fitted("y ~ x", time=None, bandwidth=1)
+
+
+@pytest.mark.parametrize(
+    "formula", ["D.y ~ x + C(year)", "F2.y ~ i(year) + [x ~ L1.x]"]
+)
+def test_rows_that_lags_used_up_do_not_stop_a_score(formula):
+    fit = fitted(formula, missing="raise")
+    predicted = fit.predict(F)
+    assert np.isnan(predicted[F.year == 2000]).all()
+    observed = F.y - lag("y") if formula[0] == "D" else lag("y", -2)
+    both = observed.notna() & ~np.isnan(predicted)
+    assert fit.score(F) == pytest.approx(r2_score(observed[both], predicted[both]))
+
+
+def test_a_panel_without_its_options_is_noticed():
+    with pytest.warns(DataWarning, match="'year' starts anew"):
+        GMMRegressor(formula="D.y ~ D.x").fit(panel())
+
+
+def test_new_trading_days_have_their_own_holidays():
+    days = pd.bdate_range("2019-10-01", periods=len(F) + 3)
+    days = days.drop(["2019-12-25", "2020-01-01", "2020-07-03"])
+    series = F.assign(day=days)
+    fit = fitted("y ~ L1.x", series[:150], entity=None, time="day")
+    late = series[200:]
+    assert_allclose(fit.predict(late), fit.params_[0] + fit.params_[1] * late.x.shift())

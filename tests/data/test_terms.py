@@ -92,6 +92,9 @@ def test_the_left_side_is_arithmetic(left, values):
         ("y ~ x + x:x", "write x\\^2"),
         ("y ~ x * x", "write x\\^2"),
         ("y ~ 2:x", "I\\(2 \\* x\\)"),
+        ("y ~ w * (x - 12)", "I\\(x - 12\\)"),
+        ("y ~ w * (x - 1)", "I\\(x - 12\\)"),
+        ("y ~ x - 12", "I\\(x - 12\\)"),
         ("y ~ x + y", "on the right side too"),
         ("y ~ region^2", "cannot be evaluated"),
         ("y ~ I(a ^ b)", "a != b"),
@@ -284,3 +287,27 @@ def test_quarters_of_years_are_exact():
     fit = fitted("y ~ t + t^2 + t^3", frame)
     right = fitted("y ~ poly(t, 3)", frame)
     assert_allclose(fit.predict(frame), right.predict(frame), atol=1e-4)
+
+
+@pytest.mark.parametrize("more", ["I(x / size):w", "I(x / size)^2"])
+def test_an_endogenous_term_of_two_columns_is_so_in_other_terms(more):
+    fit = fitted(f"y ~ w + size + {more} + [I(x / size) ~ z0 + z1 + z2 + z1:w + z1^2]")
+    assert fit.exogenous_ == ["w", "size"]
+
+
+def test_a_constant_is_compared_in_the_precision_of_its_column():
+    frame = F.assign(s=(F.firm % 6 / 10).astype("float32"), k=F.firm % 6)
+    for ours, theirs in [
+        ("I(s > 0.3)", "I(k > 3)"),
+        ("I(0.3 == s)", "I(k == 3)"),
+        ("s.isin([0.1, 0.3])", "k.isin([1, 3])"),
+        ("i(s, ref=0.3)", "i(k, ref=3)"),
+    ]:
+        assert_same_fit(fitted(f"y ~ {ours}", frame), fitted(f"y ~ {theirs}", frame))
+
+
+def test_statistics_count_repeated_rows():
+    model = GMMRegressor(formula="y ~ I(x > x.median()) + scale(w) + bs(z0, df=5)")
+    counts = np.where(F.x > 1, 5, 1)
+    right = clone(model).fit(F.loc[F.index.repeat(counts)])
+    assert_same_fit(model.fit(F, sample_weight=counts), right)

@@ -208,3 +208,21 @@ def test_very_many_instruments_are_refused_at_once():
     with pytest.raises(ValueError, match="3,082 instruments for 100 units.*collapse"):
         model().fit(long)
     assert model(collapse=True).fit(long).n_instruments_ == 79
+
+
+def test_the_long_run_knows_a_variable_under_another_name():
+    right = model(exogenous="L(0/1).x").fit(F).long_run_effects()
+    fit = model(
+        endogenous="L1.np.log(emp)",
+        exogenous=["x", "L1.log(wage)"],
+        gmm_instruments={"y": (2, None)},
+    )
+    assert_allclose(fit.fit(F).long_run_effects().estimate, right.estimate)
+    with pytest.raises(ValueError, match="another regressor"):
+        model(exogenous=["x", "x.rolling(2).mean()"]).fit(F).long_run_effects()
+    events = model(exogenous="i(time, treated, ref=[2000, 2001, 2003])").fit(F)
+    assert list(events.long_run_effects().index) == events.param_names_[:-1]
+
+
+def test_the_lag_of_a_difference_is_named_as_one():
+    assert model(dependent="y - z").fit(F).param_names_ == ["x", "L1.(y - z)"]

@@ -147,7 +147,8 @@ def check_within_units(data: Dataset, evaluate: Evaluate) -> None:
             DataWarning,
             f"The function takes lags, and has a result in {count} rows whose unit "
             "lacks the period before. A shift by rows jumps across such gaps. Give "
-            "each unit a row for every period, with its labels and weight, or make the lags as columns of X.",
+            "each unit a row for every period, with its labels and weight, or make "
+            "the lags as columns of X.",
         )
 
 

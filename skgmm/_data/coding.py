@@ -122,6 +122,9 @@ class Coder:
 
     def __post_init__(self) -> None:
         self.categories = dict(self.learnt.get("categories", {}))
+        self._slopes = [
+            [x] for xs in self.learnt.get("slopes", {}).values() for x in xs
+        ]
         self.margins = list(self.learnt.get("margins", ()))
         self.coded = {factor: self._code(factor) for factor in self.values}
 
@@ -303,11 +306,11 @@ class Coder:
                         if self.training
                         else []
                     )
-                    if (
-                        arrays
-                        and names not in self.margins
-                        and self._is_spanned(arrays, terms)
-                    ):
+                    held = arrays and (
+                        [f.column for f in margin] in self._slopes
+                        or self._is_spanned(arrays, terms)
+                    )
+                    if held and names not in self.margins:
                         self.margins.append(names)
                     if names in self.margins:
                         found.append(margin)

@@ -1,6 +1,7 @@
 """Numeric columns behind a constant, read in blocks and factorised once."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -30,18 +31,33 @@ def some_rows(columns: Sequence[Any], rows: Rows) -> Array:
     return np.column_stack([dense(block[some]) for block in columns]).astype(float)
 
 
-def stored_precision(values: Array, rounded: Any = False) -> Array:
+def _is_single(column: Any, rounded: bool) -> bool:
+    column = column if isinstance(column, np.ndarray) else column.data
+    for part in block_slices(len(column) * (column.dtype.kind == "f"), 1, 2**12):
+        values = column[part].ravel().astype(float)
+        # Whole numbers, and those with bits to spare such as 1990.25, are exact.
+        values = values[
+            (np.abs(values - values.round()) > 0) | (np.abs(values) > 2**24)
+        ]
+        if len(values := values[np.frexp(values)[0] * 2**16 % 1 > 0]):
+            return rounded or bool((values.astype(np.float32) == values).all())
+    return False
+
+
+def stored_precision(blocks: Sequence[Any], rounded: Sequence[bool] = ()) -> Array:
     """Return the relative rounding of columns that were once in single precision.
 
-    Their type need not show it. Whole numbers that single precision holds are exact,
-    as are those with bits to spare, such as 1990.25. Columns that are `rounded` were
-    computed from single precision.
+    Their type need not show it. Those that are `rounded` were computed from such.
     """
-    with np.errstate(over="ignore"):
-        single = (values.astype(np.float32) == values).all(axis=0)
-    exact = ((values == np.round(values)) & (np.abs(values) <= 2**24)).all(axis=0)
-    exact |= (np.frexp(values)[0] * 2**16 % 1 == 0).all(axis=0)
-    return SINGLE_EPS * ((single | rounded) & ~exact)
+    blocks = [b if isinstance(b, np.ndarray) else b.tocsc() for b in blocks]
+    columns = (
+        block if block.ndim == 1 else block[:, j : j + 1]
+        for block in blocks
+        for j in range(1 if block.ndim == 1 else block.shape[1])
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = [*map(_is_single, columns, chain(rounded, repeat(False)))]
+    return SINGLE_EPS * np.array(found)
 
 
 class NonFiniteError(ValueError):
@@ -68,7 +84,7 @@ class Design:
         shifted: bool,
         errors: Array | None = None,
         row_major: Callable[[], RowMajor | None] | None = None,
-        rounded: Any = False,
+        rounded: Sequence[bool] = (),
     ) -> None:
         self.columns, self.rows, self.shifted = columns, rows, shifted
         self._widths = [1 if block.ndim == 1 else block.shape[1] for block in columns]
@@ -89,9 +105,7 @@ class Design:
         self.tolerance = EPS * max(32, rows.length**0.5 / 2)
         self.rounding = self.norms
         if errors is None and not self.well_conditioned and columns:
-            errors = (
-                stored_precision(some_rows(columns, rows), rounded) * self.norms[1:]
-            )
+            errors = stored_precision(columns, rounded) * self.norms[1:]
         if errors is not None:
             self.rounding = np.maximum(
                 self.norms, np.append(0, errors) / self.tolerance

@@ -89,8 +89,8 @@ def read_regressors(X: Columns, effect: Effect) -> Regressors:
             slopes.append(np.asarray(X.numeric(j), dtype=float))
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"{title} must hold numbers. Convert it; for a level in each pair of "
-                "labels, join the two columns by ^."
+                f"{title} must hold numbers. Convert it, such as a date to a count of "
+                "days. For a level in each pair of labels, join the two columns by ^."
             ) from error
         if count := np.count_nonzero(~np.isfinite(slopes[-1])):
             drop = ', or set missing="drop"' * bool(np.isnan(slopes[-1]).any())

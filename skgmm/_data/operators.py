@@ -53,7 +53,7 @@ def _comparable(left: Any, right: Any, ordering: bool) -> tuple[Any, Any]:
     if all(numbers):
         # In single precision 0.3 is another number, which a constant must match.
         if is_single(left) and not dtype_kind(right):
-            right = np.float32(list(right) if np.iterable(right) else right).tolist()
+            right = np.array(sides[1] if np.iterable(right) else right, "f4").tolist()
         elif is_single(right) and not dtype_kind(left):
             left = float(np.float32(left))
     own = [v for v in (left, right) if is_categorical(v) and v.cat.ordered]

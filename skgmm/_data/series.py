@@ -95,8 +95,7 @@ def is_single(values: Any) -> bool:
     """Tell whether a column of floats was rounded to single precision."""
     if getattr(values, "dtype", None) != np.float64 or np.ndim(values) != 1:
         return False
-    some = np.asarray(values)[:: max(1, len(values) // 1024)]
-    return bool(stored_precision(some[~np.isnan(some), None])[0])
+    return bool(stored_precision([np.asarray(values)])[0])
 
 
 def lacks_value(values: Any) -> Array:

@@ -86,8 +86,7 @@ def _absorbed_design(data: Dataset, used: list[int]) -> Design:
         return np.sqrt(np.vecdot(A, weighted) / rows.n)
 
     some = some_rows([values.T], rows)
-    rounded = [j in data.X.rounded for j in used] + [False] * (len(values) - len(used))
-    precision = stored_precision(some, rounded)
+    precision = stored_precision([values.T], [j in data.X.rounded for j in used])
     errors = np.maximum(precision, 32 * EPS) * size(values)
     errors += ACCURACY * some.std(axis=0) * bool(absorber.others or absorber.sloped)
     values = absorber.residuals(values)

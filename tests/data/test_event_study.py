@@ -123,3 +123,8 @@ def test_the_plot_passes_over_period_effects_and_spaces_months_evenly():
     fit = fitted("y ~ treated + i(t) + i(t, treated, ref=201911)", frame)
     x = drawn(EstimatesDisplay.from_estimators(fit, params="t"))[0][:, 0]
     assert_allclose(x - x[0], np.subtract(YEARS, 2000))
+
+
+def test_absorbed_slopes_hold_their_variable():
+    right = explicit([F.x * (F.year == t) for t in YEARS], "| firm[x]")
+    assert_same_fit(fitted("y ~ C(year, Treatment(2002)):x | firm[x]"), right)

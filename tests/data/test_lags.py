@@ -287,7 +287,7 @@ def test_a_kernel_in_a_panel_needs_the_periods():
 
 
 @pytest.mark.parametrize(
-    "formula", ["D.y ~ x + C(year)", "F2.y ~ i(year) + [x ~ L1.x]"]
+    "formula", ["D.y ~ x + C(year)", "F2.y ~ i(year) + [x ~ z0 + L1.x]"]
 )
 def test_rows_that_lags_used_up_do_not_stop_a_score(formula):
     fit = fitted(formula, missing="raise")

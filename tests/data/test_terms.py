@@ -311,3 +311,13 @@ def test_statistics_count_repeated_rows():
     counts = np.where(F.x > 1, 5, 1)
     right = clone(model).fit(F.loc[F.index.repeat(counts)])
     assert_same_fit(model.fit(F, sample_weight=counts), right)
+
+
+@pytest.mark.parametrize("effects", ["", "| firm"])
+def test_single_precision_is_seen_in_any_rows(effects):
+    frame = panel(firms=1100, years=4, share=1)
+    a, b = (frame[c].astype("float32") * (frame.year == 2001) for c in ("x", "w"))
+    frame = frame.assign(a=a, b=b, c=a + b).astype({"a": float, "b": float, "c": float})
+    with pytest.warns(IdentificationWarning, match="collinear"):
+        fit = fitted(f"y ~ a + b + c {effects}", frame)
+    assert np.isnan(fit.std_errors_[-3:]).all()

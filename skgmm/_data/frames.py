@@ -77,11 +77,10 @@ def _without_views(wrapped: Any) -> Any:
     if not wrapped.implementation.is_pyarrow():
         return wrapped
     arrow = wrapped.implementation.to_native_namespace()
-    plain = {arrow.string_view(): arrow.large_string()}
-    plain[arrow.binary_view()] = arrow.large_binary()
+    plain = {"string_view": arrow.large_string(), "binary_view": arrow.large_binary()}
     if not hasattr(data, "schema"):
-        return as_series(data.cast(plain.get(data.type, data.type)))
-    fields = [f.with_type(plain.get(f.type, f.type)) for f in data.schema]
+        return as_series(data.cast(plain.get(str(data.type), data.type)))
+    fields = [f.with_type(plain.get(str(f.type), f.type)) for f in data.schema]
     return as_frame(data.cast(arrow.schema(fields)))
 
 

@@ -6,6 +6,7 @@ get the same columns and a pickle holds no objects of formulaic or pandas.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -170,7 +171,7 @@ def with_terms(
     predicting: bool = False,
 ) -> Dataset:
     """Add the formulas' columns and equations. Exogenous terms come with any role."""
-    listed, absorbed = list(formulas.values()), data.absorbs_constant
+    listed = list(formulas.values())
     roles = parts if parts == ("targets",) else ("exogenous", *parts)
     terms = [term for f in listed for role in roles for term in getattr(f, role)]
     if needs_y := "targets" in parts and not all(f.targets for f in listed):
@@ -190,40 +191,42 @@ def with_terms(
             "are given, and not from those of the fit. Make it a column of X."
         )
         emit([DataWarning(message)], 5)
+    data, learnt = _with_equations(data, formulas, factors, parts)
+    if not data.training:
+        return data
+    # Levels that only the rows without lags have, as the first year, get no prediction.
+    kept = {name: set(learnt["categories"][name]) for name in levels}
+    lost = {name: [v for v in levels[name] if v not in kept[name]] for name in levels}
+    learnt |= {"lost": lost} if any(lost.values()) else {}
+    learnt |= {"length": given} if factors.relative else {}
+    return learning(data, variables=variables(terms), **learnt)
+
+
+def _with_equations(
+    data: Dataset, formulas: dict[str, Formula], factors: Factors, parts: Sequence[str]
+) -> tuple[Dataset, dict[str, Any]]:
+    """Return the data with the terms' columns and their roles, and what they learnt."""
 
     def effects() -> list[Array]:
         held = [e for e in learnt_effects(data.learnt).values() if e.constant]
         return [read_effect(data.X, effect)[1] for effect in held]
 
-    coder = factors.coder(data, effects)
+    coder, absorbed = factors.coder(data, effects), data.absorbs_constant
     constants = {n: data.spec.intercept and f.intercept for n, f in formulas.items()}
-    made = {
-        (name, role): columns
-        for name, formula in formulas.items()
-        for role, columns in _roles(
-            coder, formula, parts, constants[name] or absorbed
-        ).items()
-    }
+    made = {}
+    for name, formula in formulas.items():
+        roles = _roles(coder, formula, parts, constants[name] or absorbed)
+        made |= {(name, role): columns for role, columns in roles.items()}
     learnt = factors.learnt | coder.learning()
     flat = [pair for columns in made.values() for pair in columns]
     X, places = replace(factors, learnt=learnt).adding(data.X, flat)
-    data, each = replace(data, X=X), iter(places)
+    whole, each = replace(data, X=X), iter(places)
     found = {key: [j for _ in made[key] for j in next(each)] for key in made}
-    equations = [
-        equation
-        for name, formula in formulas.items()
-        for equation in _equations(
-            data, name, formula, found, constants[name] and not absorbed
-        )
-    ]
-    data = replace(data, equations=tuple(equations))
-    if not data.training:
-        return data
-    # Levels that only the rows without lags have, as the first year, get no prediction.
-    lost = {k: [v for v in levels[k] if v not in coder.categories[k]] for k in levels}
-    learnt |= {"lost": lost} if any(lost.values()) else {}
-    learnt |= {"length": given} if factors.relative else {}
-    return learning(data, variables=variables(terms), **learnt)
+    equations = []
+    for name, formula in formulas.items():
+        intercept = constants[name] and not absorbed
+        equations += _equations(whole, name, formula, found, intercept)
+    return replace(whole, equations=tuple(equations)), learnt
 
 
 def _equations(

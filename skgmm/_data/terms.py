@@ -213,7 +213,7 @@ def _with_equations(
 
     coder, absorbed = factors.coder(data, effects), data.absorbs_constant
     constants = {n: data.spec.intercept and f.intercept for n, f in formulas.items()}
-    made = {}
+    made: dict[tuple[str, str], list[tuple[Term, Named]]] = {}
     for name, formula in formulas.items():
         roles = _roles(coder, formula, parts, constants[name] or absorbed)
         made |= {(name, role): columns for role, columns in roles.items()}

@@ -292,6 +292,9 @@ class MomentMatrix:
     def times(self, B: Array) -> "MomentMatrix":
         return MomentMatrix(self.length, B.shape[1], lambda s: self.block(s) @ B)
 
+    def over(self, scales: Array) -> "MomentMatrix":
+        return MomentMatrix(self.length, self.width, lambda s: self.block(s) / scales)
+
     def minus(self, vector: Array) -> "MomentMatrix":
         return MomentMatrix(self.length, self.width, lambda s: self.block(s) - vector)
 

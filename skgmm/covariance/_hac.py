@@ -149,10 +149,10 @@ class HACCovariance(BaseCovariance):
         if prewhiten:
             E = MomentMatrix.of(fit_autoregression(series.array(), 1)[1])
         if self.bandwidth_weights is None:
-            demeaned = basis is not None and basis.to_demeaned is not None
-            B = basis.to_demeaned.T if demeaned else np.eye(G.width)
-            spread = np.sqrt(lag_products(series.times(B))[0])
-            E, weights = E.times(B / positive(spread)), np.ones(G.width)
+            if basis is not None and basis.to_demeaned is not None:
+                series, E = (A.times(basis.to_demeaned.T) for A in (series, E))
+            spread = np.sqrt(lag_products(series)[0])
+            E, weights = E.over(positive(spread)), np.ones(G.width)
         else:
             weights = self._column_weights(basis, G.width)
             E = E if basis is None else E.times(basis.to_raw.T)

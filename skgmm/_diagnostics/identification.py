@@ -23,7 +23,7 @@ def unidentified(fit: Fit) -> Iterator[GMMWarning]:
     model, names = fit.problem.model, fit.problem.space.names
     for dropped, partners in fit.sensitivity.relations.items():
         name, others = names[dropped], listing(names[j] for j in partners)
-        if not fit.history.g.linear:
+        if not (fit.history.g.linear and isinstance(model, Linear)):
             cause = (
                 f"is not identified apart from {others}: the Jacobian is rank "
                 "deficient, and none of them has a standard error"
@@ -33,7 +33,7 @@ def unidentified(fit: Fit) -> Iterator[GMMWarning]:
             )
             remedy = "Fix it with `restrictions`, or add moments."
             message = f"The parameter {name!r} {cause}. {remedy}"
-        elif isinstance(model, Linear) and model.are_intercepts(partners):
+        elif model.are_intercepts(partners):
             cause = (
                 f"constant, like {others}" if partners else model.why_constant(dropped)
             )

@@ -1,6 +1,6 @@
 """Time two-pass fits of many assets, and measure the coverage of factor models.
 
-    python examples/benchmarks/factor_models.py [--quick] [scale] [coverage]
+    python examples/benchmarks/factor_models.py [--quick] [scale] [coverage] [stocks]
 
 The whole run takes about three minutes of processor time.
 """
@@ -68,8 +68,23 @@ def coverage() -> None:
         print(f"| {' | '.join([*map(str, design), *cells])} |", flush=True)
 
 
+def stocks() -> None:
+    print("periods | mean premium | the zero-beta rate is covered | warns of bias")
+    rng = np.random.default_rng(5)
+    for periods in (60, 240):
+        betas, found = rng.normal(1, 0.5, (1, 500)), []
+        for _ in range(size(100, 2)):
+            factor = rng.normal(PREMIUM, 4, (periods, 1))
+            returns = factor @ betas + 12 * rng.normal(size=(periods, 500))
+            fit = LinearFactorModel(zero_beta=True).fit(factor, returns)
+            covered = abs(fit.params_[0]) < 1.96 * fit.std_errors_[0]
+            warns = any("errors in variables" in str(note) for note in fit.warnings_)
+            found.append([fit.params_[1], covered, warns])
+        print("| {} | {:.2f} | {:.0%} | {:.0%} |".format(periods, *np.mean(found, 0)))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for study in (scale, coverage):
-        if study.__name__ in sys.argv or not {"scale", "coverage"} & {*sys.argv}:
-            study()
+    studies = scale, coverage, stocks
+    for study in [s for s in studies if s.__name__ in sys.argv] or studies:
+        study()

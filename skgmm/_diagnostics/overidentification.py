@@ -1,6 +1,7 @@
 """Signs that there is no J test, or that it cannot be trusted in this sample."""
 
 from collections.abc import Iterator
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,7 @@ from skgmm._diagnostics.checked_fit import Fit
 from skgmm._diagnostics.clusters import UNEVEN
 from skgmm._gmm.protocols import InstrumentedResiduals, Linear, noise_factor
 from skgmm._utils.linalg import complement, whiten
+from skgmm._utils.protocol import ByClass
 from skgmm.exceptions import CovarianceWarning, GMMWarning, SingularCovarianceWarning
 
 # Textbook results run short below this many effective observations per moment.
@@ -22,6 +24,14 @@ FEW_EQUAL = 20
 LONGEST_SEARCHED, WIDEST_SEARCHED = 20_000, 20
 # Mardia's skewness for each moment and row: in all, and without each row's own term.
 SKEWED, SHARED = 0.06, 0.005
+
+
+@runtime_checkable
+class HasGaps(Protocol, metaclass=ByClass):
+    """Some of the model's moments may rest on only a part of the rows."""
+
+    def short_series(self) -> str:
+        """Say which do, if that matters."""
 
 
 def are_few(observations: float, moments: int) -> bool:
@@ -127,6 +137,11 @@ def j_doubt(fit: Fit) -> str:
     # An uncentred S grows with the mean that J tests, which holds J down.
     if largest_j(fit) == np.inf and (cov.equivariant or not cov.ours):
         if (size := _size(fit, df)) > LARGEST_SIZE:
+            if isinstance(model, HasGaps) and (short := model.short_series()):
+                return (
+                    f"{short}, and with {model.width} moments a 5% test rejects about "
+                    f"{size:.0%}; test without the shortest"
+                )
             plain = not fit.variance.options.finite_sample
             return (
                 f"{fit.degrees[0]:.0f} effective observations are few for "

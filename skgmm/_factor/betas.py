@@ -56,6 +56,14 @@ class Regression:
         if self.gaps:
             self.R = self.fitted + self.residuals - self.beta_rows(self.shifts)
 
+    def of_assets(self, chosen: Array) -> "Regression":
+        """Return the regressions of some assets, given in increasing order."""
+        sample = self.sample
+        if len(chosen) == len(self.assets):
+            return self
+        assets = sample.assets._replace(kept=[sample.assets.kept[i] for i in chosen])
+        return Regression(sample._replace(R=sample.R[:, chosen], assets=assets))
+
     def mean(self, A: Array) -> Array:
         return self.rows.mean(self.rows.scaled(A))
 
@@ -95,10 +103,19 @@ class Regression:
         return self.residuals * (self.centred @ pulls.T - np.vecdot(pulls, self.shifts))
 
     def kurtosis_at(self, premia: Array) -> float:
-        """Return about that of the weights which the residuals have in the alphas."""
+        """Return that of the weights which residuals have in an alpha, without gaps."""
         weights = 1 - self.centred @ (self.root.T @ self.root @ premia)
-        kurtosis = self.mean(weights**4) / self.mean(weights**2) ** 2
-        return float(kurtosis * np.mean(1 / self.shares))
+        return float(self.mean(weights**4) / self.mean(weights**2) ** 2)
+
+    def independent_errors(self) -> float:
+        """Return how many equal, independent errors the assets' errors count as."""
+        E, weights = self.residuals, self.rows.weights
+        E = E if weights is None else (E * np.sqrt(weights)[:, None])[weights > 0]
+        S = E.T @ E if E.shape[1] < len(E) else E @ E.T
+        # Chance alone correlates the residuals, by the second term.
+        df = max(len(E) - len(self.factors) - 1, 1)
+        excess = np.sum(S * S) - S.trace() ** 2 / df
+        return float(min(S.trace() ** 2 / excess if excess > 0 else np.inf, E.shape[1]))
 
     def grs(self) -> float:
         """Return Gibbons, Ross and Shanken's (1989) F; NaN if it does not exist."""
@@ -120,6 +137,8 @@ class Regression:
         K, n = len(self.factors), self.rows.n
         R = self.fitted + self.residuals - self.mean_returns
         R = R[:, 1:] - R[:, :1] if zero_beta else R
+        if R.shape[1] < K:
+            return Diagnostics()
         if R.shape[1] > len(R):
             R = triangular_factor(R.T).T  # a rotation, which keeps the components
         S, most, notes = self.rows.cross(R, R), max(K, (n - K) // 2), Diagnostics()

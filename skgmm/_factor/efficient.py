@@ -84,6 +84,11 @@ class Efficient(FactorModel):
         intercepts = betas @ (premia - means) + params[0] * self.zero_beta
         return means, premia - means, np.column_stack([intercepts, betas])
 
+    @property
+    def priced(self) -> Array:
+        assets, places = np.divmod(self.basis.positions, self.Z.shape[1])
+        return assets[(places == 0) & (assets < len(self.first.assets))]
+
     def betas(self, params: Array) -> Array:
         return params[-self.first.betas.size :].reshape(self.first.betas.shape)
 

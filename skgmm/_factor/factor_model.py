@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skgmm._data.columns import Columns
 from skgmm._data.dataset import Dataset, require_y
 from skgmm._factor.betas import Regression
 from skgmm._factor.efficient import Efficient
@@ -59,7 +60,9 @@ class LinearFactorModel(MomentEstimator):
     variance : str, default=None
         None is "efficient" for "gmm". For "two-pass" it is
         "misspecification-robust", which allows for estimated betas and for pricing
-        errors; "sandwich" takes those errors to be zero. Otherwise it is "sandwich".
+        errors; "sandwich" takes those errors to be zero. Otherwise it is "sandwich",
+        as it is for every method once `leverage` is set, or a `weighting` other than
+        "one-step".
         "two-pass" also takes "shanken", for independent errors of constant variance,
         and "fama-macbeth", which takes the betas as known. With a `kernel` the latter
         is Newey and West's, on each period's own premia.
@@ -85,6 +88,7 @@ class LinearFactorModel(MomentEstimator):
         The zero-beta rate, if there is one, and then each factor's premium.
     fama_macbeth_std_errors_ : ndarray of shape (n_premia,)
         For "two-pass", those that take the betas as known and periods as independent.
+        They follow the fit's `moments`, `restrictions` and weight.
     betas_ : ndarray of shape (n_assets, n_factors)
         Each asset's slopes on the factors.
     alphas_, alphas_std_errors_ : ndarray of shape (n_assets,)
@@ -249,6 +253,21 @@ class LinearFactorModel(MomentEstimator):
         estimator._store(LongRunCovariance(S, tuning), whiten(S).matrix, center)
         return estimator
 
+    def _factors(self, X: Any) -> tuple[Columns, list[int]]:
+        """Return X and its factors' positions. It may lack labels and weights."""
+        check_is_fitted(self)
+        table, width = Columns(X), self.n_features_in_
+        factors = self.risk_premia_names_[-len(self.factor_means_) :]
+        names = list(
+            getattr(self, "feature_names_in_", self._reading_.get("names", []))
+        )
+        if table.width < width and names and table.labelled:
+            return table, table.locate("X", factors)
+        if table.width == len(factors) < width:
+            return table, list(range(table.width))
+        names = names or [f"x{j}" for j in range(width)]
+        return self._columns_like_fit(table), [names.index(name) for name in factors]
+
     def predict(self, X: Any) -> Array:
         """Return the returns that the model expects, given the factors.
 
@@ -258,16 +277,16 @@ class LinearFactorModel(MomentEstimator):
         Parameters
         ----------
         X : array-like or data frame
-            The factors, with the columns of the fit.
+            The factors, alone or with the other columns of the fit.
 
         Returns
         -------
         ndarray of shape (n_samples, n_assets)
         """
-        data = self.read_data(X)
-        data.X.takes_dummies = False
-        data.X.check_finite(data.features, missing_ok=data.spec.missing != "raise")
-        F = data.X.matrix(data.features, checked=False) - self.factor_means_
+        table, factors = self._factors(X)
+        table.takes_dummies = False
+        table.check_finite(factors, missing_ok=self.missing != "raise")
+        F = table.matrix(factors, checked=False) - self.factor_means_
         values = self.mean_returns_ - self.alphas_ + F @ self.betas_.T
         return values[:, 0] if self._single_ else values
 
@@ -275,7 +294,8 @@ class LinearFactorModel(MomentEstimator):
         """Test that all intercepts of the time-series regressions are zero.
 
         This is Gibbons, Ross and Shanken's F test, for factors that are excess returns.
-        It is exact under independent normal errors; ``j_test`` needs neither.
+        It is exact under independent normal errors; ``j_test`` needs neither. Both
+        test the assets in `moments`, but this one ignores `restrictions`.
 
         Returns
         -------
@@ -291,6 +311,7 @@ class LinearFactorModel(MomentEstimator):
         -------
         HypothesisTest
             Of n times the squared distance, against a weighted sum of chi-squares.
+            There is none unless the periods outnumber the assets.
         """
         check_is_fitted(self)
         if "hj" not in self._tests_:

@@ -25,6 +25,8 @@ from skgmm.exceptions import GMMWarning
 BETA_ROUNDING = 1e-11
 # With fewer returns for each coefficient, an alpha's 95% interval covers under 92%.
 SHORT = 10
+# Gaps are blamed for a doubtful J once they cost this share of the periods.
+THINNED = 0.2
 
 
 class Derived(NamedTuple):
@@ -110,11 +112,31 @@ class FactorModel(MomentModel):
         rows -= self._beta_rows(premia.values[self.zero_beta :], moves)
         return Derived(first.mean_returns - B @ premia.values, rows)
 
+    @property
+    def priced(self) -> Array:
+        """The positions of the assets whose pricing errors are among the moments."""
+        return self.basis.positions
+
     def leverage_kurtosis(self, params: Array) -> float:
-        return float(np.mean(1 / self.first.shares))
+        shares = self.first.shares[self.priced]
+        return float(np.mean(1 / shares)) if len(shares) else 1.0
+
+    def short_series(self) -> str:
+        first, priced = self.first, self.priced
+        if FactorModel.leverage_kurtosis(self, self.start) * (1 - THINNED) <= 1:
+            return ""
+        short = priced[first.shares[priced] < 1 - THINNED]
+        short = short[np.argsort(first.shares[short], kind="stable")]
+        return (
+            f"{listing(first.assets[i] for i in short)} "
+            f"{'has' if len(short) == 1 else 'have'} returns in as few as "
+            f"{first.periods[short].min()} of the {self.rows.n} periods"
+        )
 
     def diagnostics(self) -> list[GMMWarning]:
-        return self.first.weak_factors(self.zero_beta)
+        if not len(self.priced):
+            return []
+        return self.first.of_assets(self.priced).weak_factors(self.zero_beta)
 
     def check_fit(self, fit: Fit) -> Iterator[GMMWarning]:
         first = self.first
@@ -189,8 +211,14 @@ class TimeSeries(LinearFactorMoments):
         noise = first.residuals - first.beta_rows(first.means + first.shifts)
         return np.hstack([first.F - params, first.intercepts + noise])
 
+    @property
+    def priced(self) -> Array:
+        positions = self.basis.positions - len(self.first.factors)
+        return positions[positions >= 0]
+
     def leverage_kurtosis(self, params: Array) -> float:
-        return self.first.kurtosis_at(self.first.means)
+        first = self.first
+        return super().leverage_kurtosis(params) * first.kurtosis_at(first.means)
 
     def diagnostics(self) -> list[GMMWarning]:
         return []  # a mean needs no betas

@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from skgmm._data.rows import MomentMatrix, Rows
-from skgmm._factor.betas import Regression
+from skgmm._diagnostics.overidentification import largest_j
 from skgmm._factor.methods import DiscountFactor, FactorModel, TimeSeries
 from skgmm._factor.redundancy import REPLICATED
+from skgmm._factor.two_pass import TwoPass
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._results.fit import Fit
 from skgmm._results.hypothesis import HypothesisTest, hypothesis_test
@@ -31,6 +33,15 @@ def _hansen_jagannathan(fit: Fit) -> HypothesisTest:
     """Test n times the squared distance (Jagannathan and Wang 1996, theorem 3)."""
     name, first = "Hansen-Jagannathan test", fit.history.steps[0]
     C, statistic = first.weight.C, fit.history.g.n * first.solution.value
+    model, rows = fit.problem.model, fit.problem.model.rows
+    df = model.width - fit.sensitivity.rank
+    periods = rows.length if rows.weights is None else np.count_nonzero(rows.weights)
+    if df and model.width >= periods:
+        note = (
+            f"too few periods ({periods}) for the assets ({model.width}): the distance "
+            "is the same whatever their returns"
+        )
+        return HypothesisTest(np.nan, df, np.nan, name, note=note)
     left = complement(C @ fit.sensitivity.D @ fit.sensitivity.tangent).T @ C
     weights = np.linalg.eigvalsh(sandwich(left, fit.long_run.S))
     weights = weights[weights > RANK_TOLERANCE * weights.max(initial=0)]
@@ -40,12 +51,23 @@ def _hansen_jagannathan(fit: Fit) -> HypothesisTest:
         )
     pvalue = weighted_chi2_tail(statistic, weights)
     note = f"distance {np.sqrt(first.solution.value):.4g}"
+    # Like J, the statistic is at most about the number of independent sums.
+    if pvalue > 0.05 and special.chdtri(df, 0.05) > min(largest_j(fit), periods) / 2:
+        kind = "periods" if fit.units[1] == "rows" else fit.units[1]
+        note += (
+            f"; with so few {kind} for {model.width} assets it has little or no power"
+        )
     return HypothesisTest(
         statistic, len(weights), pvalue, name, "weighted chi2", note=note
     )
 
 
-def _grs(first: Regression) -> HypothesisTest:
+def _grs(model: FactorModel) -> HypothesisTest:
+    if not len(model.priced):
+        return HypothesisTest(
+            np.nan, 0, np.nan, "GRS test", note="no asset is in `moments`"
+        )
+    first = model.first.of_assets(model.priced)
     (N, K), n, grs = first.betas.shape, first.rows.n, first.grs()
     if first.gaps:
         note = "it needs the same periods for all assets; the J test does not"
@@ -87,10 +109,11 @@ def factor_attributes(fit: Fit) -> dict[str, Any]:
     sizes = sample.assets._replace(weights=np.abs(sample.assets.weights))
     rounding = sizes.whole(first.rounding, REPLICATED * np.sqrt(first.mean(first.F**2)))
     exact, unit = errors <= rounding, np.sqrt(fit.variance.factor / rows.n)
+    tests = {"grs": _grs(model)}
     found = {
         "alphas_": np.where(exact & (np.abs(values) <= rounding), 0.0, values),
         "alphas_std_errors_": np.where(exact, 0.0, errors) * unit,
-        "_tests_": {"grs": _grs(first)},
+        "_tests_": tests,
         "_single_": sample.single,
     }
     V = fit.covariance[:count, :count]
@@ -98,7 +121,9 @@ def factor_attributes(fit: Fit) -> dict[str, Any]:
         V = S * unit**2 * (np.nan if np.isnan(fit.std_errors).any() else 1)
         if fit.history.steps[0].weight.kind == "returns":
             found["hj_distance_"] = float(np.sqrt(fit.history.steps[0].solution.value))
-            found["_tests_"] = {"grs": _grs(first), "hj": _hansen_jagannathan(fit)}
+            tests["hj"] = _hansen_jagannathan(fit)
+    if isinstance(model, TwoPass):
+        found["fama_macbeth_std_errors_"] = model.fama_macbeth_errors(fit)
     # Only as a mean does a premium move with a constant that is added to its factor.
     constant = float(isinstance(model, TimeSeries))
     return found | {

@@ -8,6 +8,7 @@ import numpy as np
 from skgmm._data.columns import Columns
 from skgmm._data.dataset import MISSING, Dataset, require_y, without
 from skgmm._data.labels import label_values
+from skgmm._factor.date_columns import date_notes
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
 from skgmm.exceptions import DataWarning, GMMWarning
@@ -19,8 +20,6 @@ CODES = np.array([*PERCENT_CODES, 0.99, 0.9999, 9.99])
 SHIFT = 0.02
 # A code is this many standard deviations from the other values; half, if it recurs.
 FAR, RECURS = 8, 3
-# So many whole numbers in strict order are no accident.
-LONG_RUN = 20
 
 
 def _repeats(y: Columns, i: int, X: Columns, j: int) -> bool:
@@ -116,11 +115,4 @@ def doubtful_values(A: Array, names: list[str], label: str) -> Iterator[GMMWarni
             "codes for missing values, but are taken as data. Replace them by NaN, and "
             'set missing="keep".'
         )
-    whole = np.flatnonzero((A % 1 == 0).all(axis=0) & (len(A) >= LONG_RUN))
-    steps = np.diff(A[:, whole], axis=0)
-    if len(counters := whole[(steps > 0).all(axis=0) | (steps < 0).all(axis=0)]):
-        yield DataWarning(
-            f"In {label}, {listing(names[j] for j in counters)} holds whole numbers in "
-            "strict order, like dates, but is taken as data. Drop it, or move it to "
-            "the index."
-        )
+    yield from date_notes(A, names, label)

@@ -1,11 +1,13 @@
 """Two-pass regressions, their classical standard errors, and very many assets."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from skgmm._data.rows import MomentMatrix
+from skgmm._diagnostics.checked_fit import Fit
 from skgmm._factor.betas import Regression
 from skgmm._factor.methods import LinearFactorMoments
 from skgmm._gmm.basis import Basis
@@ -13,9 +15,21 @@ from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.settings import Settings
 from skgmm._optimize.vector_function import ROUNDING
 from skgmm._utils.linalg import Array, column_norms, positive
+from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
 from skgmm.covariance._base import LongRunCovariance
-from skgmm.exceptions import SingularCovarianceWarning
+from skgmm.exceptions import (
+    GMMWarning,
+    IdentificationWarning,
+    SingularCovarianceWarning,
+)
+
+# With a bias of more standard errors, a 95% interval covers under 90%.
+LARGEST_BIAS = 0.65
+# The bias would be infinite if all the betas' spread were noise, so its share is cut.
+MOST_NOISE = 0.9
+# The noise of fewer independent errors, as in portfolios, is too erratic to foretell.
+MANY_ERRORS = 20
 
 CLASSICAL = {
     "shanken": "Shanken's, for estimated betas and errors of constant variance",
@@ -109,9 +123,10 @@ class TwoPass(LinearFactorMoments):
         return self.first.R + self.D @ params - noise
 
     def leverage_kurtosis(self, params: Array) -> float:
+        of_gaps = super().leverage_kurtosis(params)
         if self.variance in CLASSICAL:
-            return super().leverage_kurtosis(params)
-        return self.first.kurtosis_at(params[self.zero_beta :])
+            return of_gaps
+        return of_gaps * self.first.kurtosis_at(params[self.zero_beta :])
 
     def long_run(self, params: Array, cov: CovarianceEstimator) -> LongRunCovariance:
         if not self.compressed:
@@ -131,11 +146,53 @@ class TwoPass(LinearFactorMoments):
         )
         return replace(found, notes=Diagnostics([*found.notes, note]))
 
-    def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
-        # Each period's own cross-sectional slopes.
-        slopes, rows = self.first.R @ np.linalg.pinv(self.D).T, self.rows
+    def fama_macbeth_errors(self, fit: Fit) -> Array:
+        """Return the errors from each period's premia, found as the fit's own are."""
+        slopes, rows = self._working(self.first.R) @ fit.sensitivity.H.T, self.rows
         deviations = rows.scaled(slopes - self.first.mean(slopes))
         V = deviations.T @ rows.counted(deviations) / rows.n**2
-        return super().attributes(params, moment_means) | {
-            "fama_macbeth_std_errors_": self.premia_errors(V)
-        }
+        lost = np.isnan(fit.std_errors)
+        V[lost, lost] = np.nan
+        return self.premia_errors(V)
+
+    def _bias(self, fit: Fit) -> Array:
+        """Return the premia's errors-in-variables bias (Shanken 1992).
+
+        The betas' noise adds to their spread over the assets, and so flattens the line.
+        """
+        first, rows, zero = self.first, self.rows, int(self.zero_beta)
+        C, found = fit.weight.C, fit.sensitivity
+        inverse = found.tangent @ np.linalg.pinv(C @ found.D @ found.tangent)
+        # Noise along the betas themselves only rescales them, either way.
+        across = C - C @ found.D @ inverse @ C
+        noise = np.array(
+            [
+                rows.scaled(self._working(first.beta_rows(x))) @ across.T
+                for x in np.eye(len(first.factors))
+            ]
+        )
+        counted = np.array([rows.counted(A) for A in noise])
+        variance = np.tensordot(noise, counted, ((1, 2), (1, 2))) / rows.n**2
+        share = inverse @ inverse.T @ np.pad(variance, (zero, 0))
+        share /= max(np.abs(np.linalg.eigvals(share)).max() / MOST_NOISE, 1)
+        return fit.params - np.linalg.solve(np.eye(len(share)) - share, fit.params)
+
+    def check_fit(self, fit: Fit) -> Iterator[GMMWarning]:
+        yield from super().check_fit(fit)
+        # A weight that moves with the premia allows for the betas' noise.
+        if fit.problem.settings.weighting in ("cue", "el", "et"):
+            return
+        if self.first.of_assets(self.priced).independent_errors() < MANY_ERRORS:
+            return
+        bias, errors = self._bias(fit), fit.std_errors
+        sizes = np.abs(bias) / np.where(errors > 0, errors, np.inf)
+        if sizes.max() > LARGEST_BIAS and not self.diagnostics():
+            j, names = sizes.argmax(), np.array(self.premia_names)
+            yield IdentificationWarning(
+                "The betas are noisy for their spread over the assets, which biases "
+                f"the premia of {listing(names[sizes > LARGEST_BIAS])} (errors in "
+                f"variables): that of {self.premia_names[j]!r} by about "
+                f"{bias[j]:+.2g}, or {sizes[j]:.1f} standard errors. No `variance` "
+                "allows for this. Group the assets into portfolios, or use more "
+                "periods."
+            )

@@ -183,3 +183,66 @@ def test_the_alphas_of_efficient_gmm_cover_with_many_assets():
     fits = (model.fit(*market(rng, 360, 25)) for _ in range(60))
     covered = [np.abs(fit.alphas_) < 1.96 * fit.alphas_std_errors_ for fit in fits]
     assert np.mean(covered) == pytest.approx(0.95, abs=0.02)
+
+
+MONTHS = pd.date_range("1980-04", periods=400, freq="MS")
+DAYS = pd.bdate_range("2001-03-07", periods=400)
+DATES = {
+    "year": MONTHS.year,
+    "short year": MONTHS.year - 1900,
+    "month": MONTHS.month,
+    "quarter": MONTHS.quarter,
+    "yyyymm": MONTHS.year * 100 + MONTHS.month,
+    "yyyyq": MONTHS.year * 10 + MONTHS.quarter,
+    "yyyy.mm": (MONTHS.year + MONTHS.month / 100).astype("float32"),
+    "decimal": np.round(MONTHS.year + (MONTHS.month - 1) / 12, 2),
+    "day": DAYS.day,
+    "weekday": DAYS.day_of_week,
+    "year of days": DAYS.year,
+    "stacked": np.tile(DAYS[:100].strftime("%Y%m%d").astype(int), 4),
+}
+
+
+@pytest.mark.parametrize("kind", DATES)
+@pytest.mark.filterwarnings("ignore:The betas")
+def test_dates_of_any_form_draw_a_warning(kind):
+    dates = np.array(DATES[kind], dtype=float)
+    dates[50] = np.nan
+    for label, missing, step in [("X", "drop", 1), ("y", "drop", -1), ("y", "keep", 1)]:
+        data = {"X": F, "y": R}
+        data[label] = data[label].assign(when=dates[::step])
+        with pytest.warns(DataWarning, match=f"In {label}, 'when' holds"):
+            LinearFactorModel(missing=missing).fit(**data)
+
+
+def test_dummies_counts_and_trends_are_not_taken_for_dates():
+    rng, t = np.random.default_rng(0), np.arange(400)
+    walk = rng.normal(size=400).cumsum()
+    X = F.assign(
+        january=t % 12 == 0,
+        after=t > 250,
+        regime=t // 150,
+        rating=rng.integers(1, 13, 400),
+        events=rng.poisson(0.3, 400).cumsum(),
+        trend=t / 400,
+        prices=100 * np.exp(rng.uniform(0, 0.01, 400).cumsum()),
+        level=2000 + 5 * walk,
+        points=np.round(2000 + 5 * walk),
+        season=np.sin(t * np.pi / 6),
+    )
+    assert not LinearFactorModel(method="time-series").fit(X, R.round()).warnings_
+
+
+def test_predict_takes_the_factors_alone():
+    X = F.assign(t=np.arange(400), w=1 + np.arange(400) % 2)[["t", "mkt", "w", "hml"]]
+    expected = LinearFactorModel().fit(F, R, X.w).predict(F)
+    fit = LinearFactorModel(time="t").fit(X, R, "w")
+    for given in (X, F, X[["hml", "t", "mkt"]], F.to_numpy()):
+        assert_allclose(fit.predict(given), expected)
+    with pytest.raises(ValueError, match="'hml'"):
+        fit.predict(X[["t", "mkt"]])
+    fit = LinearFactorModel(time=0).fit(A := X.drop(columns="w").to_numpy(), R, X.w)
+    for given in (A, A[:, 1:]):
+        assert_allclose(fit.predict(given), expected)
+    fit = LinearFactorModel(time="t").fit(F.rename_axis("t"), R, X.w.to_numpy())
+    assert_allclose(fit.predict(F), expected)

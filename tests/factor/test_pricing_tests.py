@@ -8,6 +8,7 @@ from scipy import integrate, linalg, stats
 from statsmodels.multivariate.manova import MANOVA
 
 from skgmm import LinearFactorModel
+from skgmm.exceptions import IdentificationWarning
 
 
 def market(T, N, K):
@@ -57,3 +58,50 @@ def test_hansen_jagannathan_refers_to_its_weighted_chi_squares():
     test = LinearFactorModel(method="sdf").fit(F, R).hj_test()
     assert (test.statistic, test.df) == (pytest.approx(statistic), 2)
     assert test.pvalue == pytest.approx(integrate.quad(tail, 0, np.pi)[0] / np.pi)
+
+
+@pytest.mark.parametrize(
+    ("method", "moments"),
+    [
+        ("two-pass", [1, 2, 4]),
+        ("sdf", [1, 2, 4]),
+        ("time-series", [0, 2, 3, 5]),
+        ("gmm", [1, 2, 3, 4, 5, 7, 8, 9, 11, 12]),
+    ],
+)
+def test_grs_tests_the_assets_in_moments(method, moments):
+    F, R = market(400, 6, 1)
+    if method != "sdf":
+        R[:100, 0] = np.nan
+    fit = LinearFactorModel(method=method, moments=moments, missing="keep").fit(F, R)
+    alone = LinearFactorModel().fit(F, R[:, [1, 2, 4]]).grs_test()
+    assert_f(fit.grs_test(), alone.statistic, 3, 396)
+
+
+def test_a_mean_left_out_of_moments_is_named():
+    model = LinearFactorModel(method="time-series")
+    with pytest.warns(IdentificationWarning, match="'x1' is not identified: the mom"):
+        model.set_params(moments=[0, 2, 3]).fit(*market(200, 4, 2))
+    model.set_params(moments=[0, 1]).fit(*market(200, 4, 2))
+    assert "none (no asset" in str(model.grs_test())
+
+
+@pytest.mark.filterwarnings("ignore::skgmm.exceptions.SingularCovarianceWarning")
+def test_hansen_jagannathan_says_when_the_periods_are_too_few():
+    model = LinearFactorModel(method="sdf")
+    for N in (60, 100):
+        assert "none (too few periods" in str(model.fit(*market(60, N, 1)).hj_test())
+    assert "little or no power" in model.fit(*market(60, 50, 1)).hj_test().note
+    assert "power" not in model.fit(*market(60, 5, 1)).hj_test().note
+    model.set_params(moments=range(5))
+    assert model.fit(*market(60, 100, 1)).hj_test().df == 4
+
+
+def test_the_note_on_j_names_the_short_assets():
+    F, R = market(600, 12, 2)
+    R[:-24, :2] = np.nan
+    model = LinearFactorModel(missing="keep")
+    note = model.fit(F, R).j_test().note
+    assert "'y0', 'y1' have returns in as few as 24 of the 600 periods" in note
+    model.set_params(moments=range(2, 12))
+    assert "unreliable" not in model.fit(F, R).j_test().note

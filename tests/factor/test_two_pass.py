@@ -1,18 +1,20 @@
 """The classical two-pass errors against Cochrane's formulas; very many assets."""
 
 import pickle
+import re
 import tracemalloc
 
 import linearmodels
 import numpy as np
 import pandas as pd
 import pytest
+from linearmodels.datasets import french
 from literal import form
 from numpy.testing import assert_allclose
 
 from skgmm import LinearFactorModel
 from skgmm._factor import two_pass
-from skgmm.exceptions import SingularCovarianceWarning
+from skgmm.exceptions import IdentificationWarning, SingularCovarianceWarning
 from skgmm.resampling import bootstrap
 
 
@@ -95,6 +97,7 @@ def wide(X, y, weights=None, **options):
         return LinearFactorModel(**options).fit(X, y, weights)
 
 
+@pytest.mark.filterwarnings("ignore:The betas are noisy")
 @pytest.mark.parametrize(
     "options",
     [
@@ -145,10 +148,63 @@ def test_resamples_of_many_assets(monkeypatch):
     assert_allclose(fast.conf_int(), slow.conf_int(), 1e-6)
 
 
-def test_no_matrix_of_assets_by_assets_is_formed():
+@pytest.mark.parametrize("kernel", [None, "bartlett"])
+def test_no_matrix_of_assets_by_assets_is_formed(kernel):
     X, y = market(30, 3000)
     tracemalloc.start()
-    str(wide(X, y).summary())
+    str(wide(X, y, kernel=kernel).summary())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 3000**2 / 2
+
+
+@pytest.mark.parametrize("weighting", ["one-step", "two-step"])
+def test_fama_macbeth_errors_follow_the_moments_restrictions_and_weight(weighting):
+    fit = LinearFactorModel(
+        moments=[0, 2, 3, 6], restrictions="x1 = 0", zero_beta=True, weighting=weighting
+    ).fit(F, R)
+    B, W = (
+        np.column_stack([np.ones(4), fit.betas_[[0, 2, 3, 6], 0]]),
+        fit.weight_matrix_,
+    )
+    W = W[np.ix_([0, 2, 3, 6], [0, 2, 3, 6])]
+    slopes = np.linalg.solve(B.T @ W @ B, B.T @ W @ R[:, [0, 2, 3, 6]].T)
+    assert_allclose(fit.params_[:2], slopes.mean(axis=1))
+    assert_allclose(fit.fama_macbeth_std_errors_, [*slopes.std(axis=1) / 200**0.5, 0])
+
+
+def test_leverage_makes_the_sandwich_the_default():
+    default, named = (
+        LinearFactorModel(leverage="hc3", variance=variance).fit(F, R).std_errors_
+        for variance in (None, "sandwich")
+    )
+    assert_allclose(default, named)
+
+
+def stocks(T):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(T, 1))
+    X = 4 * (X - X.mean()) + 1
+    return X, X @ rng.normal(1, 0.5, (1, 500)) + 12 * rng.normal(size=(T, 500))
+
+
+@pytest.mark.filterwarnings("ignore::skgmm.exceptions.SingularCovarianceWarning")
+def test_noisy_betas_draw_a_warning_that_gives_the_bias():
+    (X, y), model = stocks(60), LinearFactorModel(zero_beta=True)
+    with pytest.warns(IdentificationWarning, match="errors in variables"):
+        model.fit(X, y)
+    said = float(re.search(r"'zero_beta' by about (\S+),", str(model.warnings_[-1]))[1])
+    # Shanken's correction takes the betas' sampling variance from their spread.
+    B, means = np.column_stack([np.ones(500), model.betas_]), y.mean(axis=0)
+    noise = np.var(y - X @ model.betas_.T, axis=0).sum() / (60 * X.var())
+    corrected = np.linalg.solve(B.T @ B - np.diag([0, noise]), B.T @ means)
+    assert said == pytest.approx(model.params_[0] - corrected[0], rel=0.2)
+
+
+def test_portfolios_draw_no_warning_of_noisy_betas():
+    data = french.load()
+    X, y = data[["MktRF", "SMB", "HML"]], data.loc[:, "NoDur":].sub(data.RF, axis=0)
+    model = LinearFactorModel(zero_beta=True)
+    assert not model.fit(X, y).warnings_
+    for start in range(0, 720, 120):
+        assert not model.fit(X[start:][:120], y[start:][:120]).warnings_

@@ -33,6 +33,7 @@ PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "negative": 3, "^": 4}
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _CALL = re.compile(r"(?:np\.|numpy\.)?(\w+)\s*\(")
 _SIGN = re.compile(r"\*\*|==|[-+*/^=,)]")
+_DIGIT_COMMA = re.compile(r"(?<=[0-9]),(?=[0-9])")
 _SPACE = re.compile(r"\s*")
 _OPERAND_END = re.compile(r"(?<=\S)(?=\s*(?:[-+*/^=,)]|\Z))")
 
@@ -46,6 +47,11 @@ class _State(NamedTuple):
     wants_operand: bool = True
     depth: int = 0
     has_parameter: bool = False
+    after_number: bool = False
+
+
+def _splits_a_number(text: str, i: int, state: _State) -> bool:
+    return state.after_number and bool(_DIGIT_COMMA.match(text, i))
 
 
 def _parameters(text: str, i: int, names: Spellings) -> Iterator[tuple[int, int]]:
@@ -70,14 +76,20 @@ def _moves(
         if match := _SIGN.match(text, i):
             sign = {"**": "^", "==": "="}.get(match[0], match[0])
             if sign == ")" and depth:
-                yield sign, match.end(), state._replace(depth=depth - 1)
+                yield sign, match.end(), _State(False, depth - 1, state.has_parameter)
+            elif _splits_a_number(text, i, state):
+                return
             elif sign in BINARY or (sign != ")" and not depth):
-                yield sign, match.end(), state._replace(wants_operand=True)
+                yield sign, match.end(), _State(True, depth, state.has_parameter)
         return
     for j, end in _parameters(text, i, names):
         yield j, end, _State(False, depth, True)
     if (match := _NUMBER.match(text, i)) and _OPERAND_END.match(text, match.end()):
-        yield float(match[0]), match.end(), state._replace(wants_operand=False)
+        yield (
+            float(match[0]),
+            match.end(),
+            _State(False, depth, state.has_parameter, True),
+        )
     if (match := _CALL.match(text, i)) and match[1] in FUNCTIONS:
         yield match[1], match.end(), state._replace(depth=depth + 1)
     if text[i] == "(":
@@ -102,6 +114,12 @@ def _why_unread(text: str, i: int, states: list[_State], names: Spellings) -> st
         return "it names no parameter." if closed else "a bracket is not closed."
     if not rest:
         return "it ends where a parameter or a number should follow."
+    if any(_splits_a_number(text, i, state) for state in states):
+        return (
+            "a comma stands between digits. Write numbers as 1000 or 1.5, with no "
+            "thousands separator or decimal comma, and put a space after a comma that "
+            "separates equations."
+        )
     cuts = (k for k, character in outer(rest) if character in "+-*/^=,)")
     word = rest[: next((k for k in cuts if k and rest[k - 1] != ":"), None)].strip()
     if re.search("[<>]|!=", rest[: len(word) + 1]):
@@ -136,8 +154,9 @@ def _tokens(option: str, text: str, names: Spellings) -> list[Token]:
                 assert space is not None
                 known = reached.setdefault(space.end(), {}).setdefault(after, [])
                 known += [(chain, token) for chain in chains][: 2 - len(known)]
-    done = reached.get(len(text), {}).get(_State(False, 0, True), [])
-    readings = [_unwound(chain) for chain in done]
+    ends = reached.get(len(text), {})
+    done = (ends.get(_State(False, 0, True, last), []) for last in (False, True))
+    readings = [_unwound(chain) for chains in done for chain in chains][:2]
     if len(readings) == 1:
         return readings[0]
     if not readings:
@@ -260,6 +279,12 @@ def parse_equations(option: str, text: str, names: Spellings) -> list[Expression
     """Return what is zero under the equations. One without "=" is zero itself."""
     found = []
     for equation in _cut(_tokens(option, text, names), ","):
+        if not any(isinstance(token, int) for token in equation):
+            raise ValueError(
+                f"`{option}` cannot read {text!r}: commas separate equations, and one "
+                "of these names no parameter. Write numbers as 1000 or 1.5, with no "
+                "thousands separator or decimal comma."
+            )
         *sides, last = map(_postfix, _cut(equation, "="))
         found += [(*side, *last, "-") for side in sides] or [last]
     return [Expression(text, steps) for steps in found]

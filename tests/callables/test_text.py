@@ -70,6 +70,13 @@ def test_linear_text_is_an_exact_matrix(text, expected):
     assert rows(text, "abc") == expected
 
 
+def test_a_comma_beside_the_digit_of_a_name_splits_no_number():
+    names = ["x1", "bin(1,5]"]
+    assert rows("x1,2*bin(1,5] = 3", names) == [[1, 0, 0], [0, 2, 3]]
+    assert rows("x1=1,bin(1,5]=2", names) == [[1, 0, 1], [0, 1, 2]]
+    assert rows("x1=1, 2*bin(1,5]", names) == [[1, 0, 1], [0, 2, 0]]
+
+
 def test_odd_names_need_no_backticks():
     for j, name in enumerate(ODD):
         unit = np.eye(len(ODD))[j].tolist()
@@ -107,6 +114,12 @@ def test_two_readings_are_refused_and_both_can_be_written(text, names):
         ("(educ + 1", "not closed"),
         ("educ)", "cannot follow"),
         ("1 = 1", "names no parameter"),
+        ("educ = -1,000", "comma stands between digits"),
+        ("educ = -1,500", "comma stands between digits"),
+        ("educ = 0,5*exper", "comma stands between digits"),
+        ("educ = (1,000 + exper)", "comma stands between digits"),
+        ("educ = 1, 000", "one of these names no parameter"),
+        ("0 = 0, educ", "one of these names no parameter"),
         ("educ / 0", "not finite"),
         ("print(educ)", "among the functions"),
         ("__import__('os').getcwd()", "not among the parameters"),

@@ -37,7 +37,7 @@ def _degenerate(fit: Fit) -> Iterable[GMMWarning]:
     """A fit without a solution lacks some variance too, but for that reason."""
     return [*no_solution(fit)] or [
         *clusters.fitted_exactly(fit),
-        *identification.without_variance(fit),
+        *([*clusters.negative_variance(fit)] or identification.without_variance(fit)),
     ]
 
 

@@ -42,6 +42,21 @@ def fitted_exactly(fit: Fit) -> Iterator[GMMWarning]:
             )
 
 
+def negative_variance(fit: Fit) -> Iterator[GMMWarning]:
+    """Name the variances that a multiway sum makes negative, unless S warned of it."""
+    negative, names = fit.variance.negative, fit.problem.space.names
+    if not negative or len(fit.problem.model.rows.clusters) < 2:
+        return
+    if any("indefinite" in str(note) for note in fit.notes):
+        return
+    yield SingularCovarianceWarning(
+        f"The variance of {listing(names[j] for j in negative)} is negative, so there "
+        "is no standard error. Multiway clustering subtracts the variance within the "
+        "clusters' intersections, and with few clusters that sum can be indefinite. "
+        "Give `clusters` one column at a time, and report the largest standard error."
+    )
+
+
 def effective_clusters(fit: Fit, codes: Array) -> Array:
     """Return (sum w)² / sum w², for each cluster's share w of a parameter's variance.
 

@@ -109,6 +109,7 @@ class Variance:
         """Put NaN where there is no variance, or, in `vanished`, only rounding."""
         at, V, H = self.at, self.covariance, self.at.sensitivity.H
         lost = _unidentified(at)
+        self.negative = [j for j in range(len(V)) if V[j, j] < 0 and j not in lost]
         lost += [j for j, value in enumerate(V.diagonal().tolist()) if not value >= 0]
         # Where S is singular, the covariance under equal error variances.
         self.homoskedastic: Array | None = None

@@ -337,3 +337,20 @@ def test_two_treated_clusters_draw_a_warning_with_their_effective_number(options
         fit(2)
     assert ("effective number" in str(fit(5).summary())) == ("inference" not in options)
     assert "effective number" not in str(fit(20).summary())
+
+
+def test_a_negative_two_way_variance_is_named():
+    rng = np.random.default_rng(88)
+    frame = pd.DataFrame(rng.normal(size=(2, 200)).T, columns=["y", "x"])
+    frame["a"], frame["b"] = rng.integers(0, 6, (2, 200))
+    frame["f"], frame["ab"] = np.arange(200) // 5, 6 * frame["a"] + frame["b"]
+    model = GMMRegressor(formula="y ~ x | f", leverage="cv3")
+    a, b, ab = (
+        model.set_params(clusters=way).fit(frame).cov_params_.item()
+        for way in ("a", "b", "ab")
+    )
+    assert a + b - ab < 0
+    with pytest.warns(UserWarning, match="'x' is negative.*one column at a time"):
+        model.set_params(clusters=["a", "b"]).fit(frame)
+    assert np.isnan(model.std_errors_).all()
+    assert len(model.warnings_) == 1

@@ -22,6 +22,8 @@ ONE_SIDED = 20.0
 LEVEL = 0.05
 # A moment this many standard errors from zero is not met.
 UNMET = 3.0
+# The search's way is doubled so often to find the edge of a plateau.
+DOUBLINGS = 10
 
 
 class _Plateaus:
@@ -88,6 +90,27 @@ class _Plateaus:
         flat = (level and gain < 1) or (self.degenerate and gain < FLAT[-1])
         return bool(flat and ONE_SIDED * gain < loss)
 
+    def is_endless(self, shares: Array) -> bool:
+        """Tell whether the moments change one way, and however far out not the other.
+
+        The start shows no loss if the other parameters predict the same rows well.
+        """
+        columns, space = self.free.columns, self.fit.problem.space
+        here, move = self.fit.params[columns], shares * np.where(self.way, self.way, 1)
+
+        def change(t: float) -> float:
+            point = here + t * move
+            inside = (space.lower[columns] <= point) & (point <= space.upper[columns])
+            return self._change(point)[0] if inside.all() else np.nan
+
+        for t in 2.0 ** np.arange(DOUBLINGS):
+            ahead, behind = change(t), change(-t)
+            if not np.minimum(ahead, behind) < FLAT[-1]:
+                return False
+            if max(ahead, behind) > 1:
+                return change(4 * t if ahead < behind else -4 * t) < FLAT[-1]
+        return False
+
 
 def runaways(fit: Fit) -> list[int]:
     """Return the parameters that are on their way to infinity."""
@@ -101,6 +124,10 @@ def runaways(fit: Fit) -> list[int]:
             part = np.abs(shares) > 0.3 * np.abs(shares).max()
             if not found[part].any() and plateaus.lies_along(shares):
                 found |= part
+        if plateaus.g.costly is None:
+            moving = np.isin(columns, fit.history.steps[-1].solution.unconverged)
+            for j in np.flatnonzero((plateaus.lost | moving) & ~found):
+                found[j] = plateaus.is_endless(np.eye(len(way))[j])
     return columns[found].tolist()
 
 

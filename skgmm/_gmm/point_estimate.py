@@ -71,6 +71,7 @@ def _solve(
         ):
             held = Restriction.fixing(len(back), noise, back[noise])
             history = take_steps(problem.restricted(held), history.g)
+    history.g.inspect_end(history.params, start)
     D = finite(history.g.jacobian(history.params))
     D[:, noise] = 0
     free = FreeParameters(problem.space, history.params)

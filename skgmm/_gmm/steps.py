@@ -343,6 +343,7 @@ class _Loop:
         long_run = long_run_at(self.problem, params, cov, self.g)
         C = objective.whitener(params)
         if isinstance(objective, GELObjective):
+            objective.func.inspect_end(params, self.problem.start)
             self.likelihood = objective.at(space, params)
             long_run = replace(long_run, S=self.likelihood.S)
             C = whiten(sandwich(before.C, long_run.filled)).matrix @ before.C

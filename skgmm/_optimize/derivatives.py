@@ -48,7 +48,7 @@ class Derivatives:
         n_jumps: float,
         costly: Evaluations | None = None,
     ) -> None:
-        self.func, self.space, self.n_jumps = func, space, n_jumps
+        self.func, self.size, self.space, self.n_jumps = func, size, space, n_jumps
         self.differences = Differences(func, size, space.lower, space.upper)
         self.smoothness = Smoothness(self.differences, n, n_jumps, costly)
         # Whether a function with jumps was found to have smooth entries too.

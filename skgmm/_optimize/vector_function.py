@@ -20,6 +20,7 @@ from skgmm._optimize.evaluations import (
     Evaluations,
     InterpolationSet,
 )
+from skgmm._optimize.saturation import Plateau, find_plateau
 from skgmm._optimize.space import ParameterSpace
 from skgmm._utils.linalg import (
     Array,
@@ -86,6 +87,8 @@ class VectorFunction(Differentiable):
     provisional = False
     # The latest Jacobian of a derivative-free search.
     interpolation: InterpolationSet | None = None
+    # Where wide steps are needed only for parameters whose effect has died out.
+    plateau: Plateau | None = None
     _calibrated: CalibratedDerivatives | None = None
 
     def __call__(self, params: Array) -> Array:
@@ -165,6 +168,9 @@ class VectorFunction(Differentiable):
 
     def inspect(self, params: Array, thorough: bool) -> None:
         """Find out whether the function is nonsmooth around `params`."""
+
+    def inspect_end(self, params: Array, start: Array) -> None:
+        """Find out whether the search from `start` has ended on a plateau."""
 
     def wrong_columns(self, params: Array) -> list[int]:
         """Return the parameters in which a given derivative is wrong."""
@@ -289,6 +295,8 @@ class NonlinearFunction(VectorFunction):
             wide, widths = self._wide_jacobians(params), finite(self.wide_steps())
         if accuracy == "fast" or self.provisional:
             return Jacobian(wide, wide != 0, widths)
+        if self.plateau is not None:
+            return self.plateau.jacobian(params, wide, widths)
         return self.derivatives.by_entry(params, wide, widths)
 
     def jacobian(self, params: Array, accuracy: Accuracy = "precise") -> Array:
@@ -317,7 +325,7 @@ class NonlinearFunction(VectorFunction):
 
     @property
     def mixed(self) -> bool:
-        return self.nonsmooth and self.derivatives.mixed
+        return self.nonsmooth and (self.derivatives.mixed or self.plateau is not None)
 
     def full_jacobian(self, params: Array, known: dict[int, Array]) -> Array:
         D = self.jacobian(params).copy()
@@ -386,6 +394,10 @@ class NonlinearFunction(VectorFunction):
         elif root:
             self.nonsmooth = smoothness.jumped
         self.provisional = self.nonsmooth and not (thorough or known)
+
+    def inspect_end(self, params: Array, start: Array) -> None:
+        if self.nonsmooth:
+            self.plateau = find_plateau(self.derivatives, params, start)
 
     def wrong_columns(self, params: Array) -> list[int]:
         if self.derivative is None:

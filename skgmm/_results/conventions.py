@@ -46,6 +46,9 @@ def _jacobian(fit: Fit) -> dict[str, str]:
         if bound or fit.sensitivity.relations:
             cause = "small steps do not show the moments' slope"
         return {"Jacobian": f"by wide differences, since {cause}"}
+    if g.nonsmooth and g.plateau is not None:
+        flat = listing(np.array(fit.problem.space.names)[g.plateau.saturated])
+        return {"Jacobian": f"by wide differences in {flat}, whose effect has died out"}
     jumps = np.abs(basis.to_raw) @ g.jumps(fit.params).any(axis=1) > 0
     names = listing(np.array(basis.names)[jumps])
     return {"Jacobian": f"by wide differences where {names} jump"} if names else {}

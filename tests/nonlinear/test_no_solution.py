@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import expit, ndtr
 
@@ -41,6 +42,35 @@ def test_a_dummy_that_predicts_zeros_is_named(mean, weighting):
     assert not fit.converged_
     assert "no finite estimate of 'd':" in said(fit)
     assert "dummies fit a row" not in said(fit)
+
+
+@pytest.mark.parametrize("form", ["prediction", "moments"])
+@pytest.mark.parametrize("outcome", [0, 1])
+@pytest.mark.parametrize("seed", range(6, 10))
+def test_the_other_errors_are_those_without_the_separated_rows(seed, outcome, form):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.normal(size=300), np.arange(300) < 4])
+    y = 1.0 * (rng.random(300) < expit(-3 + 4 * X[:, 0]))
+    y[:4], R = outcome, sm.add_constant(X)
+    model = index_model(expit)
+    if form == "moments":
+        model = NonlinearGMM(lambda p, X, y: (R.T * (y - expit(R @ p))).T, start=START)
+    assert not model.fit(X, y).converged_
+    assert "no finite estimate of 'd':" in said(model)
+    logit = sm.Logit(y[4:], R[4:, :2]).fit(disp=0, cov_type="HC0")
+    assert_allclose(model.std_errors_[:2], logit.bse, rtol=1e-3)
+    assert "step function" not in " ".join(str(model.summary()).split())
+
+
+def test_a_plateau_does_not_hide_the_jumps_in_other_parameters():
+    X, y = data()
+
+    def moments(p, X, y):
+        group = X[:, 1] * (y - expit(p[1]))
+        return np.column_stack([(X[:, 0] < p[0]) - 0.5, group])
+
+    fit = NonlinearGMM(moments, start=[0.3, 0]).fit(X, y * (1 - X[:, 1]))
+    assert fit.std_errors_[0] == pytest.approx(np.sqrt(np.pi / 2 / len(X)), rel=0.2)
 
 
 @pytest.mark.parametrize("mean", [expit, ndtr])

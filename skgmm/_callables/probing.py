@@ -110,30 +110,32 @@ def differ(A: Array, B: Array, share: float) -> Array:
     return np.any(~np.isclose(A, B, 0, share * size, equal_nan=True), axis=1)
 
 
-def depends_on_order(data: Dataset, evaluate: Evaluate) -> bool:
-    """Tell whether a row's result changes when the rows are shuffled, as lags do."""
-    order = np.random.default_rng(0).permutation(data.X.length)
-    before = evaluate(data)[0]
+def _changes_with(
+    order: Array, data: Dataset, evaluate: Evaluate, before: Array
+) -> bool | None:
+    """Tell whether results change in this order of rows; None if it is refused."""
     try:
         after = evaluate(take(data, order, data.rows.take(order)))[0]
     except RELIES:
-        return True
+        return None
     return bool(differ(before[order], after, REORDERED).any())
+
+
+def depends_on_order(data: Dataset, evaluate: Evaluate) -> bool:
+    """Tell whether a row's result changes when the rows are shuffled, as lags do."""
+    order = np.random.default_rng(0).permutation(data.X.length)
+    return _changes_with(order, data, evaluate, evaluate(data)[0]) is not False
 
 
 def check_within_units(data: Dataset, evaluate: Evaluate) -> None:
     """Refuse lags that run into another unit, and warn of those that skip a period."""
     assert data.entity is not None
-    panel, (before, present) = (
-        read_panel(data.X, data.entity, data.time)[1],
-        evaluate(data),
-    )
+    panel = read_panel(data.X, data.entity, data.time)[1]
+    before, present = evaluate(data)
     order = np.argsort(-panel.unit, kind="stable")
-    try:
-        after = evaluate(take(data, order, data.rows.take(order)))[0]
-    except RELIES:
+    if (crosses := _changes_with(order, data, evaluate, before)) is None:
         return
-    if differ(before[order], after, REORDERED).any():
+    if crosses:
         raise ValueError(
             "The function's results change with the order of the units of `entity`, "
             "as when a lag takes the row before from another unit. Take lags within "

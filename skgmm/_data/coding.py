@@ -1,6 +1,6 @@
 """From the values of factors to named columns: dummies, contrasts and products."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache, reduce
 from itertools import combinations, product
@@ -55,13 +55,6 @@ def _contrasts(given: Any) -> Any:
     return given if isinstance(given, Contrasts) else CustomContrasts(given)
 
 
-@cache
-def _two_levels() -> Any:
-    import pandas as pd
-
-    return pd.Categorical(["a", "b"])
-
-
 @lru_cache(maxsize=256)
 def _full_rank(
     terms: tuple[tuple[int, ...], ...], spanning: frozenset[int]
@@ -74,9 +67,8 @@ def _full_rank(
     from formulaic import Formula, ModelSpec
 
     used = {f for term in terms for f in term}
-    frame = pd.DataFrame(
-        {f"v{f}": _two_levels() if f in spanning else [0.0, 1] for f in used}
-    )
+    labels = pd.Categorical(["a", "b"])
+    frame = pd.DataFrame({f"v{f}": labels if f in spanning else [0.0, 1] for f in used})
     texts = [":".join(f"v{f}" for f in term) or "1" for term in terms]
     spec = ModelSpec(formula=Formula(texts, _ordering="none"), output="numpy")
     return [
@@ -287,6 +279,24 @@ class Coder:
             else [coded.codes]
         )
 
+    def _margins_of(self, term: Term) -> Iterator[Term]:
+        """Yield a term less some of its categorical factors, the shortest first."""
+        spanning = [f for f in term if self.coded[f].spans]
+        for count in range(len(spanning), 0, -1):
+            for gone in combinations(spanning, count):
+                if margin := tuple(f for f in term if f not in gone):
+                    yield margin
+
+    def _is_held(self, margin: Term, terms: Sequence[Term]) -> bool:
+        """Tell whether effects or dummies stand in for a term, as the fit found."""
+        names = sorted(factor.name for factor in margin)
+        if self.training and names not in self.margins:
+            arrays = [a for factor in margin for a in self._arrays(factor)]
+            sloped = [factor.column for factor in margin] in self._slopes
+            if arrays and (sloped or self._is_spanned(arrays, terms)):
+                self.margins.append(names)
+        return names in self.margins
+
     def _with_margins(self, terms: Sequence[Term]) -> list[Term]:
         """Add the lower terms that the model has already, though not by their names.
 
@@ -294,27 +304,10 @@ class Coder:
         """
         found, named = [], {*map(frozenset, terms)}
         for term in terms:
-            spanning = [f for f in term if self.coded[f].spans]
-            for count in range(len(spanning), 0, -1):
-                for gone in combinations(spanning, count):
-                    margin = tuple(f for f in term if f not in gone)
-                    if not margin or frozenset(margin) in named:
-                        continue
-                    names = sorted(factor.name for factor in margin)
-                    arrays = (
-                        [a for f in margin for a in self._arrays(f)]
-                        if self.training
-                        else []
-                    )
-                    held = arrays and (
-                        [f.column for f in margin] in self._slopes
-                        or self._is_spanned(arrays, terms)
-                    )
-                    if held and names not in self.margins:
-                        self.margins.append(names)
-                    if names in self.margins:
-                        found.append(margin)
-                        named.add(frozenset(margin))
+            for margin in self._margins_of(term):
+                if frozenset(margin) not in named and self._is_held(margin, terms):
+                    found.append(margin)
+                    named.add(frozenset(margin))
             found.append(term)
         return found
 

@@ -9,8 +9,16 @@ import numpy as np
 from skgmm._data.columns import Columns
 from skgmm._data.dataset import Dataset
 from skgmm._data.formula import Formula, variables
-from skgmm._data.frames import as_array, as_frame, as_series, check_aligned
+from skgmm._data.frames import (
+    as_array,
+    as_frame,
+    as_series,
+    check_aligned,
+    pandas_index,
+)
 from skgmm._utils.validation import listing
+from skgmm._utils.warnings import emit
+from skgmm.exceptions import DataWarning
 
 
 def _in_order_of(target: Columns, names: Sequence[str]) -> Columns:
@@ -46,6 +54,23 @@ def read_target(y: Any, X: Columns, names: Sequence[str] = ()) -> Columns:
         )
     check_aligned(X.native, y, "y")
     return target
+
+
+def paired_by_position(X: Any, y: Any) -> Any:
+    """Give a fold of a permuted y the index of the fold of X, with a warning."""
+    rows, given = pandas_index(X), pandas_index(y)
+    if rows is None or given is None:
+        return y
+    ordered = given.is_monotonic_increasing or len(rows) != len(given)
+    if ordered or rows.isin(given).all():
+        return y
+    message = (
+        "X and y have different pandas indexes, and are matched by position, as "
+        "permutation_test_score needs. If y is not meant to be permuted, align it "
+        "with y.loc[X.index]. Pass y.to_numpy() to silence this."
+    )
+    emit([DataWarning(message)], 4)
+    return y.set_axis(rows)
 
 
 def with_outcome(data: Dataset, formula: Formula) -> Dataset:

@@ -113,12 +113,11 @@ def read_rows(
     `clusters` are codes, and `time` comes with the words that name it in messages.
     `fields` are the other fields of `Rows`.
     """
-    cluster_codes = tuple(clusters)
     if time is None:
-        return None, Rows(length, cluster_codes, **fields)
+        return None, Rows(length, tuple(clusters), **fields)
     distinct, codes = read_periods(*time, notes)[:2]
     periods = codes if len(distinct) < length else None
-    rows = Rows(length, cluster_codes, periods, **fields)
+    rows = Rows(length, tuple(clusters), periods, **fields)
     if (codes[1:] >= codes[:-1]).all():
         return None, rows
     order = np.argsort(codes, kind="stable")

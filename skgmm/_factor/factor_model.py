@@ -258,9 +258,7 @@ class LinearFactorModel(MomentEstimator):
         check_is_fitted(self)
         table, width = Columns(X), self.n_features_in_
         factors = self.risk_premia_names_[-len(self.factor_means_) :]
-        names = list(
-            getattr(self, "feature_names_in_", self._reading_.get("names", []))
-        )
+        names = self._column_names()
         if table.width < width and names and table.labelled:
             return table, table.locate("X", factors)
         if table.width == len(factors) < width:

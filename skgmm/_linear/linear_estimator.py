@@ -125,7 +125,7 @@ class LinearEstimator(MomentEstimator):
         spec = self.make_spec().data
         if self.scoring is None:
             emit(r2_notes(self, spec.serial))
-        y = self._permuted(X, y)
+        y = self._paired(X, y)
         observed, weights = observed_outcomes(
             self, spec, X, y, self._weights(sample_weight, "The score")
         )

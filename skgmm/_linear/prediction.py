@@ -21,7 +21,7 @@ def _by_position(
 ) -> tuple[Columns, list[int]]:
     """Return X, and where it has the columns that were at `needed` in the fit."""
     columns, width = fit._columns_, fit.n_features_in_
-    names = list(getattr(fit, "feature_names_in_", fit._reading_.get("names", [])))
+    names = fit._column_names()
     if table.width < width and names and table.labelled:
         if all(names[j] in table.names for j in needed):
             return table, [table.names.index(names[j]) for j in needed]

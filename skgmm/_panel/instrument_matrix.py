@@ -6,7 +6,6 @@ instrument matrix is kept equation by equation, without its zeros.
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from skgmm._data.grid import Grid, shifted
 from skgmm._data.labels import label_text
 from skgmm._data.rows import block_slices
 from skgmm._panel.lags import PanelRoles
+from skgmm._panel.role_terms import Term
 from skgmm._utils.linalg import Array
 from skgmm._utils.memory import require_memory
 
@@ -67,10 +67,6 @@ def linked_periods(usable: Array, roles: PanelRoles) -> Array:
     return np.max(usable & before, axis=1)
 
 
-def _varying(levels: list[Array]) -> list[bool]:
-    return [bool(np.ma.ptp(np.ma.masked_invalid(A), axis=0).any()) for A in levels]
-
-
 class Instrument(NamedTuple):
     """`sources` maps equations to rows of the lags' table; or a `column` is used."""
 
@@ -103,7 +99,7 @@ class PanelDesign:
         dated: list[Any] | None = None,
         wanted: list[str] | None = None,
     ) -> None:
-        self.roles, X, T = roles, grid.X, grid.shape[0]
+        self.roles, self.grid, X, T = roles, grid, grid.X, grid.shape[0]
         self.levels = np.stack([A.take(units, axis=1) for A in levels], axis=1)
         self.usable = ~np.isnan(self.levels).any(axis=1)
         np.copyto(self.levels, 0, where=~self.usable[:, None])
@@ -118,8 +114,6 @@ class PanelDesign:
         self.names = [constant_name(names)] * roles.constant + names
         self.names += [f"{grid.time_name}_{self.text[t]}" for t in self.dummies]
         self.places_in_time, self.variables = grid.places, X.names
-        # The regressors that change within some unit, in rows that are used or not.
-        self.varying = partial(_varying, levels[1 : 1 + len(names)])
         self.width = 1 + len(self.names) + len(roles.instruments)
         moved = transformed(np.eye(T)[:, None], np.ones((T, T), bool), roles.orthogonal)
         self.M = moved[:, 0]
@@ -152,6 +146,11 @@ class PanelDesign:
     @property
     def n_units(self) -> int:
         return self.usable.shape[1]
+
+    def varies(self, term: Term) -> bool:
+        """Tell whether a term changes within some unit, be its rows used or not."""
+        values = np.ma.masked_invalid(self.grid.values(*term))
+        return bool(np.ma.ptp(values, axis=0).any())
 
     def _own(self, grid: Grid) -> Iterator[Instrument]:
         """Yield the columns that instrument themselves, and outside instruments."""

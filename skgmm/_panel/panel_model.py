@@ -246,7 +246,7 @@ class PanelModel(MomentModel):
             return "unrelated to the instruments"
         roles = self.design.roles
         j = column - roles.constant
-        if self.design.varying()[j : j + 1] == [True]:
+        if 0 <= j < len(roles.regressors) and self.design.varies(roles.regressors[j]):
             return (
                 "without any change in the rows that are left, once lags and missing "
                 "values have used up theirs"

@@ -15,6 +15,7 @@ from skgmm._data.columns import Columns
 from skgmm._data.data_spec import Resample
 from skgmm._data.dataset import Dataset, densified
 from skgmm._data.frames import count_rows, pandas_index
+from skgmm._data.outcomes import paired_by_position
 from skgmm._data.pipeline import prepare, with_derived, with_effect_labels
 from skgmm._data.reading import read_dataset
 from skgmm._data.rows import Rows
@@ -251,25 +252,13 @@ class MomentEstimator(FittedMethods):
             raise TypeError(
                 f"{type(self).__name__} takes no sparse X. Use X.toarray()."
             )
-        y = self._permuted(X, y)
+        y = self._paired(X, y)
         data = read_dataset(columns, y, sample_weight, spec.data, learnt, resample)
         return densified(data) if "dense" in data.learnt else data
 
-    def _permuted(self, X: Any, y: Any) -> Any:
-        """Let scikit-learn pair a fold of X with a fold of y that it has permuted."""
-        rows, given = pandas_index(X), pandas_index(y)
-        if rows is None or given is None or "_varied" not in vars(self):
-            return y
-        ordered = given.is_monotonic_increasing or len(rows) != len(given)
-        if ordered or rows.isin(given).all():
-            return y
-        message = (
-            "X and y have different pandas indexes, and are matched by position, as "
-            "permutation_test_score needs. If y is not meant to be permuted, align it "
-            "with y.loc[X.index]. Pass y.to_numpy() to silence this."
-        )
-        emit([DataWarning(message)], 3)
-        return y.set_axis(rows)
+    def _paired(self, X: Any, y: Any) -> Any:
+        """Return y, which a clone may get permuted by scikit-learn."""
+        return paired_by_position(X, y) if "_varied" in vars(self) else y
 
     def _data(
         self, X: Any, y: Any, sample_weight: Any, reuse: Reuse | None
@@ -323,15 +312,17 @@ class MomentEstimator(FittedMethods):
         self._replace_fitted(attributes)
         return self
 
+    def _column_names(self) -> list[str]:
+        """Return the names of X's columns in the fit, if they had any."""
+        return list(getattr(self, "feature_names_in_", self._reading_.get("names", [])))
+
     def _columns_like_fit(self, X: Any) -> Columns:
         """Read X, and check that it has the columns of the fit."""
         check_is_fitted(self)
         columns = X if isinstance(X, Columns) else Columns(X)
         if not hasattr(self, "n_features_in_"):
             return columns
-        names = list(
-            getattr(self, "feature_names_in_", self._reading_.get("names", []))
-        )
+        names = self._column_names()
         given = columns.names[: columns.width] * columns.labelled
         if columns.width == self.n_features_in_ and names == given:
             return columns

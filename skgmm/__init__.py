@@ -17,6 +17,7 @@ from skgmm._linear.regressor import GMMRegressor
 from skgmm._linear.system import SystemGMM
 from skgmm._nonlinear.nonlinear_gmm import NonlinearGMM
 from skgmm._panel.dynamic_panel import DynamicPanelGMM
+from skgmm._smm.minimum_distance import MinimumDistance
 from skgmm._smm.smm_estimator import SMMEstimator
 from skgmm.storage import publish as _publish
 
@@ -25,6 +26,7 @@ __all__ = [
     "DynamicPanelGMM",
     "GMMRegressor",
     "LinearFactorModel",
+    "MinimumDistance",
     "NonlinearGMM",
     "SMMEstimator",
     "SystemGMM",

@@ -114,7 +114,7 @@ class Simulated(Protocol, metaclass=ByClass):
         """Return the number of distinct parameter values that were tried."""
 
     def n_draws(self) -> int | None:
-        """Return the number of draws, or None if no others can be made."""
+        """Return the number of draws, zero for a formula, or None if fixed for good."""
 
     def describe_draws(self) -> str:
         """Say how the draws were made, and how their noise is counted."""

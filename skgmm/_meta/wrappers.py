@@ -19,7 +19,7 @@ from skgmm._meta.transformers import (
 from skgmm._utils.warnings import emit, silence
 from skgmm.base import MomentEstimator
 from skgmm.base._overrides import own_fit
-from skgmm.base._spec import Reuse
+from skgmm.base._spec import Published, Reuse
 from skgmm.exceptions import DataWarning
 
 
@@ -120,13 +120,16 @@ def problem_through_fit(
     estimator: MomentEstimator, reuse: Reuse, X: Any, y: Any, sample_weight: Any
 ) -> Problem:
     """Return the problem that `fit` would solve. A subclass's `fit` is run for it."""
-    if estimator._overrides("fit"):
+    if estimator._overrides("fit") and not isinstance(X, Published):
         return fit_copy(estimator, reuse, X, y, sample_weight)[1]
     return _fresh(estimator, reuse)._problem_for(reuse, X, y, sample_weight)
 
 
 def problem_of(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Problem:
     """Return the problem of any estimator or pipeline, which is not changed."""
-    sample_weight = split(estimator)[1]._weights(sample_weight, "This tool", 3)
-    final, X, y = unwrap(estimator, X, y, sample_weight)
+    final = split(estimator)[1]
+    X = final._given(X, y, sample_weight, "This tool")
+    if not isinstance(X, Published):
+        sample_weight = final._weights(sample_weight, "This tool", 3)
+        final, X, y = unwrap(estimator, X, y, sample_weight)
     return problem_through_fit(final, with_shocks_of(final), X, y, sample_weight)

@@ -207,7 +207,7 @@ def fitted_attributes(fit: Fit) -> dict[str, Any]:
         **({} if model.compressed else _square_attributes(fit, S_all)),
         "bandwidth_": fit.long_run.tuning.get("bandwidth_"),
         "objective_": float(weighted @ weighted),
-        "n_samples_": model.n_observations,
+        "n_samples_": model.n_observations or None,
         "converged_": fit.converged,
         "n_iter_": len(history.steps),
         "history_": [

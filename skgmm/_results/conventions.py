@@ -57,7 +57,7 @@ def _jacobian(fit: Fit) -> dict[str, str]:
 def conventions(fit: Fit, curvature: str) -> dict[str, str]:
     problem, history = fit.problem, fit.history
     model, settings, rows = problem.model, problem.settings, problem.model.rows
-    size = str(model.n_observations)
+    size = str(model.n_observations or "not given")
     if rows.weights is not None:
         size += f", with {'frequency' if rows.scale is None else 'sampling'} weights"
     if (data := problem.data) is not None and (data.dropped or data.usable is not None):
@@ -83,8 +83,8 @@ def conventions(fit: Fit, curvature: str) -> dict[str, str]:
         words["Weight covariance"] = settings.weight_covariance.describe(
             rows, fit.weight.long_run
         )
-    if not history.g.linear and isinstance(model, Simulated):
-        words["Simulation"] = model.describe_draws()
+    if isinstance(model, Simulated) and (draws := model.describe_draws()):
+        words["Simulation"] = draws
     calibrated = [] if model.calibration is None else model.calibration.names
     if calibrated:
         words["Calibrated"] = f"{listing(calibrated)}; their noise is included"

@@ -121,7 +121,7 @@ def _advice(fit: Contents) -> Iterator[str]:
             "moments, so these intervals may be too short. Consider "
             'inference="finite-sample".'
         )
-    many = state.n_absorbed > MANY_ABSORBED * fit.n_samples
+    many = state.n_absorbed > MANY_ABSORBED * (fit.n_samples or 0)
     if own is None and options.asymptotic and many:
         yield (
             f"these standard errors do not allow for the {state.n_absorbed} absorbed "

@@ -16,10 +16,10 @@ from skgmm._gmm.settings import Settings
 from skgmm._nonlinear.conditional_moments import ConditionalMoments, selected_columns
 from skgmm._nonlinear.starts import least_squares_start, read_parameters
 from skgmm._optimize.space import ParameterSpace
-from skgmm._smm.cells import Cells
 from skgmm._smm.conditional import ConditionalModel
 from skgmm._smm.contributions import Contributions
 from skgmm._smm.data_checks import check_data
+from skgmm._smm.exact import themselves, with_formula
 from skgmm._smm.runs import Runs
 from skgmm._smm.sample_labels import relabelled
 from skgmm._smm.sample_moments import Observed, SampleMoments
@@ -41,6 +41,8 @@ from skgmm.moments._builder import moment_keywords, takes_weights
 
 # A conditional bootstrap subtracts the mean of this many simulated statistics.
 CONTRAST_DRAWS = 3
+# Samples are of about one size if the smaller has this share of the other's rows.
+SIMILAR = 0.8
 
 
 def simulated_model(
@@ -68,13 +70,17 @@ def simulated_model(
             simulator.X, list(known["ids"]), simulator.labels.time, data.rows
         )
         simulator = replace(simulator, X=X, like=simulator.like if conditional else X)
-    X, y, default = simulator.X, simulator.like if conditional else None, None
+    X, y, default = simulator.X, simulator.like if conditional else simulator.y, None
     if options.default:
         names, values = least_squares_start(data)
         sigma = np.std(y - values[0] - X @ values[1:])
         default = [*names, "sigma"], np.append(values, sigma)
+    elif options.expected is themselves and learnt is None:
+        own = _sample_moments(data, simulator, None)[1]
+        default = own.names, np.nanmean(own.values, axis=0)
     space, start = read_parameters(settings.parameters, X, learnt, default)
     moments, observed = _sample_moments(data, simulator.named(space.names), learnt)
+    moments = with_formula(moments, observed) if options.exact else moments
     paired, length = conditional and observed.has_rows, options.length or len(X)
     n_rows, dealt_to = length + options.burn_in, data if conditional else None
     draws = read_shocks(
@@ -83,6 +89,8 @@ def simulated_model(
     simulation = checked_simulation(
         moments, observed, space, start, draws, len(X), given, settings, learnt
     )
+    if not (conditional or _is_like_data(simulation, len(X), data)):
+        simulation = replace(simulation, like_data=False)
     if data.training:
         simulation = replace(
             simulation, notes=tuple(check_data(data, moments, observed, settings))
@@ -139,6 +147,24 @@ def simulated_model(
     )
 
 
+def _is_like_data(simulation: Simulation, n: int, data: Dataset) -> bool:
+    """Tell whether a simulated row can be taken to tell as much as one of the data.
+
+    It cannot if a simulator makes several rows of each shock, or longer histories.
+    """
+    func, draws, options = (
+        simulation.runs.func,
+        simulation.runs.draws,
+        simulation.options,
+    )
+    if func.n_rows is None or SIMILAR < func.n_rows / n < 1 / SIMILAR:
+        return data.entity is None or SIMILAR < func.ratio < 1 / SIMILAR
+    if draws.shocks is None:
+        asked = np.shape(draws.held)[1] - options.burn_in
+        return len(draws) < 2 or (func.n_rows == asked and not data.rows.clusters)
+    return options.length is not None and not data.rows.clusters
+
+
 def _sample_moments(
     data: Dataset, simulator: Simulator, learnt: LearntSimulation | None
 ) -> tuple[SampleMoments, Observed]:
@@ -154,7 +180,7 @@ def _sample_moments(
             if known is None:
                 moments = moments.fitted_to(simulator.like)
             elif known["table"] is not None:
-                moments = replace(moments, table=Cells(**known["table"]))
+                moments = replace(moments, table=moments.kind(**known["table"]))
             observed = moments.observed(data.usable)
     except (AttributeError, LookupError, ValueError) as error:
         for j, role in data.labels.items():
@@ -227,8 +253,9 @@ def fitted_moment_func(func: Any, simulator: Simulator, weights: Array | None) -
     """Return a user's function, or a builder that has learnt from the data."""
     if func is not None and not hasattr(func, "fit"):
         return func
-    X, y = simulator.X, simulator.like if simulator.conditional else None
-    default = RegressionMoments() if simulator.conditional else Powers()
+    X, y = simulator.X, simulator.like if simulator.conditional else simulator.y
+    orders = (1,) if simulator.options.exact else (1, 2)
+    default = RegressionMoments() if simulator.conditional else Powers(orders)
     builder = default if func is None else clone(func, safe=False)
     if X is not None:
         panel = simulator.labels.arrange(X)[1]

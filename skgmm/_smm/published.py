@@ -1,6 +1,6 @@
 """The simulated model of moments that come without their data."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,26 +13,35 @@ from skgmm._smm.assembly import (
     checked_simulation,
     fitted_moment_func,
 )
+from skgmm._smm.exact import themselves, with_formula
+from skgmm._smm.layout import Layout
 from skgmm._smm.sample_moments import Observed, SampleMoments
 from skgmm._smm.shocks import FIT, Draws, read_shocks
+from skgmm._smm.simulated_model import Simulation
 from skgmm._smm.simulation_options import SimulationOptions
 from skgmm._smm.simulator import make_simulator
-from skgmm._smm.statistics import PublishedStatistics, read_published
+from skgmm._smm.statistics import PublishedStatistics
 from skgmm._smm.unconditional import SummaryStatisticsModel
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import check_count, locate
-from skgmm.base._spec import Spec
+from skgmm._utils.validation import listing, locate
+from skgmm._utils.warnings import Diagnostics
+from skgmm.base._spec import Published, Spec
+from skgmm.exceptions import CovarianceWarning
+
+# With fewer entries in an array of shocks, their spread costs intervals their coverage.
+FEWEST_GIVEN = 4
 
 
-def published_model(
-    values: Any,
-    cov: Any,
-    n_samples: Any,
-    unknown: bool,
-    settings: Spec[SimulationOptions],
-) -> MomentModel:
-    """Return the model of moments that come without their data."""
-    options = settings.own
+class PublishedModel(SummaryStatisticsModel):
+    """Moments of a sample of unknown size count as one row, so S is their covariance."""
+
+    @property
+    def n_observations(self) -> int:
+        return self.rows.n if self.rows.n > 1 else 0
+
+
+def _check_options(given: Published, settings: Spec[SimulationOptions]) -> None:
+    options, asymptotic = settings.own, settings.variance_options.asymptotic
     for option in options.need_rows:
         raise ValueError(
             f"fit_moments has no rows for `{option}` to apply to. Leave it unset."
@@ -40,39 +49,102 @@ def published_model(
     if options.default or options.conditional:
         raise ValueError("fit_moments needs an unconditional `simulator`.")
     check_covariance_source(options)
-    names, data, V = read_published(values, cov, unknown)
-    n = check_count("n_samples", n_samples, 2)
-    given = {"values": data, "cov": V, "n_samples": n}
-    space, start = read_parameters(settings.parameters, None, None)
-    if unknown and (
+    if given.worst_case and (
         options.simulated_covariance
-        or not settings.variance_options.asymptotic
+        or not asymptotic
         or settings.variance != "sandwich"
     ):
         raise ValueError(
             'correlations="unknown" has standard errors of its own. Leave '
             "`covariance_source`, `variance` and `inference` unset."
         )
+    if given.n_samples is not None:
+        return
+    if options.simulated_covariance or not asymptotic:
+        option = "inference" if not asymptotic else "covariance_source"
+        raise ValueError(
+            f"`{option}` needs the size of the data. Pass `n_samples` to fit_moments, "
+            "or leave it unset."
+        )
+    shocks = options.shocks
+    by_row = callable(shocks) or (isinstance(shocks, str) and shocks != "rng")
+    if by_row and options.length is None:
+        raise ValueError(
+            "Nothing says how long a simulated sample is. Set `simulation_length`, or "
+            "pass `n_samples` to fit_moments."
+        )
+
+
+def _measuring(simulation: Simulation, given: Published) -> Simulation:
+    """Return the simulation, set to measure its noise wherever draws can show it."""
+    func, draws, n = simulation.runs.func, simulation.runs.draws, given.n_samples
+    options, notes = simulation.options, Diagnostics(simulation.notes)
+    if n is None and func.totals.any():
+        raise ValueError(
+            f"The moments {listing(np.array(func.names)[func.totals])} are counts or "
+            "sums, which grow with the sample. Pass `n_samples`, or use shares."
+        )
+    if options.simulated_covariance:
+        if func.n_rows != (options.length or n):
+            raise ValueError(
+                'covariance_source="simulation" scales the spread of the draws by '
+                f"their {func.n_rows} rows over `n_samples`, which is {n}. Count both "
+                "in rows, and give the first as `simulation_length`."
+            )
+        return simulation
+    if options.exact or draws.shocks is not None or len(draws) >= FEWEST_GIVEN:
+        return replace(simulation, like_data=False)
+    remedy = f"Give at least {FEWEST_GIVEN}, or `shocks` as a function."
+    if len(draws) > 1:
+        said = (
+            f"is measured across only {len(draws)} entries of `shocks`, so it is rough"
+        )
+    elif n is not None:
+        said = (
+            "cannot be measured from one entry of `shocks`. The standard errors take "
+            "each simulated row to tell as much as each of the `n_samples`"
+        )
+    else:
+        raise ValueError(
+            f"Simulation noise cannot be measured from one entry of `shocks`. {remedy}"
+        )
+    notes.add(CovarianceWarning, f"The simulation noise {said}. {remedy}")
+    return replace(simulation, like_data=len(draws) == 1, notes=tuple(notes))
+
+
+def published_model(given: Published, settings: Spec[SimulationOptions]) -> MomentModel:
+    """Return the model of moments that come without their data."""
+    _check_options(given, settings)
+    options, data, n = settings.own, given.values, given.n_samples or 1
+    names = given.names or [f"m{j}" for j in range(len(data))]
+    default = (names, data) if options.expected is themselves else None
+    space, start = read_parameters(settings.parameters, None, None, default)
     simulator = make_simulator(options, None, False, options.expected is not None)
     simulator = simulator.named(space.names)
     length = options.length or n
     draws = read_shocks(
         options, length + options.burn_in, settings.seed, FIT, None
     ).materialise()
-    func = fitted_moment_func(options.moment_func, simulator, None)
-    moments, observed, order = _published_moments(
-        SampleMoments(func, simulator), data, names, start, draws
-    )
+    if given.layout is not None:
+        observed, order = Observed(data[None], names, False), np.arange(len(data))
+        moments = SampleMoments(themselves, simulator, table=Layout(**given.layout))
+        moments = with_formula(moments, observed)
+    else:
+        func = fitted_moment_func(options.moment_func, simulator, None)
+        moments, observed, order = _published_moments(
+            SampleMoments(func, simulator), data, given.names, start, draws
+        )
+    identity = {"values": data, "cov": given.cov, "n_samples": n}
     simulation = checked_simulation(
-        moments, observed, space, start, draws, n, given, settings, None
+        moments, observed, space, start, draws, n, identity, settings, None
     )
-    statistics = PublishedStatistics(V[np.ix_(order, order)] * n, unknown)
+    simulation = _measuring(simulation, given)
+    S = given.cov[np.ix_(order, order)] * n
     derivative = read_jacobian(
         settings.parameters.jacobian, None, None, observed.names, space.names
     )
-    return SummaryStatisticsModel(
-        statistics, simulation, observed, Rows(n), space, start, derivative, False
-    )
+    shared = simulation, observed, Rows(n), space, start, derivative, False
+    return PublishedModel(PublishedStatistics(S, given.worst_case), *shared)
 
 
 def _published_moments(

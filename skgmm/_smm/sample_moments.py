@@ -19,6 +19,7 @@ from skgmm._data.labels import encode, is_missing, is_nested, label_values
 from skgmm._data.panel import Panel
 from skgmm._data.rows import Rows
 from skgmm._smm.cells import Cells, row_labels
+from skgmm._smm.layout import Layout
 from skgmm._smm.sample_labels import relabelled, renumbered
 from skgmm._smm.shocks import Draws
 from skgmm._smm.simulator import Simulator
@@ -77,11 +78,15 @@ class SampleMoments:
     chosen: list[str] | None = None
     _seen: dict[int, Any] = field(default_factory=dict)
 
+    @property
+    def kind(self) -> type[Cells]:
+        return Layout if self.simulator.options.exact else Cells
+
     def _arguments(
         self, sample: Any, index: Array | None, rows: Rows | None
     ) -> tuple[Callable[..., Any], Any, Any, Panel | None]:
         simulator = self.simulator
-        X, y = (simulator.X, sample) if simulator.conditional else (sample, None)
+        X, y = (simulator.X, sample) if simulator.conditional else (sample, simulator.y)
         # A conditional model simulates for the data's rows, which keep their weights.
         weights = (
             self.weights if simulator.conditional or sample is simulator.like else None
@@ -165,7 +170,7 @@ class SampleMoments:
         value = self.raw(sample)
         if not self.gives_statistics(sample, value):
             return self
-        return replace(self, table=Cells.of(value, self._columns(sample)))
+        return replace(self, table=self.kind.of(value, self._columns(sample)))
 
     def only(self, names: list[str]) -> "SampleMoments":
         """Return the function of just these of its named moments."""

@@ -45,6 +45,8 @@ class Simulation:
     length: int
     identified: bool
     notes: tuple[GMMWarning, ...] = ()
+    # Whether a draw's noise follows from the data's and from its length.
+    like_data: bool = True
 
 
 class SimulatedModel(MomentModel):
@@ -102,7 +104,8 @@ class SimulatedModel(MomentModel):
         if options.n_covariance_draws is not None and not self._draws_for_covariance():
             message = (
                 "`n_covariance_draws` is not used, since this model's S needs no "
-                'further draws. Remove it, or set covariance_source="simulation".'
+                "further draws. Remove it"
+                + ("." if options.exact else ', or set covariance_source="simulation".')
             )
             found.append(DataWarning(message))
         if (shocks := self.runs.draws.shocks) and not shocks.is_steered():
@@ -281,9 +284,13 @@ class SimulatedModel(MomentModel):
         return [(G, rows) for G, rows in found if np.isfinite(G).all()]
 
     def n_draws(self) -> int | None:
+        if self.options.exact:
+            return 0
         return None if self.runs.draws.shocks is None else len(self.runs.draws)
 
     def describe_draws(self) -> str:
+        if self.options.exact:
+            return ""
         draws = self.runs.draws
         kind = (draws.shocks and draws.shocks.reduction) or "independent"
         text = f"{len(draws)} {kind} draws; noise included {self._noise_words()}"
@@ -293,14 +300,22 @@ class SimulatedModel(MomentModel):
 
     def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
         moments, data = self.runs.func.moments, self.data_means()
-        return super().attributes(params, moment_means) | {
-            "data_moments_": data,
-            "simulated_moments_": data - moment_means,
-            "moment_func_": moments.func if hasattr(moments.func, "fit") else None,
-            "conditional_": moments.simulator.conditional,
-            "n_evaluations_": self.n_evaluations(),
-            "_statistics_": {
-                "table": moments.table and vars(moments.table),
-                "ids": moments.ids,
-            },
-        }
+        own: dict[str, Any] = {"model_moments_": data - moment_means}
+        if not self.options.exact:
+            own = {
+                "simulated_moments_": data - moment_means,
+                "conditional_": moments.simulator.conditional,
+            }
+        return (
+            super().attributes(params, moment_means)
+            | own
+            | {
+                "data_moments_": data,
+                "moment_func_": moments.func if hasattr(moments.func, "fit") else None,
+                "n_evaluations_": self.n_evaluations(),
+                "_statistics_": {
+                    "table": moments.table and vars(moments.table),
+                    "ids": moments.ids,
+                },
+            }
+        )

@@ -58,6 +58,8 @@ class SimulationOptions:
     # The options that are set, and that only data with rows can serve.
     need_rows: tuple[str, ...]
     identity: Identity
+    # Whether `expected` is a formula, `model_func`, which takes no shocks.
+    exact: bool = False
 
 
 @dataclass(frozen=True)

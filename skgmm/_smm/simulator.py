@@ -87,7 +87,9 @@ def make_simulator(
     if data is not None:
         like = function_target(data, arrays=True) if conditional else X
     missing = "raise" if data is None else data.spec.missing
-    return Simulator(options, X, like, conditional, labels, expected, missing)
+    reads_y = options.exact and options.moment_func is not None
+    y = function_target(data, arrays=True) if data is not None and reads_y else None
+    return Simulator(options, X, like, conditional, labels, expected, missing, y)
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,8 @@ class Simulator:
     labels: SampleLabels
     expected: bool = False
     missing: str = "raise"
+    # The data's y, for an exact model's statistics.
+    y: Any = None
     param_names: list[str] = field(default_factory=list)
     solutions: Solutions | None = None
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.utils.metaestimators import available_if
@@ -11,27 +11,15 @@ from sklearn.utils.validation import check_is_fitted
 from skgmm._callables.arguments import with_checked_dummies
 from skgmm._data.dataset import Dataset, NoRowsLeft, in_given_order
 from skgmm._data.frames import count_rows
-from skgmm._nonlinear.function_estimator import FunctionEstimator
-from skgmm._smm.assembly import simulated_model
-from skgmm._smm.published import published_model
+from skgmm._smm.matching_estimator import MatchingEstimator
 from skgmm._smm.simulate import simulated_mean, simulated_sample
-from skgmm._smm.simulation_options import (
-    Identity,
-    LearntSimulation,
-    SimulationOptions,
-    read_options,
-)
-from skgmm._smm.trials import simulable_rows
+from skgmm._smm.simulation_options import Identity, SimulationOptions, read_options
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import check_count, choose, seed_from
-from skgmm.base import MomentModel
-from skgmm.base._spec import Spec
-from skgmm.base._to_problem import problem_from
-from skgmm.storage import option_defaults
+from skgmm._utils.validation import check_count, seed_from
 
 
 @dataclass(repr=False, eq=False)
-class SMMEstimator(FunctionEstimator):
+class SMMEstimator(MatchingEstimator):
     """Match moments of the data to those of a simulated model.
 
     Shocks are drawn once and held fixed. Standard errors and J include the
@@ -163,8 +151,6 @@ class SMMEstimator(FunctionEstimator):
     _: KW_ONLY
     expected_moment_func: Callable[..., Any] | None = None
     solve_func: Callable[..., Any] | None = None
-    undefined: Any = ()
-    max_evaluations: int | None = None
     conditional: bool | str = "auto"
     shocks: Any = "normal"
     n_simulations: int | None = None
@@ -173,13 +159,10 @@ class SMMEstimator(FunctionEstimator):
     vectorized: bool = False
     variance_reduction: str | None = None
     covariance_source: str = "data"
-    n_covariance_draws: int | None = None
-    checkpoint: Any = None
     tol: float = 1e-4
 
     if TYPE_CHECKING:
         conditional_: bool = field(init=False)
-        moment_func_: Any = field(init=False)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -196,79 +179,14 @@ class SMMEstimator(FunctionEstimator):
             raise AttributeError("`predict` needs `simulator`.")
         return True
 
-    def _learnt(self) -> LearntSimulation:
-        return LearntSimulation(
-            self.param_names_,
-            self.params_,
-            getattr(self, "instruments_", None),
-            self.conditional_,
-            self.moment_func_,
-            getattr(self, "_statistics_", None),
-            self.n_samples_,
-            bool(np.isfinite(self.std_errors_).all()),
-        )
-
-    def make_spec(self, **options: Any) -> Spec[SimulationOptions]:
-        own = self._options("max_evaluations checkpoint")
+    def _own_options(self, identity: Identity) -> SimulationOptions:
         every = {
             name: getattr(self, name) for name in SMMEstimator.__dataclass_fields__
         }
-        identity = Identity(self.get_params(deep=False), option_defaults(self))
-        own["own"] = read_options(every, identity)
-        own["shares_checkpoint"] = "_varied" in vars(self)
-        own |= {
-            "center": True,
-            "costly": True,
-            "warm_starts": self.solve_func is not None,
-        }
-        chosen = (self.clusters, self.kernel, self.bandwidth, self.covariance)
-        if all(option is None for option in chosen):
-            own["clusters"] = self.entity
-        return super().make_spec(**own | options)
-
-    def select_rows(self, data: Dataset, settings: Spec[SimulationOptions]) -> Dataset:
-        return simulable_rows(data, settings, None if data.training else self._learnt())
-
-    def make_model(
-        self, data: Dataset, settings: Spec[SimulationOptions]
-    ) -> MomentModel:
-        return simulated_model(
-            data, settings, None if data.training else self._learnt()
-        )
+        return read_options(every, identity)
 
     def _new_rows(self, X: Any) -> Dataset:
         return with_checked_dummies(self._data(X, None, None, self._as_fitted())[0])
-
-    def fit_moments(
-        self, values: Any, cov: Any, n_samples: int, *, correlations: str = "known"
-    ) -> Self:
-        """Fit an unconditional model to published moments, without data.
-
-        The simulator gets None as X, and `moment_func` gets arrays.
-
-        Parameters
-        ----------
-        values : array-like of shape (n_moments,) or dict
-            The moments, in the order of `moment_func`, or any of them by name.
-        cov : array-like of shape (n_moments, n_moments)
-            The covariance of `values` themselves, whose diagonal holds their
-            squared standard errors. That is S / n, not S.
-        n_samples : int
-            The size of the sample behind them.
-        correlations : {"known", "unknown"}, default="known"
-            "unknown" reads only the diagonal of `cov`, and gives the largest standard
-            errors that any correlations of the moments could.
-
-        Returns
-        -------
-        self
-        """
-        unknown = (
-            choose("correlations", correlations, ["known", "unknown"]) == "unknown"
-        )
-        settings = self.make_spec().resolved(None)
-        model = published_model(values, cov, n_samples, unknown, settings)
-        return self._solve(problem_from(None, model, settings))
 
     @available_if(_can_predict)
     def predict(self, X: Any) -> Array:
@@ -319,7 +237,8 @@ class SMMEstimator(FunctionEstimator):
         if self.simulator is None and not self._is_default():
             raise ValueError("`simulate` needs `simulator`.")
         data = None if X is None else self._new_rows(X)
-        length = self.n_samples_ if data is None else data.X.length
+        own = self.n_samples_ or self.simulation_length or 1
+        length = own if data is None else data.X.length
         length = length if n_samples is None else check_count("n_samples", n_samples)
         sample = simulated_sample(
             self.make_spec().own, self._learnt(), data, length, seed_from(random_state)

@@ -7,13 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from skgmm._data.columns import Columns
-from skgmm._data.matching import axis_labels, by_labels
 from skgmm._data.resample import Members, Resampler, automatic_block_length, by_periods
 from skgmm._data.rows import MomentMatrix, Rows
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._optimize.vector_function import ROUNDING
-from skgmm._smm.cells import Cells
-from skgmm._utils.linalg import Array, whiten
+from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
 from skgmm.covariance._base import LongRunCovariance
@@ -79,36 +77,6 @@ class Statistics(Protocol):
 
     def long_run(self, params: Array, cov: CovarianceEstimator) -> LongRunCovariance:
         """Return the estimate that enters the weight and the standard errors."""
-
-
-def read_published(
-    values: Any, cov: Any, diagonal: bool
-) -> tuple[list[str] | None, Array, Array]:
-    """Check moments and their covariance, as a paper reports them."""
-    table = Cells.of(values, [])
-    data, names = table.read(values, "values"), table.names
-    if names is None and (labels := axis_labels(cov)[-1:]):
-        names = labels[0] if labels[0] and len(labels[0]) == len(data) else None
-    if not np.isfinite(data).all():
-        raise ValueError(
-            f"`values` must hold one finite number per moment; got {values!r}."
-        )
-    if names is not None:
-        cov = by_labels("cov", cov, (names, "moment"), (names, "moment"), square=True)
-    V = np.atleast_2d(np.asarray(cov, dtype=float))
-    if V.shape != (len(data),) * 2:
-        raise ValueError(
-            f"`cov` must have shape {(len(data),) * 2}; got {V.shape}. If only "
-            "standard errors are published, pass np.diag(se**2) and "
-            'correlations="unknown".'
-        )
-    V = np.diag(V.diagonal()) if diagonal else V
-    if (
-        not (np.isfinite(V).all() and np.allclose(V, V.T, atol=0))
-        or whiten(V).indefinite
-    ):
-        raise ValueError("`cov` must be finite, symmetric and positive semi-definite.")
-    return names, data, V
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,8 @@ ORDERED = 5
 STAND_IN = 1e-2
 # Draws that show the size of the statistics' noise, for steps and tolerances.
 PRELIMINARY_DRAWS = 20
+# Points at which the further draws' moments are kept.
+KEPT_POINTS = 8
 
 
 def _stretch(weighted: Array, plain: Array) -> Array:
@@ -74,6 +76,7 @@ class UnconditionalModel(SimulatedModel):
         self.data = observed.values
         self.independent = independent
         self.func, self._preliminaries = Cached(self.runs.by_draw), dict[bytes, Array]()
+        self._further: dict[bytes, Array] = {}
         self._all_means = self._means_of_data()
 
     def _means_of_data(self) -> Array:
@@ -87,7 +90,14 @@ class UnconditionalModel(SimulatedModel):
         return self.rows.scaled(self.data[:, self.basis.positions] - means) + means
 
     def _draw_means(self, params: Array, draws: Draws) -> Array:
-        return self.runs.by_draw(params, draws)[:, self.basis.positions]
+        if draws.stream != COVARIANCE:
+            return self.runs.by_draw(params, draws)[:, self.basis.positions]
+        # Every set of moments, and every tool, asks for S at the same few points.
+        if (key := draws.key.encode() + params.tobytes()) not in self._further:
+            if len(self._further) >= KEPT_POINTS:
+                del self._further[next(iter(self._further))]
+            self._further[key] = self.runs.by_draw(params, draws)
+        return self._further[key][:, self.basis.positions]
 
     def _simulated(self, params: Array) -> Array:
         return available_mean(self.func(params))[self.basis.positions]
@@ -150,14 +160,18 @@ class UnconditionalModel(SimulatedModel):
             f"The moments {listing(self.basis.names[i] for i in ordered)} depend "
             "on the order of the rows, but the covariance takes rows to be "
             "independent, so standard errors and J may be wrong. Set "
-            "kernel='bartlett', or covariance_source='simulation'."
+            "kernel='bartlett'"
+            + ("." if self.options.exact else ", or covariance_source='simulation'.")
         )
         return [DataWarning(message)] if len(ordered) else []
 
     def _inflation(self) -> float | None:
         """Return 1 + n / simulated rows, if draws vary as the data do."""
+        if self.options.exact:
+            return 1.0
         shocks = self.runs.draws.shocks
         plain = self.options.expected is None and not (shocks and shocks.reduction)
+        plain = plain and self.simulation.like_data
         # Sampling weights make the data noisier, but not the draws.
         plain = plain and (self.rows.scale is None or shocks is None)
         return 1 + self.rows.n / self.n_terms if plain else None
@@ -229,6 +243,8 @@ class UnconditionalModel(SimulatedModel):
         draws = self.runs.further(COVARIANCE, self._covariance_draws, plain=False)
         notes = Diagnostics(own.notes)
         noise = self._across(params, draws, notes) * self.rows.n / len(self.runs.draws)
+        # Bounds over all correlations need a diagonal S, and cover the draws' too.
+        noise = np.diag(noise.diagonal()) if own.worst_case else noise
         return replace(own, S=own.S + noise, notes=notes)
 
 

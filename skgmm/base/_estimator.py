@@ -33,7 +33,7 @@ from skgmm.base._influence import influence_of_rows
 from skgmm.base._options import DEFAULTS, SHARED, Options
 from skgmm.base._overrides import own_problem
 from skgmm.base._scoring import held_out_problem, precision_score
-from skgmm.base._spec import Reuse, Spec, read_spec
+from skgmm.base._spec import Published, Reuse, Spec, read_spec
 from skgmm.base._to_problem import problem_from
 from skgmm.covariance._score import finite_moments, held_out_score
 from skgmm.exceptions import DataWarning
@@ -283,7 +283,7 @@ class MomentEstimator(FittedMethods):
 
     def _problem_for(self, reuse: Reuse, X: Any, y: Any, sample_weight: Any) -> Problem:
         """Return ``make_problem``'s problem, as a tool or a score needs it."""
-        if self._overrides("make_problem"):
+        if self._overrides("make_problem") and not isinstance(X, Published):
             return own_problem(self, reuse, X, y, sample_weight)
         return self._problem(X, y, sample_weight, reuse)
 
@@ -303,6 +303,32 @@ class MomentEstimator(FittedMethods):
             )
             emit([DataWarning(message)], depth)
         return own if sample_weight is None and isinstance(own, str) else sample_weight
+
+    def _require_rows(self, X: Any, user: str, held_out: bool = False) -> None:
+        """Refuse a use of rows that the fit has none of, or that were not passed."""
+        if "_published_" in vars(self) and (X is None or not held_out):
+            raise ValueError(
+                f"{user} needs the rows of a data set, and this estimator was fitted "
+                "by fit_moments, which has none. Fit it to the data with `fit`."
+            )
+        if X is None:
+            raise ValueError(
+                f"{user} needs the data: pass X, as in `fit`. Only tests and plots of "
+                "a fit by fit_moments do without."
+            )
+
+    def _given(self, X: Any, y: Any, sample_weight: Any, user: str) -> Any:
+        """Return X, or after `fit_moments` the moments that stand in for it."""
+        if "_published_" not in vars(self):
+            self._require_rows(X, user)
+            return X
+        if not (X is None and y is None and sample_weight is None):
+            raise ValueError(
+                f"{user} works on the moments that fit_moments was given, so it takes "
+                "no X, y or `sample_weight`. Pass its other arguments by keyword. To "
+                "use data instead, pass sklearn.base.clone(estimator)."
+            )
+        return Published(**vars(self)["_published_"])
 
     def _solve(self, problem: Problem) -> Self:
         attributes = self.make_attributes(fit_problem(problem))
@@ -347,7 +373,7 @@ class MomentEstimator(FittedMethods):
         basis = state.score_to_work, state.score_pivots, state.score_S
         return held_out_score(G, model.rows, *basis)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> float:
         """Return the held-out score that `scoring` names.
 
         "precision" is that of :func:`skgmm.metrics.precision_scorer`, which searches
@@ -371,13 +397,15 @@ class MomentEstimator(FittedMethods):
             emit(default_notes(self, "the moments' own", "moments"))
         return self._moment_score(X, y, sample_weight)
 
-    def moment_contributions(self, X: Any, y: Any = None, params: Any = None) -> Array:
+    def moment_contributions(
+        self, X: Any = None, y: Any = None, params: Any = None
+    ) -> Array:
         """Return the moment matrix G, whose mean the fit brings near zero.
 
         Parameters
         ----------
         X, y : array-like
-            Data, as in ``fit``.
+            Data, as in ``fit``. After ``fit_moments``, None takes its moments.
         params : array-like or dict, default=None
             Where to evaluate the moments. None takes the estimate, and a dict
             changes only the parameters that it names.
@@ -391,11 +419,12 @@ class MomentEstimator(FittedMethods):
         check_is_fitted(self)
         changes = {} if params is None else params
         at = read_params("params", changes, self.param_names_, self.params_)
+        X = self._given(X, y, None, "`moment_contributions`") if X is None else X
         model = self._problem_for(self._as_fitted(), X, y, None).full
         with np.errstate(all="ignore"):
             return model.raw_moments(at)
 
-    def influence(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+    def influence(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> Any:
         """Return each row's share of the estimate's error.
 
         To first order, ``params_ - truth`` is the sum of these rows `h`, and leaving
@@ -417,6 +446,7 @@ class MomentEstimator(FittedMethods):
             of unconditional simulations and of calibrated parameters is in no row.
         """
         reuse, weights = self._as_fitted(), self._weights(sample_weight, "`influence`")
+        self._require_rows(X, "`influence`")
         problem = self._problem_for(reuse, X, y, weights)
         kappa = getattr(self, "kappa_", None)
         h = influence_of_rows(problem, self._state_, self.params_, kappa, count_rows(X))

@@ -62,6 +62,7 @@ class FittedMethods(StoredEstimator):
     def _summary_contents(self) -> Contents:
         found = vars(self)
         matched = {"data": "data_moments_", "model": "simulated_moments_"}
+        matched |= {"model": "model_moments_"} if "model_moments_" in found else {}
         return Contents(
             type(self).__name__,
             self._parameter_results(),

@@ -20,6 +20,7 @@ def held_out_problem(
 ) -> Problem:
     """Return the problem of the rows to score, and give the score's warnings."""
     reuse, notes = fitted._as_fitted(), Diagnostics(notes)
+    fitted._require_rows(X, "The score", held_out=True)
     if (length := Columns(X).length) < MINIMUM_ROWS:
         raise ValueError(
             f"The held-out score needs at least {MINIMUM_ROWS} rows; the test fold "

@@ -32,6 +32,20 @@ class Reuse(NamedTuple):
     replication: bool = False
 
 
+class Published(NamedTuple):
+    """What `fit_moments` was given, which stands in for X in that fit and its tools.
+
+    `layout` holds the fields of a `Layout`, for an estimator that matches by one.
+    """
+
+    values: Any
+    names: list[str] | None
+    cov: Any
+    n_samples: int | None
+    worst_case: bool
+    layout: dict[str, Any] | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Spec(Settings, Generic[Own]):
     """The engine's settings, and all else that the options say.

@@ -81,7 +81,7 @@ def _statistics(fit: Any, write: Callable[[float], str], digits: int) -> dict[st
     state, panel = fit._state_, getattr(fit, "_panel_", None)
     effects = getattr(fit, "fixed_effects_", ()) if panel is None else panel["effects"]
     found = {f"{name} fixed effects": "yes" for name in effects}
-    found["Observations"] = str(fit.n_samples_)
+    found["Observations"] = str(fit.n_samples_ or "")
     if state.cluster_counts:
         found["Clustered by"] = ", ".join(state.cluster_names)
         found["Clusters"] = ", ".join(map(str, state.cluster_counts))

@@ -159,7 +159,7 @@ def _whole_line(tester: WeakTester, centre: float, error: float) -> Array:
 
 def robust_confidence_set(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     param: Any = None,
     *,
@@ -178,8 +178,8 @@ def robust_confidence_set(
     ----------
     estimator : estimator or pipeline
         The model, fitted or not, whose covariance is used. It is not changed.
-    X, y : array-like
-        The data, as in ``fit``.
+    X, y : array-like, default=None
+        The data, as in ``fit``. Leave them out after ``fit_moments``.
     param : name or index, default=None
         The parameter. None takes the only endogenous coefficient or parameter.
     test : {"anderson-rubin", "kleibergen", "clr"}, default="anderson-rubin"

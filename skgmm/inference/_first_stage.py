@@ -162,7 +162,7 @@ class FirstStage(Table):
 
 def first_stage(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     *,
     equation: Any = None,

@@ -99,7 +99,7 @@ class CommonWeight:
 
 def distance_test(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     restrictions: Any = None,
     *,
@@ -115,8 +115,8 @@ def distance_test(
     ----------
     estimator : estimator or pipeline
         The unrestricted model, fitted or not. It is not changed.
-    X, y : array-like
-        The data, as in ``fit``.
+    X, y : array-like, default=None
+        The data, as in ``fit``. Leave them out after ``fit_moments``.
     restrictions : str, list of str, dict, tuple or callable
         As in ``wald_test``.
     sample_weight : array-like, default=None
@@ -133,7 +133,7 @@ def distance_test(
 
 def lm_test(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     restrictions: Any = None,
     *,
@@ -179,7 +179,7 @@ def _with_regressors(problem: Problem, tested: list[Any]) -> Problem:
 
 def c_test(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     moments: Any = None,
     *,
@@ -194,8 +194,8 @@ def c_test(
     ----------
     estimator : estimator or pipeline
         The model, fitted or not. It is not changed.
-    X, y : array-like
-        The data, as in ``fit``.
+    X, y : array-like, default=None
+        The data, as in ``fit``. Leave them out after ``fit_moments``.
     moments : names or indices
         The moments to test, fitted or not. In a linear model, the name of an
         endogenous regressor tests that it is exogenous.

@@ -73,7 +73,7 @@ def _default_candidates(problem: Problem) -> list[list[int]]:
 
 def select_moments(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     candidates: Any = None,
     *,
@@ -91,8 +91,8 @@ def select_moments(
     ----------
     estimator : estimator or pipeline
         The model, fitted or not. It is not changed.
-    X, y : array-like
-        The data, as in ``fit``.
+    X, y : array-like, default=None
+        The data, as in ``fit``. Leave them out after ``fit_moments``.
     candidates : list of lists, default=None
         Sets of moments, by name or index. In a linear model each gains the
         exogenous regressors' own moments. None takes the fitted moments, and

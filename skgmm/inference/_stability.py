@@ -135,7 +135,7 @@ def _candidates(codes: Array, problem: Problem, trim: float) -> Array:
 
 def stability_test(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     break_at: Any = None,
     *,
@@ -191,6 +191,7 @@ def stability_test(
     (True, True)
     """
     form = choose("form", form, ["auto", "wald", "lm"])
+    split(estimator)[1]._require_rows(X, "stability_test")
     sample_weight = split(estimator)[1]._weights(sample_weight, "stability_test")
     final, X, y = unwrap(estimator, X, y, sample_weight)
     fitted, problem = fit_copy(final, with_shocks_of(final), X, y, sample_weight)

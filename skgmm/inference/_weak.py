@@ -153,7 +153,7 @@ def _run(
 
 def anderson_rubin_test(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     params: Any = None,
     *,
@@ -170,8 +170,8 @@ def anderson_rubin_test(
     ----------
     estimator : estimator or pipeline
         The model, fitted or not, whose covariance is used. It is not changed.
-    X, y : array-like
-        The data, as in ``fit``.
+    X, y : array-like, default=None
+        The data, as in ``fit``. Leave them out after ``fit_moments``.
     params : str, dict or array-like, default=None
         The null hypothesis: values by name, as in ``"educ = 0.1"``, for all parameters,
         or for a linear equation's endogenous coefficients. None tests that those are
@@ -199,7 +199,7 @@ def anderson_rubin_test(
 
 def kleibergen_test(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     params: Any = None,
     *,
@@ -228,7 +228,7 @@ def kleibergen_test(
 
 def clr_test(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     params: Any = None,
     *,

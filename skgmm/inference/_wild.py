@@ -11,7 +11,7 @@ from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.protocols import LinearIV
 from skgmm._gmm.variance_options import PLAIN
-from skgmm._meta.wrappers import problem_of
+from skgmm._meta.wrappers import problem_of, split
 from skgmm._results.fit import fit_problem
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.postestimation import testable_rows
@@ -146,7 +146,7 @@ def _two_stage(problem: Problem) -> Problem:
 
 def wild_test(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     restrictions: Any = None,
     *,
@@ -200,6 +200,7 @@ def wild_test(
     """
     count = check_count("n_resamples", n_resamples)
     kind = choose("multipliers", multipliers, ["auto", *MULTIPLIERS])
+    split(estimator)[1]._require_rows(X, "wild_test")
     given = problem_of(estimator, X, y, sample_weight)
     fit, names = fit_problem(_two_stage(given)), given.space.names
     restriction = read_restrictions(restrictions, names, linear_for="wild_test")

@@ -95,7 +95,7 @@ def samples(fit: Fit, data: Linearised, count: int) -> Linearised:
     inflation, outside = noise_factor(model) or 1.0, np.zeros(data.S.shape[1:])
     if not simulates(fit):
         means = finite(means - np.nanmean(means, axis=0))
-        if isinstance(model, UnconditionalModel):
+        if isinstance(model, UnconditionalModel) and not model.options.exact:
             # Another resample stands in for the noise of the fit's draws.
             means += np.sqrt(model.rows.n / model.n_terms) * np.roll(means, 1, axis=0)
     elif isinstance(model, UnconditionalModel):

@@ -45,7 +45,7 @@ class ObjectiveDisplay(Display):
     def from_estimator(
         cls,
         estimator: Any,
-        X: Any,
+        X: Any = None,
         y: Any = None,
         *,
         params: Any,
@@ -61,8 +61,8 @@ class ObjectiveDisplay(Display):
         ----------
         estimator : estimator or pipeline
             The model, fitted or not. It is not changed.
-        X, y : array-like
-            The data, as in ``fit``.
+        X, y : array-like, default=None
+            The data, as in ``fit``. Leave them out after ``fit_moments``.
         params : one or two names or indices
             The parameters to vary.
         limits : list of pairs, default=None

@@ -95,7 +95,7 @@ def run_bootstrap(
 
 def bootstrap(
     estimator: Any,
-    X: Any,
+    X: Any = None,
     y: Any = None,
     *,
     method: str = "auto",

@@ -57,6 +57,7 @@ class Plan:
         reseed: bool = False,
     ) -> None:
         stages, final = split(estimator)
+        final._require_rows(X, "The bootstrap")
         spec = final.make_spec()
         given = repeat_rows(X, y, sample_weight, spec.data)
         weights, self.notes = given[2], Diagnostics()
@@ -180,7 +181,7 @@ class Plan:
     def _offset(self, resampler: Resampler, n_draws: int | None, seed: int) -> Array:
         """Return the moments' mean at the estimate, in the resampled population."""
         fitted, rng = self.fitted, np.random.default_rng(seed)
-        if not (n_draws or self.cross_fitted):
+        if not (n_draws or self.cross_fitted or self.statistics):
             return fitted.moment_means_ * (
                 len(fitted._state_.mean) > fitted._state_.D.shape[1]
             )

@@ -1,0 +1,61 @@
+"""A formula for the moments, in the place of a simulator."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from skgmm._smm.layout import Layout
+from skgmm._smm.sample_moments import Observed, SampleMoments
+from skgmm._smm.shocks import Draws
+from skgmm._smm.simulator import Simulator
+from skgmm._smm.solutions import Undefined, call_model, is_nan
+from skgmm._utils.linalg import Array
+
+
+def themselves(params: Any) -> Any:
+    """Give the default model's moments, each of which is a parameter."""
+    return params
+
+
+@dataclass(frozen=True, kw_only=True)
+class Formula(Simulator):
+    """`model_func`, as a single draw without noise. It is called once at each point."""
+
+    layout: Layout
+    _found: dict[bytes, Array | str] = field(default_factory=dict)
+
+    @property
+    def option(self) -> str:
+        return "model_func"
+
+    def _evaluate(self, params: Array) -> Array | str:
+        """Return the moments in the data's order, or why there are none."""
+        assert self.options.expected is not None
+        try:
+            value = call_model(
+                self.option,
+                self.options.expected,
+                params=params,
+                names=self.param_names,
+                undefined=self.options.undefined,
+            )
+        except Undefined as error:
+            return str(error)
+        if is_nan(value):
+            return "`model_func` returned non-finite values (NaN or infinity)."
+        return self.layout.matched(value, self.option)
+
+    def outputs(self, params: Array, draws: Draws) -> Iterator[Any]:
+        if (key := params.tobytes()) not in self._found:
+            self._found[key] = self._evaluate(params)
+        if isinstance(found := self._found[key], str):
+            raise Undefined(found)
+        yield found
+
+
+def with_formula(moments: SampleMoments, observed: Observed) -> SampleMoments:
+    """Return the moments, with `model_func` matched to the data's."""
+    table, own = moments.table, moments.simulator
+    layout = table if isinstance(table, Layout) else Layout.named(observed.names)
+    parts = {each.name: getattr(own, each.name) for each in fields(own)}
+    return replace(moments, simulator=Formula(**parts, layout=layout))

@@ -1,0 +1,122 @@
+"""What the estimators share that match a model's moments to the data's."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from skgmm._data.dataset import Dataset
+from skgmm._gmm.problem import Problem
+from skgmm._nonlinear.function_estimator import FunctionEstimator
+from skgmm._smm.assembly import simulated_model
+from skgmm._smm.published import published_model
+from skgmm._smm.reported import read_reported
+from skgmm._smm.simulation_options import Identity, LearntSimulation, SimulationOptions
+from skgmm._smm.trials import simulable_rows
+from skgmm.base import MomentModel
+from skgmm.base._spec import Published, Reuse, Spec
+from skgmm.base._to_problem import problem_from
+from skgmm.storage import option_defaults
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class MatchingEstimator(FunctionEstimator):
+    undefined: Any = ()
+    max_evaluations: int | None = None
+    n_covariance_draws: int | None = None
+    checkpoint: Any = None
+
+    if TYPE_CHECKING:
+        moment_func_: Any = field(init=False)
+
+    def _own_options(self, identity: Identity) -> SimulationOptions:
+        raise NotImplementedError
+
+    def _learnt(self) -> LearntSimulation:
+        return LearntSimulation(
+            self.param_names_,
+            self.params_,
+            getattr(self, "instruments_", None),
+            getattr(self, "conditional_", False),
+            self.moment_func_,
+            getattr(self, "_statistics_", None),
+            self.n_samples_,
+            bool(np.isfinite(self.std_errors_).all()),
+        )
+
+    def make_spec(self, **options: Any) -> Spec[SimulationOptions]:
+        own = self._options("max_evaluations checkpoint")
+        identity = Identity(self.get_params(deep=False), option_defaults(self))
+        own["own"] = self._own_options(identity)
+        own["shares_checkpoint"] = "_varied" in vars(self)
+        own |= {
+            "center": True,
+            "costly": True,
+            "warm_starts": own["own"].solve is not None,
+        }
+        chosen = (self.clusters, self.kernel, self.bandwidth, self.covariance)
+        if all(option is None for option in chosen):
+            own["clusters"] = self.entity
+        return super().make_spec(**own | options)
+
+    def select_rows(self, data: Dataset, settings: Spec[SimulationOptions]) -> Dataset:
+        return simulable_rows(data, settings, None if data.training else self._learnt())
+
+    def make_model(
+        self, data: Dataset, settings: Spec[SimulationOptions]
+    ) -> MomentModel:
+        return simulated_model(
+            data, settings, None if data.training else self._learnt()
+        )
+
+    def _problem(
+        self, X: Any, y: Any, sample_weight: Any, reuse: Reuse | None = None
+    ) -> Problem:
+        if not isinstance(X, Published):
+            return super()._problem(X, y, sample_weight, reuse)
+        settings = self.make_spec().resolved(reuse)
+        return problem_from(None, published_model(X, settings), settings)
+
+    def fit_moments(
+        self,
+        values: Any,
+        cov: Any = None,
+        n_samples: int | None = None,
+        std_errors: Any = None,
+        *,
+        correlations: str = "auto",
+    ) -> Self:
+        """Fit to moments that come without their data, as published ones do.
+
+        Tests, profiles and plots of this fit then take no X. A simulator must be
+        unconditional, and gets None as X. Its noise is measured across further draws.
+
+        Parameters
+        ----------
+        values : array-like, dict, Series, data frame or Estimates
+            The moments, in the model's order, or any of them by label.
+            :class:`~skgmm.inference.Estimates` bring their own covariance.
+        cov : array-like of shape (n_moments, n_moments), default=None
+            The covariance of `values` themselves, whose diagonal holds their
+            squared standard errors. That is S / n, not S. A data frame is matched to
+            ``moment_names_`` by its labels.
+        n_samples : int, default=None
+            The size of the sample behind them, and by default of a simulated one.
+            Without it ``n_samples_`` is None, S is `cov` itself, and a simulator needs
+            `simulation_length` unless `shocks` are an array or "rng".
+        std_errors : array-like or table like `values`, default=None
+            Their standard errors, in place of `cov`.
+        correlations : {"auto", "known", "unknown", "independent"}, default="auto"
+            "unknown" gives the largest standard errors and p-values that any
+            correlations of the moments could. "independent" takes them to be zero.
+            "auto" is "known" with a covariance, and "unknown" with `std_errors`.
+
+        Returns
+        -------
+        self
+        """
+        exact = self.make_spec().own.exact
+        given = read_reported(values, cov, n_samples, std_errors, correlations, exact)
+        self._solve(self._problem(given, None, None))
+        self._published_ = given._asdict()
+        return self

@@ -1,0 +1,104 @@
+"""Moments and their precision as a paper reports them, checked."""
+
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.matching import axis_labels, by_labels
+from skgmm._results.hypothesis import Estimates
+from skgmm._smm.cells import Cells
+from skgmm._smm.layout import Layout, entries
+from skgmm._utils.linalg import Array, whiten
+from skgmm._utils.validation import check_count, choose
+from skgmm.base._spec import Published
+
+CORRELATIONS = ["auto", "known", "unknown", "independent"]
+
+
+def _from_errors(table: Cells, std_errors: Any) -> Array:
+    layout = table if isinstance(table, Layout) else None
+    if layout is None and table.names and any(axis_labels(std_errors)):
+        errors = table.read(std_errors, "std_errors")
+    else:
+        layout = layout or Layout.named([f"m{j}" for j in range(len(table.counts))])
+        errors = layout.matched(std_errors, "std_errors")
+    if not (np.isfinite(errors) & (errors >= 0)).all():
+        raise ValueError(
+            "`std_errors` must hold a finite number, zero or more, for each of "
+            f"`values`; got {std_errors!r}."
+        )
+    return np.diag(errors**2)
+
+
+def _from_covariance(names: list[str] | None, cov: Any, values: Any, q: int) -> Array:
+    if names is not None:
+        cov = by_labels("cov", cov, (names, "moment"), (names, "moment"), square=True)
+    V = np.atleast_2d(np.asarray(cov, dtype=float))
+    if V.shape != (q, q) and V.ndim == 2 and len(V) == len(V.T):
+        # It may have a row for both entries of a symmetric table's pairs.
+        kept = [not entry.repeats for entry in entries(values, [], "values")]
+        V = V[np.ix_(kept, kept)] if (len(kept), sum(kept)) == (len(V), q) else V
+    if V.shape != (q, q):
+        raise ValueError(
+            f"`cov` must have shape {(q, q)}; got {V.shape}. If only standard errors "
+            "are published, pass them as `std_errors`."
+        )
+    return V
+
+
+def read_reported(
+    values: Any,
+    cov: Any,
+    n_samples: Any,
+    std_errors: Any,
+    correlations: Any,
+    exact: bool,
+) -> Published:
+    """Check the arguments of `fit_moments`. An `exact` model takes a `Layout`."""
+    correlations = choose("correlations", correlations, CORRELATIONS)
+    n = None if n_samples is None else check_count("n_samples", n_samples, 2)
+    if isinstance(values, Estimates):
+        if cov is not None or std_errors is not None:
+            raise ValueError(
+                "`values` are Estimates, which bring their own covariance. Leave `cov` "
+                "and `std_errors` unset."
+            )
+        if len(set(values.index)) < len(values):
+            raise ValueError("The names of `values` must differ from each other.")
+        cov, named = values.cov, dict(zip(values.index, values.estimate, strict=True))
+        # These are what `delta_method` calls results without names.
+        unnamed = values.index == [f"f{j}" for j in range(len(values))]
+        values = values.estimate if unnamed else named
+    if (cov is None) == (std_errors is None):
+        raise ValueError(
+            "Give the precision of `values` once: as `cov`, or as `std_errors`."
+        )
+    if cov is None and correlations == "known":
+        raise ValueError(
+            '`std_errors` hold no correlations, so correlations="known" needs `cov`. '
+            'If the moments come from separate samples, use "independent".'
+        )
+    table = Layout.of(values, [], "values") if exact else Cells.of(values, [])
+    data, names = table.read(values, "values"), table.names
+    if not (len(data) and np.isfinite(data).all()):
+        raise ValueError(
+            f"`values` must hold one finite number per moment; got {values!r}."
+        )
+    labels = axis_labels(std_errors if cov is None else cov)[-1:]
+    if names is None and labels and labels[0] and len(labels[0]) == len(data):
+        names = labels[0]
+        table = Layout.named(names) if exact else table
+    if cov is None:
+        V = _from_errors(table, std_errors)
+        correlations = "unknown" if correlations == "auto" else correlations
+    else:
+        V = _from_covariance(names, cov, values, len(data))
+    if correlations in ("unknown", "independent"):
+        V = np.diag(V.diagonal())
+    if (
+        not (np.isfinite(V).all() and np.allclose(V, V.T, atol=0))
+        or whiten(V).indefinite
+    ):
+        raise ValueError("`cov` must be finite, symmetric and positive semi-definite.")
+    layout = dict(vars(table)) if exact else None
+    return Published(data, names, V.copy(), n, correlations == "unknown", layout)

@@ -1,0 +1,214 @@
+"""A criterion's minimum over some parameters, as the others are led away from a fit.
+
+Each search starts where the nearest finished one's Jacobian says that it will end. On
+a costly function it goes on with that Jacobian, which each step updates (Broyden 1965),
+and pays for a new one only where the old one could hide a gain that matters.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from skgmm._optimize.driver import solve
+from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.objective import Objective
+from skgmm._optimize.optimizer_options import OptimizerOptions
+from skgmm._optimize.space import FreeParameters, ParameterSpace, Restriction
+from skgmm._utils.linalg import Array, column_norms, finite, positive, regress
+
+# Gains below these, on the chi-squared scale, are not worth a costly evaluation.
+SMOOTH_GAIN, NONSMOOTH_GAIN = 2e-3, 0.1
+# In standard errors: how far a Jacobian serves until its ageing has been measured, and
+# how far at most.
+UNTESTED, FARTHEST = 0.5, 3.0
+# Gauss-Newton steps at one point, before a full search takes over.
+STEPS = 25
+
+
+@dataclass(frozen=True)
+class _Point:
+    """`slope` is the residual's Jacobian, and was last measured at `anchor`."""
+
+    params: Array
+    residual: Array
+    slope: Array
+    anchor: Array
+
+    @property
+    def value(self) -> float:
+        return float(self.residual @ self.residual)
+
+
+class Walk:
+    """The minimum of `objective` at any values of the parameters `columns`.
+
+    `errors` are their standard errors, which set the scale of what is small.
+    `unsettled` lists the values at which a search did not converge, and `spent` says
+    that the budget of evaluations ran out.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        space: ParameterSpace,
+        centre: Array,
+        columns: list[int],
+        errors: Array,
+        options: OptimizerOptions,
+    ) -> None:
+        self.objective, self.g, self.space = objective, objective.func, space
+        self.columns = columns
+        self.options = replace(options, n_starts=1, verbose=False)
+        self.errors = np.where(errors > 0, errors, np.maximum(abs(centre[columns]), 1))
+        slope = objective.C @ finite(self.g.jacobian(centre))
+        self.points = [_Point(centre, objective.residual(centre), slope, centre)]
+        self.metric = slope.T @ slope
+        # Under any weight, a move of one standard error raises chi-squared by one.
+        rises = [
+            self._rise(centre, slope, j) * error**2
+            for j, error in zip(columns, errors, strict=True)
+        ]
+        unit = min((rise for rise in rises if rise > 0), default=1 / self.g.n)
+        self.small = unit * (NONSMOOTH_GAIN if self.g.nonsmooth else SMOOTH_GAIN)
+        # The gain that a Jacobian hides, over its squared age and the criterion.
+        self.ageing: float | None = None
+        self.unsettled: list[Array] = []
+        self.spent = False
+
+    def _rise(self, centre: Array, slope: Array, j: int) -> float:
+        """Return the profile's second-order term in parameter j."""
+        N = FreeParameters(self.space, centre).tangent(centre)
+        scale = positive(column_norms(slope @ N))
+        variance = np.square(N[j] / scale @ np.linalg.pinv(slope @ N / scale)).sum()
+        return 1 / variance if variance > 0 else 0.0
+
+    def _distance(self, params: Array, values: Array) -> float:
+        return float(np.linalg.norm((params[self.columns] - values) / self.errors))
+
+    def _step(self, free: FreeParameters, at: _Point) -> tuple[Array, float]:
+        """Return the Gauss-Newton step within bounds, and the gain that it promises."""
+        if not len(own := free.columns):
+            return np.zeros(0), 0.0
+        A = at.slope @ free.tangent(at.params)
+        scale = positive(column_norms(A))
+        low, high = ((b - at.params)[own] * scale for b in self._bounds)
+        move = regress(A / scale, -at.residual)
+        if ((move < low) | (move > high)).any():
+            box = low, np.maximum(high, np.nextafter(low, np.inf))
+            move = optimize.lsq_linear(A / scale, -at.residual, box, "bvls").x
+        left = at.residual + A @ (move / scale)
+        return move / scale, at.value - float(left @ left)
+
+    @property
+    def _bounds(self) -> tuple[Array, Array]:
+        return self.space.lower, self.space.upper
+
+    def _moved(self, free: FreeParameters, at: Array, move: Array) -> Array:
+        low, high = (bound[free.columns] for bound in self._bounds)
+        return free.expand(np.clip(at[free.columns] + move, low, high), at)
+
+    def _visit(self, params: Array, before: _Point) -> _Point | None:
+        """Evaluate a point, and mend the Jacobian along the way that led there."""
+        if not self.space.contains(params):
+            return None
+        if not np.isfinite(residual := self.objective.residual(params)).all():
+            return None
+        change, slope = params - before.params, before.slope
+        pull = self.metric @ change
+        # Over a short way, jumps would pass for a change of slope.
+        if pull @ change > (40 if self.g.nonsmooth else 1e-6) * self.small:
+            surprise = residual - before.residual - slope @ change
+            slope = slope + np.outer(surprise, pull / (pull @ change))
+        return _Point(params, residual, slope, before.anchor)
+
+    def _predicted(self, free: FreeParameters, near: _Point) -> _Point | None:
+        """Visit the minimum that `near` predicts, or a defined point on the way."""
+        origin = free.origin
+        residual = near.residual + near.slope @ (origin - near.params)
+        move = self._step(free, replace(near, params=origin, residual=residual))[0]
+        for share in (1, 0.5, 0) if len(move) else (0,):
+            if found := self._visit(self._moved(free, origin, share * move), near):
+                return found
+        return None
+
+    def _is_stale(self, at: _Point) -> bool:
+        age = self._distance(at.anchor, at.params[self.columns])
+        if self.ageing is None or age > FARTHEST:
+            return age > UNTESTED
+        return self.ageing * age**2 * at.value > self.small
+
+    def _renewed(self, free: FreeParameters, at: _Point) -> _Point:
+        slope = self.objective.C @ finite(self.g.jacobian(at.params, "fast"))
+        new = replace(at, slope=slope, anchor=at.params)
+        age = self._distance(at.anchor, at.params[self.columns])
+        if age > UNTESTED / 2 and at.value > 0:
+            ageing = self._step(free, new)[1] / (age**2 * at.value)
+            self.ageing = max(ageing, (self.ageing or 0) / 2)
+        return new
+
+    def _descend(self, free: FreeParameters, at: _Point) -> tuple[_Point, bool]:
+        """Take Gauss-Newton steps, and tell whether little is left to gain."""
+        share = 1.0
+        for _ in range(STEPS if len(free.columns) else 0):
+            move, gain = self._step(free, at)
+            if gain < self.small:
+                if not self._is_stale(at):
+                    return at, True
+                at = self._renewed(free, at)
+                continue
+            found = self._visit(self._moved(free, at.params, share * move), at)
+            if found is not None and found.value < at.value:
+                at, share = found, min(2 * share, 1.0)
+            elif share == 1 and not (self.g.nonsmooth or at.anchor is at.params):
+                at = self._renewed(free, at)
+            elif share**2 * gain > 4 * self.small:
+                share /= 2
+            elif self.g.nonsmooth and self._is_stale(at):
+                at, share = self._renewed(free, at), 1.0
+            else:
+                return at, self.g.nonsmooth or gain < 10 * self.small
+        return at, not len(free.columns)
+
+    def _search(self, values: Array) -> _Point | None:
+        near = min(self.points, key=lambda p: self._distance(p.params, values))
+        if near is not self.points[0] and not self._distance(near.params, values):
+            return near
+        fixed = self.space.restricted(
+            Restriction.fixing(len(near.params), self.columns, values)
+        )
+        try:
+            free = FreeParameters(fixed, near.params)
+        except ValueError:  # no parameters meet the restrictions there
+            return None
+        if (at := self._predicted(free, near)) is None:
+            return None
+        if self.g.costly is not None:
+            at, settled = self._descend(free, at)
+            if settled:
+                return at
+        solution = solve(self.objective, fixed, at.params, self.options)
+        if solution.exhausted:
+            raise BudgetSpent
+        self.unsettled += [values] * bool(solution.unconverged)
+        found = self._visit(solution.params, at)
+        return found if found is not None and found.value < at.value else at
+
+    def at(self, values: Array) -> tuple[Array, float]:
+        """Return the minimiser and the minimum; NaN where there is none."""
+        try:
+            found = self._search(np.asarray(values, dtype=float))
+        except BudgetSpent:
+            found, self.spent = None, True
+        if found is None:
+            return np.full(len(self.space.names), np.nan), np.nan
+        self.points.append(found)
+        return found.params, found.value
+
+    def along(self, grid: Array) -> tuple[Array, Array]:
+        """Return the minimisers and minima at rows of values, nearest to the fit first."""
+        centre = self.points[0].params
+        order = np.argsort([self._distance(centre, row) for row in grid], kind="stable")
+        found = {i: self.at(grid[i]) for i in order}
+        params, values = zip(*(found[i] for i in range(len(grid))), strict=True)
+        return np.array(params), np.array(values)

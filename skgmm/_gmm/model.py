@@ -186,7 +186,8 @@ class MomentModel:
         if name != "auto":
             raise ValueError(
                 f"initial_weight={name!r} needs data moments, which only SMMEstimator "
-                "has. Use 'auto', 'identity' or an array."
+                "and MinimumDistance have. Use 'auto', 'identity', 'diagonal' or an "
+                "array."
             )
         return "identity", np.eye(self.width)
 

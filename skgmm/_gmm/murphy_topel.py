@@ -13,6 +13,9 @@ from skgmm._optimize.vector_function import VectorFunction
 from skgmm._utils.linalg import Array, root_diagonal, sandwich
 from skgmm.covariance._base import LongRunCovariance
 
+# A value without a standard error is differentiated as if that were this share of it.
+STAND_IN = 0.05
+
 
 def calibrated_columns(model: MomentModel) -> list[int]:
     names = [] if model.calibration is None else model.calibration.names
@@ -30,6 +33,28 @@ def calibrated_jacobian(
         return np.zeros((model.width, len(columns)))
     D = g.calibrated_jacobian(model.mean, params, model.space, errors, wide)
     return D[:, columns]
+
+
+def exact_slopes(
+    model: MomentModel, g: VectorFunction, params: Array
+) -> dict[int, Array]:
+    """Return the derivative in each calibrated parameter that has no standard error."""
+    if (given := model.calibration) is None:
+        return {}
+    found, fresh = {}, g.afresh().assuming(g.nonsmooth)
+    for j in np.array(calibrated_columns(model))[given.cov.diagonal() == 0].tolist():
+        errors = np.zeros(len(params))
+        errors[j] = STAND_IN * (abs(params[j]) or 1.0)
+        fresh._calibrated = None
+        try:
+            found[j] = fresh.calibrated_jacobian(
+                model.mean, params, model.space, errors
+            )[:, j]
+        except ValueError:  # the model is defined at that value alone
+            found[j] = np.full(model.width, np.nan)
+        if fresh._calibrated is None or fresh._calibrated.last is None:
+            found[j] = np.full(model.width, np.nan)  # no evaluation was left
+    return found
 
 
 def total_long_run(

@@ -13,7 +13,12 @@ from skgmm._gmm.murphy_topel import calibrated_jacobian
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.protocols import Linear, LinearIV, Simulated, noise_factor
 from skgmm._gmm.singular import holding_exactly, long_run_at
-from skgmm._gmm.weighting import Weight, efficient_weight, initial_weight
+from skgmm._gmm.weighting import (
+    Weight,
+    efficient_weight,
+    initial_weight,
+    inverse_variances,
+)
 from skgmm._optimize.driver import Solution
 from skgmm._optimize.multistart import Optimum, find_optima
 from skgmm._optimize.objective import Objective
@@ -33,6 +38,8 @@ NONSMOOTH_TOLERANCE = 0.1
 STALLED = 1e-6
 # Iterated weights are checked for cycles up to this long.
 LONGEST_CYCLE = 12
+# A diagonal weight that has not settled after so many steps never will.
+MOST_VARIANCE_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -117,6 +124,8 @@ class _Loop:
             weighting = "one-step"
         self._step(weight, start)
         exact = self._is_root(self.steps[-1].solution)
+        if weight.kind == "variances":
+            exact = self._settle_variances(exact)
         if weighting == "k-class":
             self._take_k_class()
         elif weighting == "one-step" or exact or not self._reweight():
@@ -253,6 +262,32 @@ class _Loop:
             f"The iterated weights {cause}, in {self._movers(earlier[0], C, D, 1e-3)}. "
             f'{remedy} weighting="two-step" or "cue".',
         )
+
+    def _settle_variances(self, exact: bool) -> bool:
+        """Redo the first step until its weight has the variances at its own estimate.
+
+        So that step depends neither on the start nor on the moments' units.
+        """
+        tol = max(self.options.tol, STALLED)
+        for _ in range(min(self.options.max_iter, MOST_VARIANCE_STEPS)):
+            before = self.params
+            weight = inverse_variances(self.problem, before)
+            if exact:
+                self.steps[0] = Step(weight, self.steps[0].solution)
+                return True
+            self._step(weight, before)
+            del self.steps[0]
+            exact = self._is_root(self.steps[0].solution)
+            moved = self._distance(before, weight.C, finite(self.g.jacobian(before)))
+            if moved <= (NONSMOOTH_TOLERANCE if self.g.nonsmooth else tol):
+                return exact
+        self.notes.add(
+            ConvergenceWarning,
+            'Under initial_weight="diagonal", the variances and the estimate at which '
+            "they are taken did not settle. Raise `max_iter`, or give `initial_weight` "
+            "as an array.",
+        )
+        return exact
 
     def _take_k_class(self) -> None:
         settings, first = self.problem.settings, self.steps[-1]

@@ -1,6 +1,6 @@
 """Weight matrices, each held as a factor C with C'C = W."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,15 @@ import numpy as np
 from skgmm._data.matching import by_labels
 from skgmm._gmm.model import MomentModel
 from skgmm._gmm.problem import Problem
-from skgmm._gmm.protocols import InstrumentedResiduals
+from skgmm._gmm.protocols import InstrumentedResiduals, Simulated
 from skgmm._gmm.singular import long_run_at
 from skgmm._optimize.space import FreeParameters
-from skgmm._optimize.vector_function import VectorFunction
+from skgmm._optimize.vector_function import ROUNDING, VectorFunction
 from skgmm._utils.linalg import (
     Array,
     Whitener,
     matrix_root,
+    positive,
     root_diagonal,
     sandwich,
     whiten,
@@ -27,6 +28,8 @@ from skgmm.exceptions import SingularCovarianceWarning
 
 # The inverse of a badly scaled covariance can be this far from symmetric.
 ASYMMETRY = 1e-6
+# A diagonal weight takes no variance to be below this share of the homoskedastic one.
+LEAST_VARIANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,25 @@ def _given_weight(problem: Problem, given: Any) -> Array:
     return matrix_root(W)
 
 
+def inverse_variances(problem: Problem, params: Array) -> Weight:
+    """Weigh each raw moment by one over its variance at `params`."""
+    model, cov = problem.model, problem.settings.weight_covariance
+    to_raw = model.basis.to_raw
+
+    def variances(S: Array) -> Array:
+        return np.abs(np.vecdot(to_raw @ S, to_raw))
+
+    centred = cov if cov.homoskedastic else replace(cov, center=True)
+    found = variances(model.long_run(params, centred).S)
+    # A dummy for one row takes that row's moment, and so its variance, to zero.
+    if (usual := model.homoskedastic_S(params, model.mean_function())) is not None:
+        found = np.maximum(found, LEAST_VARIANCE * variances(usual))
+    # A moment that never varies has no variance to be weighted by.
+    means = np.abs(to_raw @ model.mean(params))
+    scale = np.where(np.sqrt(found) > ROUNDING * means, np.sqrt(found), positive(means))
+    return Weight(to_raw / scale[:, None], "variances")
+
+
 def initial_weight(problem: Problem) -> Weight:
     """Return the first step's weight."""
     model, settings = problem.model, problem.settings
@@ -80,6 +102,10 @@ def initial_weight(problem: Problem) -> Weight:
     name = choose("initial_weight", settings.initial_weight, names, "an array")
     if name == "identity":
         return Weight(model.basis.to_raw, name)
+    if name == "diagonal" and not isinstance(model, Simulated):
+        return inverse_variances(
+            problem, FreeParameters(problem.space, problem.start).origin
+        )
     kind, C = model.first_weight(name, settings.weight_covariance)
     return Weight(C, kind)
 

@@ -106,7 +106,7 @@ class LinearEstimator(MomentEstimator):
         """
         return linear_prediction(self, X)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> float:
         """Return R², averaged over the equations, or what `scoring` names.
 
         Parameters

@@ -57,10 +57,11 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
         A k-class estimator in place of GMM. A number is its kappa.
     fuller : float, default=1.0
         The constant of Fuller's estimator. Any other than 1 applies to "liml" too.
-    initial_weight : {"auto", "identity"} or array-like, default="auto"
+    initial_weight : {"auto", "identity", "diagonal"} or array-like, default="auto"
         The first weight. "auto" is (Z'Z/n)^-1 where there are instruments, and
-        otherwise the identity. An array must be positive semi-definite, in the
-        order of ``moment_names_``; a data frame is read by its labels.
+        otherwise the identity. "diagonal" is the moments' inverse variances, at the
+        estimate that this weight itself gives. An array must be positive semi-definite,
+        in the order of ``moment_names_``; a data frame is read by its labels.
     kernel : str or callable, default=None
         Setting this or `bandwidth` selects
         :class:`~skgmm.covariance.HACCovariance`, with its default for the other.

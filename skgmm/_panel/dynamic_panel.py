@@ -12,7 +12,7 @@ from skgmm._data.frames import pandas_index
 from skgmm._data.pipeline import prepare
 from skgmm._panel import specification
 from skgmm._panel.forecast import held_out_score, one_step_ahead, residuals
-from skgmm._panel.lags import ROLES, PanelOptions, read_design
+from skgmm._panel.lags import FIRST_WEIGHTS, ROLES, PanelOptions, read_design
 from skgmm._panel.panel_data import PanelData
 from skgmm._panel.panel_model import PanelModel
 from skgmm._results.fit import Fit
@@ -93,10 +93,11 @@ class DynamicPanelGMM(MomentEstimator):
         "both" in both equations.
     weighting : str, default="two-step"
         Also "one-step", "iterated", "cue", "el" and "et".
-    initial_weight : {"auto", "block-diagonal", "identity"} or array, default="auto"
+    initial_weight : str or array, default="auto"
         The errors' covariance H in the first weight, (Z'HZ)^-1. "auto" is that of
         white noise, "block-diagonal" has no covariance between a system's two
-        equations, and "identity" none at all. An array is the weight itself.
+        equations, and "identity" none at all. "diagonal" is as in
+        :class:`~skgmm.GMMRegressor`, and an array is the weight itself.
     variance : str, default="windmeijer"
         "windmeijer" allows for the estimated weight, and "last-weight" does not.
         The others are as in :class:`~skgmm.GMMRegressor`.
@@ -179,7 +180,9 @@ class DynamicPanelGMM(MomentEstimator):
             "own": PanelOptions(self.dependent, roles, self.gmm_instruments, design),
         }
         if isinstance(self.initial_weight, str):
-            own["initial_weight"] = "auto"  # the model makes it
+            # The model makes any that is not about the moments' variances.
+            kind = choose("initial_weight", self.initial_weight, FIRST_WEIGHTS)
+            own["initial_weight"] = kind if kind == "diagonal" else "auto"
         settings = super().make_spec(**own | options)
         if settings.serial:
             raise ValueError(
@@ -288,7 +291,7 @@ class DynamicPanelGMM(MomentEstimator):
         found = PanelData.of(data, spec.own, self._panel_)
         return held_out_score(found, self.params_)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the part of new units' squared errors that their past predicts.
 
         The errors are differenced, and their instruments are the first three valid

@@ -8,7 +8,7 @@ from skgmm._panel.role_terms import Term, Terms
 from skgmm._utils.validation import check_flag, choose, is_integer
 
 ROLES = ("exogenous", "endogenous", "predetermined", "instruments")
-FIRST_WEIGHTS = ["auto", "block-diagonal", "identity"]
+FIRST_WEIGHTS = ["auto", "block-diagonal", "identity", "diagonal"]
 # The held-out score looks this many lags deep, whatever the fit uses.
 SCORED_LAGS = 3
 
@@ -38,6 +38,7 @@ def read_design(
     if both := isinstance(time_effects, str):
         choose("time_effects", time_effects, ["both"], "True or False")
     weight = initial_weight if isinstance(initial_weight, str) else "auto"
+    weight = choose("initial_weight", weight, FIRST_WEIGHTS, "an array")
     transform = choose("transform", transform, ["difference", "orthogonal"])
     system = check_flag("system", system)
     constant = check_flag("fit_intercept", fit_intercept) and system
@@ -55,7 +56,7 @@ def read_design(
         "collapse": check_flag("collapse", collapse),
         "time_effects": time_effects,
         "dummies_in_both": both,
-        "first_weight": choose("initial_weight", weight, FIRST_WEIGHTS, "an array"),
+        "first_weight": "auto" if weight == "diagonal" else weight,
     }
 
 

@@ -12,6 +12,7 @@ from skgmm._gmm.model import MomentModel
 from skgmm._gmm.murphy_topel import (
     calibrated_columns,
     calibrated_jacobian,
+    exact_slopes,
     total_long_run,
 )
 from skgmm._gmm.singular import long_run_at
@@ -64,7 +65,7 @@ def all_moments(fit: Fit) -> tuple[Array, Array, Array, Array]:
         S = total_long_run(full, g, params, cov).S
     slopes = calibrated_jacobian(full, g, params).T
     known = dict(zip(calibrated_columns(full), slopes, strict=True))
-    D = g.full_jacobian(params, known)
+    D = g.full_jacobian(params, known | exact_slopes(full, g, params))
     if full is model:
         return fit.mean, D, S, fit.sensitivity.H
     to_fitted = model.basis.to_work @ full.basis.to_raw[model.basis.positions]
@@ -160,6 +161,7 @@ def _state(fit: Fit, found: Report, words: dict[str, str], S_all: Array) -> Fitt
         first_stages=tuple((*stage,) for stage in fit.first_stages),
         conventions=words,
         plain=sandwich(sensitivity.H, problem.model.plain_covariance(fit.params)),
+        calibrated=tuple(calibrated_columns(problem.model)),
         score_positions=problem.scored,
         **{f"score_{key}": A for key, A in _score_state(fit, S_all).items()},
     )

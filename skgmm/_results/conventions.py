@@ -15,6 +15,7 @@ FIRST_WEIGHTS = {
     "identity": "the identity",
     "given": "as given",
     "diagonal": "the inverse variances of the data moments",
+    "variances": "the moments' inverse variances, at the estimate that they give",
     "percent": "percent errors",
     "least squares": "the identity",
     "returns": "the inverse second moments of the returns",

@@ -69,7 +69,7 @@ def fitted_j(s: FittedState, form: str = "auto") -> tuple[float, int, str]:
     return j_statistic(*parts, form)
 
 
-def _worst_case_test(
+def worst_case_test(
     name: str, statistic: float, df: int, trace: float
 ) -> HypothesisTest:
     """Bound the p-value of a quadratic form whose mean is at most `trace`.
@@ -95,7 +95,7 @@ def j_test(state: FittedState, form: str) -> HypothesisTest:
         )
     note = J_FORMS.get(form, TWO_STEP)
     if state.worst_case:
-        return _worst_case_test("J test", statistic, df, len(state.mean))
+        return worst_case_test("J test", statistic, df, len(state.mean))
     if whiten(state.S).indefinite:
         note += "; unreliable, since the moments' covariance is indefinite"
     elif state.j_doubt:
@@ -177,7 +177,7 @@ def wald_test(results: Results, restrictions: Any) -> HypothesisTest:
         return chi2_test("Wald test", gap[rows[0]] ** 2 / spread, 1, "worst case")
     statistic = _quadratic_form(state, R[rows], gap[rows])
     if state.worst_case:
-        return _worst_case_test("Wald test", statistic, len(rows), len(state.meat))
+        return worst_case_test("Wald test", statistic, len(rows), len(state.meat))
     distribution = state.distribution
     own = distribution.own and distribution.own.joint(R[rows], state.bread)
     return hypothesis_test("Wald test", distribution.wald(statistic, len(rows), own))

@@ -62,6 +62,8 @@ class FittedState:
     first_stages: tuple[tuple[str, int, float, float | None], ...] = ()
     # H S H' for the model's `plain_covariance`, which the precision score needs.
     plain: Array | None = None
+    # The positions of the calibrated parameters.
+    calibrated: tuple[int, ...] = ()
 
     @property
     def distribution(self) -> ReferenceDistribution:

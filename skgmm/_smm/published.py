@@ -1,11 +1,13 @@
 """The simulated model of moments that come without their data."""
 
 from dataclasses import replace
+from math import inf
 
 import numpy as np
 
 from skgmm._callables.calling import read_jacobian, read_output
 from skgmm._data.rows import Rows
+from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
 from skgmm._nonlinear.starts import read_parameters
 from skgmm._smm.assembly import (
@@ -26,6 +28,7 @@ from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing, locate
 from skgmm._utils.warnings import Diagnostics
 from skgmm.base._spec import Published, Spec
+from skgmm.covariance._base import LongRunCovariance
 from skgmm.exceptions import CovarianceWarning
 
 # With fewer entries in an array of shocks, their spread costs intervals their coverage.
@@ -33,11 +36,15 @@ FEWEST_GIVEN = 4
 
 
 class PublishedModel(SummaryStatisticsModel):
-    """Moments of a sample of unknown size count as one row, so S is their covariance."""
+    """A sample of unknown size counts as one row, so S is the covariance given."""
 
     @property
     def n_observations(self) -> int:
         return self.rows.n if self.rows.n > 1 else 0
+
+    def _from_data(self, params: Array, cov: CovarianceEstimator) -> LongRunCovariance:
+        found = super()._from_data(params, cov)
+        return found if self.n_observations else replace(found, degrees=(inf, inf))
 
 
 def _check_options(given: Published, settings: Spec[SimulationOptions]) -> None:
@@ -96,9 +103,7 @@ def _measuring(simulation: Simulation, given: Published) -> Simulation:
         return replace(simulation, like_data=False)
     remedy = f"Give at least {FEWEST_GIVEN}, or `shocks` as a function."
     if len(draws) > 1:
-        said = (
-            f"is measured across only {len(draws)} entries of `shocks`, so it is rough"
-        )
+        said = f"is roughly measured, across {len(draws)} entries of `shocks`"
     elif n is not None:
         said = (
             "cannot be measured from one entry of `shocks`. The standard errors take "

@@ -1,5 +1,6 @@
 """Moments and their precision as a paper reports them, checked."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,19 @@ CORRELATIONS = ["auto", "known", "unknown", "independent"]
 
 
 def _from_errors(table: Cells, std_errors: Any) -> Array:
-    layout = table if isinstance(table, Layout) else None
-    if layout is None and table.names and any(axis_labels(std_errors)):
-        errors = table.read(std_errors, "std_errors")
+    if isinstance(table, Layout):
+        errors = table.matched(std_errors, "std_errors")
     else:
-        layout = layout or Layout.named([f"m{j}" for j in range(len(table.counts))])
-        errors = layout.matched(std_errors, "std_errors")
+        labelled = any(axis_labels(std_errors))
+        fits = labelled or not table.names or np.ndim(std_errors) < 2
+        if not fits or not (labelled or np.size(std_errors) == len(table.counts)):
+            raise ValueError(
+                f"`std_errors` must have the labels of `values`, or be a vector of "
+                f"their length, {len(table.counts)}; got {std_errors!r}."
+            )
+        # No standard error is zero for being absent.
+        table = replace(table, counts=[False] * len(table.counts))
+        errors = table.read(std_errors, "std_errors")
     if not (np.isfinite(errors) & (errors >= 0)).all():
         raise ValueError(
             "`std_errors` must hold a finite number, zero or more, for each of "

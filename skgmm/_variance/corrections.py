@@ -133,6 +133,12 @@ class Corrections:
     ) -> Array | float:
         """Return each row's share of B' W^-1 v."""
         model = self.model
+        if weight.kind == "variances":
+            raise ValueError(
+                'variance="misspecification-robust" cannot follow the variances behind '
+                'initial_weight="diagonal". Use another `initial_weight`, or '
+                'weighting="iterated".'
+            )
         if weight.long_run is None or at is None:
             return model.first_weight_rows(weight.kind, v, B)
         cov = self._rule(weight)

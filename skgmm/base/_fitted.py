@@ -11,6 +11,7 @@ from skgmm._results.state import FittedState
 from skgmm._results.summary import Contents, Summary
 from skgmm._results.table import Table
 from skgmm._utils.linalg import Array, root_diagonal
+from skgmm._utils.validation import choose
 from skgmm.storage import StoredEstimator
 
 
@@ -159,8 +160,8 @@ class FittedMethods(StoredEstimator):
         check_is_fitted(self)
         return postestimation.delta_method(self._parameter_results(), func)
 
-    def sensitivity(self, standardize: bool = False) -> Array:
-        """Return how each estimate moves with each moment.
+    def sensitivity(self, standardize: bool = False, *, to: str = "moments") -> Array:
+        """Return how each estimate moves with each moment, or calibrated value.
 
         This is -(D'WD)^-1 D'W, after Andrews, Gentzkow and Shapiro. If the
         moments' true mean is `m` and not zero, the bias is ``sensitivity() @ m``.
@@ -169,17 +170,33 @@ class FittedMethods(StoredEstimator):
         ----------
         standardize : bool, default=False
             Whether to give standard errors of the estimate per standard error
-            of the moment.
+            of the moment or value. A value that has none then gets zero.
+        to : {"moments", "calibrated"}, default="moments"
+            "calibrated" gives the derivative in each value of `calibrated`, in its
+            order, with the weight and the moments' Jacobian held fixed.
 
         Returns
         -------
-        ndarray of shape (n_params, n_moments)
+        ndarray of shape (n_params, n_moments) or (n_params, n_calibrated)
             Zero for moments that are not fitted; NaN for unidentified parameters.
         """
         check_is_fitted(self)
-        errors = self.std_errors_[:, None]
-        sensitivity = np.where(np.isnan(errors), np.nan, self._state_.influence)
-        if not standardize:
-            return sensitivity
-        moment_errors = root_diagonal(self.moment_covariance_) / np.sqrt(self._state_.n)
-        return sensitivity * moment_errors / np.where(errors == 0, 1, errors)
+        errors, state = self.std_errors_[:, None], self._state_
+        if choose("to", to, ["moments", "calibrated"]) == "moments":
+            values = state.influence
+            units = root_diagonal(self.moment_covariance_) / np.sqrt(state.n)
+        elif columns := list(state.calibrated):
+            fitted = vars(self)["fitted_moments_"]
+            slopes = vars(self)["jacobian_"][fitted][:, columns]
+            values = state.influence[:, fitted] @ slopes
+            values[list(state.calibrated)] = np.eye(len(columns))
+            units = self.std_errors_[columns]
+        else:
+            raise ValueError(
+                'to="calibrated" needs a fit with `calibrated` parameters. Set those, '
+                "with a standard error of zero if they are known, and fit again."
+            )
+        values = np.where(np.isnan(errors), np.nan, values)
+        return (
+            values * units / np.where(errors == 0, 1, errors) if standardize else values
+        )

@@ -7,6 +7,7 @@ from skgmm.inference._compare import Comparison, compare
 from skgmm.inference._confidence_set import ConfidenceSet, robust_confidence_set
 from skgmm.inference._first_stage import FirstStage, first_stage
 from skgmm.inference._nested import c_test, distance_test, lm_test
+from skgmm.inference._profile import Profile, profile
 from skgmm.inference._selection import MomentSelection, select_moments
 from skgmm.inference._sensitivity import sensitivity, std_error_growth
 from skgmm.inference._stability import StabilityTest, stability_test
@@ -21,6 +22,7 @@ __all__ = [
     "FirstStage",
     "HypothesisTest",
     "MomentSelection",
+    "Profile",
     "StabilityTest",
     "Summary",
     "Table",
@@ -33,6 +35,7 @@ __all__ = [
     "first_stage",
     "kleibergen_test",
     "lm_test",
+    "profile",
     "robust_confidence_set",
     "select_moments",
     "sensitivity",

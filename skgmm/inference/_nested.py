@@ -20,12 +20,16 @@ from skgmm._utils.linalg import Array, sandwich, whiten
 from skgmm._utils.validation import listing, locate
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.exceptions import ConvergenceWarning
+from skgmm.inference._worst_case import bounded_test, misfit
 
 
 class CommonWeight:
-    """One efficient weight, and the fit of all the problem's moments under it."""
+    """One efficient weight, and the fit of all the problem's moments under it.
 
-    def __init__(self, problem: Problem) -> None:
+    With `sparing`, a costly fit that has this weight already is not searched again.
+    """
+
+    def __init__(self, problem: Problem, sparing: bool = False) -> None:
         self.problem, self.model = problem, problem.model
         self.result = fit_problem(problem)
         if too_few_units(self.result):
@@ -38,7 +42,11 @@ class CommonWeight:
         behind_weight = self.result.weight.long_run if self.result.efficient else None
         self.S = (behind_weight or self.result.long_run).filled
         self.C = whiten(self.S).matrix
-        self.larger = self.minimise(self.C, problem.space, self.result.params)
+        last, self.smaller = self.result.history.steps[-1], problem.space
+        same = self.result.efficient and last.weight.kind == "estimated"
+        self.larger = last.solution
+        if not (sparing and same and self.g.costly):
+            self.larger = self.minimise(self.C, problem.space, self.result.params)
 
     def minimise(self, C: Array, space: ParameterSpace, start: Array) -> Solution:
         options = replace(self.problem.settings.optimizer, n_starts=1)
@@ -70,7 +78,7 @@ class CommonWeight:
             )
         if restriction.matrix is not None:
             space.refuse_fixed("restrictions", restriction.matrix)
-        smaller = space.restricted(restriction)
+        smaller = self.smaller = space.restricted(restriction)
         solution = self.minimise(self.C, smaller, start)
         if solution.value < self.larger.value:
             self.larger = self.minimise(self.C, space, solution.params)
@@ -84,17 +92,34 @@ class CommonWeight:
             )
         return solution, df
 
-    def test(self, name: str, drop: float, df: int) -> HypothesisTest:
+    def form(self, C: Array, space: ParameterSpace) -> Array | None:
+        """Return Q, with g'Qg the gap to another fit, if correlations are unknown."""
+        if not self.result.long_run.worst_case:
+            return None
+        params, forms = self.larger.params, []
+        for weight, within in ((C, space), (self.C, self.problem.space)):
+            found = linearise(self.g, FreeParameters(within, params), params, weight)
+            forms.append(misfit(weight, found.D @ found.tangent))
+        return forms[0] - forms[1]
+
+    def referred(
+        self, name: str, drop: float, df: int, form: Array | None
+    ) -> HypothesisTest:
         variance, n = self.result.variance, self.model.rows.n
         value, extra = n * max(drop, 0.0), len(self.C) - self.result.sensitivity.rank
+        if form is not None:
+            return bounded_test(name, value, df, form, self.S)
         if variance.options.finite_sample:
             statistic = variance.distribution.criterion(
                 value, df, n * self.larger.value, extra
             )
         else:
             statistic = variance.distribution.wald(value / variance.factor, df)
-        emit(self.notes)
         return hypothesis_test(name, statistic)
+
+    def test(self, name: str, drop: float, df: int) -> HypothesisTest:
+        emit(self.notes)
+        return self.referred(name, drop, df, self.form(self.C, self.smaller))
 
 
 def distance_test(
@@ -245,6 +270,9 @@ def c_test(
     smaller = common.minimise(C, space, start)
     emit(common.notes)
     whole, rest = (problem.model.rows.n * fit.value for fit in (common.larger, smaller))
+    if (form := common.form(C, space)) is not None:
+        drop = common.larger.value - smaller.value
+        return common.referred("C test", drop, len(common.C) - len(C), form)
     statistic = common.result.variance.distribution.criterion(
         max(whole - rest, 0.0), len(common.C) - len(C), rest, len(C) - rank
     )

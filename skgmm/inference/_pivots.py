@@ -21,6 +21,7 @@ from skgmm._utils.warnings import Diagnostics
 from skgmm._variance.small_sample import ReferenceDistribution, Statistic
 from skgmm.exceptions import ConvergenceWarning
 from skgmm.inference._first_stage import FormCovariance
+from skgmm.inference._worst_case import bounded_test, misfit
 
 
 def clr_pvalue(statistic: float, rank: float, tested: int, moments: int) -> float:
@@ -44,7 +45,10 @@ def clr_pvalue(statistic: float, rank: float, tested: int, moments: int) -> floa
 
 @dataclass
 class Pivots:
-    """`s` is the whole criterion, on `df`, and `k` its part along the Jacobian."""
+    """`s` is the whole criterion, on `df`, and `k` its part along the Jacobian.
+
+    Where correlations are unknown, `forms` holds the matrices of both, and S.
+    """
 
     s: float
     df: int
@@ -52,6 +56,7 @@ class Pivots:
     tested: int
     distribution: ReferenceDistribution
     note: str
+    forms: tuple[Array, Array, Array] | None = None
 
     def parts(self) -> tuple[Statistic, Statistic]:
         """Return the independent parts of `s`: K, and the rest."""
@@ -60,10 +65,15 @@ class Pivots:
         return k, self.distribution.criterion(rest, extra) if extra else Statistic(0, 0)
 
     def anderson_rubin(self) -> HypothesisTest:
+        if self.forms is not None:
+            whole, _, S = self.forms
+            return bounded_test("Anderson-Rubin test", self.s, self.df, whole, S)
         statistic = self.distribution.criterion(self.s, self.df)
         return hypothesis_test("Anderson-Rubin test", statistic, self.note)
 
     def kleibergen(self) -> HypothesisTest:
+        if self.forms is not None:
+            return bounded_test("Kleibergen test", self.k, self.tested, *self.forms[1:])
         return hypothesis_test("Kleibergen test", self.parts()[0], self.note)
 
 
@@ -251,4 +261,9 @@ def general_pivots(
     distribution = ReferenceDistribution(settings.variance_options, result.degrees)
     note = settings.covariance.describe(model.rows, result.long_run)
     df = len(C) - result.sensitivity.rank
-    return Pivots(float(residual @ residual), df, k, tested, distribution, note), params
+    pivots = Pivots(float(residual @ residual), df, k, tested, distribution, note)
+    if result.long_run.worst_case:
+        whole = misfit(C, result.sensitivity.D @ result.sensitivity.tangent)
+        part = whole - misfit(C, D) if with_k else whole
+        pivots.forms = whole, part, result.long_run.filled
+    return pivots, params

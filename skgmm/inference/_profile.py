@@ -158,6 +158,10 @@ class _Profiler:
 
         seen = (((p.params[self.j] - centre) / step, p.value) for p in walk.points)
         known = {0.0: -2.0} | {t: excess(value) for t, value in seen if t > 0}
+        if walk.g.nonsmooth:
+            # A rejection short of an accepted value is a search that jumps stopped.
+            last = max(t for t in known if known[t] < 0)
+            known = {t: z for t, z in known.items() if t >= last or z < 0}
         tolerance = NONSMOOTH if walk.g.nonsmooth else SMOOTH
         tolerance = tolerance if walk.g.costly or walk.g.nonsmooth else EXACT
         t, kind = _end(at, known, 2.0, (bound - centre) / step, tolerance)

@@ -11,6 +11,7 @@ from skgmm._gmm.variance_options import PLAIN
 from skgmm._linear.equations import Equations
 from skgmm._meta.wrappers import problem_of
 from skgmm._results.fit import fit_problem
+from skgmm._results.postestimation import worst_case_test
 from skgmm._results.table import Table
 from skgmm._utils.parallel import check_n_jobs, parallel_map
 from skgmm._utils.validation import choose, locate
@@ -39,21 +40,24 @@ class MomentSelection(Table):
     candidates: list[list[str]]
 
 
-def _judge(problem: Problem, positions: list[int]) -> tuple[float, int, str]:
+def _judge(problem: Problem, positions: list[int]) -> tuple[float, int, float, str]:
     problem = problem.fitting(np.array(positions))
     try:
         result = fit_problem(problem)
     except ValueError as error:
-        return np.nan, 0, str(error).split(". ")[0]
+        return np.nan, 0, np.nan, str(error).split(". ")[0]
     if result.sensitivity.relations:
-        return np.nan, 0, "not identified"
+        return np.nan, 0, np.nan, "not identified"
     if not result.converged:
-        return np.nan, 0, "not converged"
+        return np.nan, 0, np.nan, "not converged"
     if not result.efficient or (
         result.whitener.singular and problem.model.rows.clusters
     ):
-        return np.nan, 0, "singular covariance"
-    return *result.j(), ""
+        return np.nan, 0, np.nan, "singular covariance"
+    J, df = result.j()
+    if result.long_run.worst_case and df:
+        return J, df, worst_case_test("", J, df, problem.model.width).pvalue, ""
+    return J, df, Statistic(J, df).pvalue, ""
 
 
 def _own_moments(model: MomentModel) -> list[str]:
@@ -97,8 +101,9 @@ def select_moments(
         Sets of moments, by name or index. In a linear model each gains the
         exogenous regressors' own moments. None takes the fitted moments, and
         those less each one in turn.
-    criterion : {"bic", "hq"}, default="bic"
-        Which one orders the table.
+    criterion : {"bic", "hq", "aic"}, default="bic"
+        Which one orders the table. "aic" adds the column J - 2 df, which needs no n but
+        drops a valid moment now and then however large the sample is.
     n_jobs : int, default=None
         Processes for the candidates.
     sample_weight : array-like, default=None
@@ -112,9 +117,14 @@ def select_moments(
     ----------
     Andrews (1999).
     """
-    criterion = choose("criterion", criterion, ["bic", "hq"])
+    criterion = choose("criterion", criterion, ["bic", "hq", "aic"])
     problem = problem_of(estimator, X, y, sample_weight)
     full, settings, names = problem.full, problem.settings, problem.full.basis.names
+    if not full.n_observations and criterion != "aic":
+        raise ValueError(
+            f"criterion={criterion!r} needs the size of the sample. Pass `n_samples` "
+            'to fit_moments, or use criterion="aic".'
+        )
     cov = replace(settings.covariance, center=not settings.covariance.homoskedastic)
     efficient = settings.weighting not in ("one-step", "k-class")
     weighting = settings.weighting if efficient else "two-step"
@@ -132,20 +142,22 @@ def select_moments(
     if not sets or not all(sets):
         raise ValueError("`candidates` must be a list of non-empty lists of moments.")
     tasks = [(problem, positions) for positions in sets]
-    J, df, reasons = map(
+    J, df, pvalues, reasons = map(
         np.array, zip(*parallel_map(_judge, tasks, check_n_jobs(n_jobs)), strict=True)
     )
     if np.isnan(J).all():
         raise ValueError(f"None of the `candidates` could be fitted: {reasons[0]}.")
     count = full.rows.n_periods if cov.serial else full.rows.n
     log_n = np.log(min(full.rows.cluster_counts, default=count))
+    log_n = log_n if full.n_observations else np.nan
     columns = {
         "n_moments": np.array([len(positions) for positions in sets]),
         "J": J,
         "df": df,
-        "pvalue": np.array([Statistic(*s).pvalue for s in zip(J, df, strict=True)]),
+        "pvalue": pvalues,
         "bic": J - df * log_n,
         "hq": J - HQ_CONSTANT * df * np.log(log_n),
+        **({"aic": J - 2 * df} if criterion == "aic" else {}),
         "problem": reasons,
     }
     order = np.argsort(columns[criterion], kind="stable")

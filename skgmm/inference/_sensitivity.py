@@ -17,7 +17,9 @@ from skgmm._utils.linalg import (
     root_diagonal,
     sandwich,
     whiten,
+    worst_case,
 )
+from skgmm._utils.validation import choose
 
 
 def _by_moment(estimator: Any, values: Array, title: str) -> Table:
@@ -25,7 +27,9 @@ def _by_moment(estimator: Any, values: Array, title: str) -> Table:
     return Table(estimator.moment_names_, columns, title)
 
 
-def sensitivity(estimator: Any, *, standardize: bool = False) -> Table:
+def sensitivity(
+    estimator: Any, *, standardize: bool = False, to: str = "moments"
+) -> Table:
     """Tabulate the estimator's ``sensitivity()`` with its names.
 
     Parameters
@@ -34,22 +38,27 @@ def sensitivity(estimator: Any, *, standardize: bool = False) -> Table:
         The fit.
     standardize : bool, default=False
         Whether to give standard errors of the estimate per standard error of
-        the moment.
+        the moment or value.
+    to : {"moments", "calibrated"}, default="moments"
+        What the estimates respond to.
 
     Returns
     -------
     Table
-        A row for each moment and a column for each parameter.
+        A row for each moment or calibrated value, and a column for each parameter.
 
     References
     ----------
     Andrews, Gentzkow and Shapiro (2017).
     """
     final = split(estimator)[1]
+    values = final.sensitivity(standardize, to=to)
     title = "Standardised sensitivity" if standardize else "Sensitivity"
-    return _by_moment(
-        final, final.sensitivity(standardize), f"{title} of estimates to moments"
-    )
+    if choose("to", to, ["moments", "calibrated"]) == "moments":
+        return _by_moment(final, values, f"{title} of estimates to moments")
+    names = [final.param_names_[j] for j in final._state_.calibrated]
+    columns = dict(zip(final.param_names_, values, strict=True))
+    return Table(names, columns, f"{title} of estimates to calibrated values")
 
 
 def _errors(state: FittedState, kept: Array) -> Array:
@@ -65,7 +74,7 @@ def _errors(state: FittedState, kept: Array) -> Array:
     if len(C) < len(columns):
         return np.full(len(tangent), np.inf)
     H = tangent[:, columns] @ left_inverse(C @ state.D[:, columns]) @ C
-    errors = root_diagonal(sandwich(H, S))
+    errors = root_diagonal((worst_case if state.worst_case else sandwich)(H, S))
     lost = [j for dropped, partners in relations.items() for j in (dropped, *partners)]
     errors[tangent[:, lost].any(axis=1)] = np.inf
     return errors

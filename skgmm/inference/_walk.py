@@ -136,7 +136,9 @@ class Walk:
         age = self._distance(at.anchor, at.params[self.columns])
         if self.ageing is None or age > FARTHEST:
             return age > UNTESTED
-        return self.ageing * age**2 * at.value > self.small
+        # A new one costs an evaluation for each parameter.
+        price = 1 if self.g.nonsmooth else len(self.space.movable)
+        return self.ageing * age**2 * at.value > price * self.small
 
     def _renewed(self, free: FreeParameters, at: _Point) -> _Point:
         slope = self.objective.C @ finite(self.g.jacobian(at.params, "fast"))
@@ -167,7 +169,7 @@ class Walk:
             elif self.g.nonsmooth and self._is_stale(at):
                 at, share = self._renewed(free, at), 1.0
             else:
-                return at, self.g.nonsmooth or gain < 10 * self.small
+                return at, gain < 10 * self.small
         return at, not len(free.columns)
 
     def _search(self, values: Array) -> _Point | None:
@@ -206,7 +208,7 @@ class Walk:
         return found.params, found.value
 
     def along(self, grid: Array) -> tuple[Array, Array]:
-        """Return the minimisers and minima at rows of values, nearest to the fit first."""
+        """Return the minimisers and minima at rows of values, walking outward."""
         centre = self.points[0].params
         order = np.argsort([self._distance(centre, row) for row in grid], kind="stable")
         found = {i: self.at(grid[i]) for i in order}

@@ -46,7 +46,7 @@ class Linearised:
         T = problem.model.basis.to_work @ raw
         if problem.settings.weighting != "one-step":
             yield _whiteners(T @ self.S @ T.T) @ T
-        if (weight := initial_weight(problem)).kind == "diagonal":
+        if (weight := initial_weight(problem)).kind in ("diagonal", "variances"):
             yield raw / positive(np.sqrt(np.vecdot(raw @ self.S, raw)))[..., None]
         else:
             yield (weight.C @ T)[None]

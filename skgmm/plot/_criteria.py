@@ -8,14 +8,14 @@ import numpy as np
 import sklearn
 
 from skgmm._meta.wrappers import problem_of, split, with_bandwidth
-from skgmm._optimize.driver import solve
 from skgmm._optimize.objective import Objective
-from skgmm._optimize.space import Restriction
 from skgmm._results.fit import fit_problem
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_count, locate
-from skgmm._utils.warnings import emit
-from skgmm.inference import ConfidenceSet
+from skgmm._utils.warnings import Diagnostics, emit
+from skgmm.inference import ConfidenceSet, Profile
+from skgmm.inference._profile import note_troubles
+from skgmm.inference._walk import Walk
 from skgmm.metrics import precision_scorer
 from skgmm.plot._display import Display, plain, pyplot
 
@@ -34,12 +34,15 @@ class ObjectiveDisplay(Display):
         The criterion, with one axis per parameter; NaN where it is undefined.
     estimate : ndarray
         Their estimates.
+    result : Profile, default=None
+        The profile whose interval to shade, if any.
     """
 
     params: list[str]
     grids: list[Array]
     values: Array
     estimate: Array
+    result: Profile | None = None
 
     @classmethod
     def from_estimator(
@@ -104,25 +107,57 @@ class ObjectiveDisplay(Display):
         ]
         objective = Objective(fit.history.g, fit.weight.C)
 
-        def criterion(values: tuple[float, ...]) -> float:
-            point = fit.params.copy()
-            point[chosen] = values
-            if not profile:
-                return objective.value(point)
-            fixed = space.restricted(
-                Restriction.fixing(len(point), chosen, np.array(values))
-            )
-            return solve(objective, fixed, point, problem.settings.optimizer).value
-
-        values = np.reshape(
-            [criterion(point) for point in product(*grids)], [count] * len(grids)
-        )
+        nodes, notes = np.array(list(product(*grids))), Diagnostics(fit.notes)
+        if profile:
+            options = problem.settings.optimizer
+            walk = Walk(objective, space, fit.params, chosen, errors, options)
+            values = walk.along(nodes)[1]
+            walk.unsettled.clear()  # far from the estimate that is common, and shows
+            note_troubles(walk, notes)
+        else:
+            points = np.tile(fit.params, (len(nodes), 1))
+            points[:, chosen] = nodes
+            values = np.array([objective.value(point) for point in points])
         values = np.where(values < np.inf, values, np.nan) * problem.model.rows.n
-        emit(fit.notes)
+        values = values.reshape([count] * len(grids))
+        emit(notes)
         return cls([space.names[j] for j in chosen], grids, values, centre).plot(ax)
+
+    @classmethod
+    def from_result(cls, result: Profile, *, ax: Any = None) -> Self:
+        """Plot what :func:`~skgmm.inference.profile` returned, with its interval.
+
+        Parameters
+        ----------
+        result : Profile
+            The profile.
+        ax : matplotlib Axes, default=None
+            Where to draw.
+
+        Returns
+        -------
+        ObjectiveDisplay
+        """
+        order, estimate = np.argsort(result.grid), np.array([result.estimate])
+        grids, values = [result.grid[order]], result.criterion[order]
+        return cls([result.param], grids, values, estimate, result).plot(ax)
+
+    def _draw_interval(self, ax: Any, result: Profile) -> None:
+        shown = np.append(self.grids[0], result.interval)
+        shown = shown[np.isfinite(shown)]
+        ax.axhline(result.threshold, color="0.4", linewidth=1, linestyle="--")
+        ax.axvspan(
+            *np.clip(result.interval, shown.min(), shown.max()),
+            alpha=0.15,
+            linewidth=0,
+            label=f"{100 * result.level:g}% interval"
+            + ", open" * ("open" in result.ends),
+        )
 
     def _draw(self, ax: Any) -> None:
         ax.set_xlabel(plain(self.params[0]))
+        if self.result is not None:
+            self._draw_interval(ax, self.result)
         if len(self.params) == 1:
             ax.plot(self.grids[0], self.values)
             ax.axvline(self.estimate[0], color="black", linestyle=":", label="estimate")

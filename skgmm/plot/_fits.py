@@ -12,8 +12,9 @@ from skgmm._data.time import read_periods
 from skgmm._meta.wrappers import named_estimators, split
 from skgmm._results.hypothesis import critical_value
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import locate
+from skgmm._utils.validation import choose, locate
 from skgmm._utils.warnings import Diagnostics
+from skgmm.inference import sensitivity
 from skgmm.plot._display import Display, name_rows, plain
 
 
@@ -269,16 +270,24 @@ class SensitivityDisplay(Display):
         Their names.
     standardized : bool
         Whether they are in standard errors.
+    kind : str, default="Moment"
+        What `moments` names.
     """
 
     values: Array
     params: list[str]
     moments: list[str]
     standardized: bool
+    kind: str = "Moment"
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, *, standardize: bool = True, ax: Any = None
+        cls,
+        estimator: Any,
+        *,
+        standardize: bool = True,
+        to: str = "moments",
+        ax: Any = None,
     ) -> Self:
         """Plot a fitted estimator's ``sensitivity()``.
 
@@ -288,6 +297,8 @@ class SensitivityDisplay(Display):
             The fit.
         standardize : bool, default=True
             Whether to use standard errors as units, so that colours compare.
+        to : {"moments", "calibrated"}, default="moments"
+            What the estimates respond to.
         ax : matplotlib Axes, default=None
             Where to draw.
 
@@ -295,13 +306,13 @@ class SensitivityDisplay(Display):
         -------
         SensitivityDisplay
         """
-        fit: Any = split(estimator)[1]
-        return cls(
-            fit.sensitivity(standardize),
-            fit.param_names_,
-            fit.moment_names_,
-            standardize,
-        ).plot(ax)
+        table = sensitivity(estimator, standardize=standardize, to=to)
+        params, kind = list(table.columns), "Moment"
+        if choose("to", to, ["moments", "calibrated"]) == "calibrated":
+            params = [name for name in params if name not in table.index]
+            kind = "Calibrated value"
+        values = np.array([table.columns[name] for name in params])
+        return cls(values, params, table.index, standardize, kind).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         limit = np.abs(np.nan_to_num(self.values)).max() or 1.0
@@ -315,7 +326,7 @@ class SensitivityDisplay(Display):
                 ax.text(j, i, text, ha="center", va="center", color=colour)
         ax.set_xticks(range(len(self.params)), map(plain, self.params))
         name_rows(ax, self.moments)
-        ax.set(xlabel="Parameter", ylabel="Moment")
+        ax.set(xlabel="Parameter", ylabel=self.kind)
         ax.figure.colorbar(
             image,
             ax=ax,

@@ -22,6 +22,11 @@ def load_cases():
     return [case for file in files for case in json.loads(file.read_text())["cases"]]
 
 
+def load_further(name):
+    file = FOLDER / "further" / "expected" / f"{name}.json"
+    return json.loads(file.read_text())["cases"] if file.exists() else []
+
+
 def data(case):
     return pd.read_csv(FOLDER / case["data"])
 

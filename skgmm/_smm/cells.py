@@ -49,11 +49,12 @@ def row_labels(
         return [_label(index.names, label) for label in index], []
     keys: list[Any] = []
     for key in [] if frame is None else frame.columns[:-1]:
-        text = not (frame[key].dtype.is_numeric() or frame[key].dtype == nw.Boolean)
-        if not (text or (key in columns and not (frame[key].to_numpy() % 1).any())):
+        column = frame.get_column(key)
+        text = not (column.dtype.is_numeric() or column.dtype == nw.Boolean)
+        if not (text or (key in columns and not (column.to_numpy() % 1).any())):
             break
         keys.append(key)
-        rows = list(zip(*(frame[k].to_list() for k in keys), strict=True))
+        rows = list(zip(*(frame.get_column(k).to_list() for k in keys), strict=True))
         if len(set(rows)) == len(rows):
             return [_label(keys, row if len(row) > 1 else row[0]) for row in rows], keys
     return None, []

@@ -97,7 +97,7 @@ def _of_frame(
     assert frame is not None
     if keys or pandas_index(value) is None:
         heads = [(str(key),) * 3 for key in frame.columns if key not in keys]
-        plain = zip(*(frame[key].to_list() for key in keys), strict=True)
+        plain = zip(*(frame.get_column(key).to_list() for key in keys), strict=True)
         bare = [_label((), row) for row in plain] or list(map(str, range(len(frame))))
         rows = [(a, b, b) for a, b in zip(texts or bare, bare, strict=True)]
         A = as_numbers(frame.drop(keys).to_numpy(), option)

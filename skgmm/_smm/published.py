@@ -1,7 +1,6 @@
 """The simulated model of moments that come without their data."""
 
 from dataclasses import replace
-from math import inf
 
 import numpy as np
 
@@ -33,6 +32,8 @@ from skgmm.exceptions import CovarianceWarning
 
 # With fewer entries in an array of shocks, their spread costs intervals their coverage.
 FEWEST_GIVEN = 4
+# The degrees of freedom of a covariance that has to be taken as exact.
+UNCOUNTED = 1e15, 1e15
 
 
 class PublishedModel(SummaryStatisticsModel):
@@ -44,7 +45,7 @@ class PublishedModel(SummaryStatisticsModel):
 
     def _from_data(self, params: Array, cov: CovarianceEstimator) -> LongRunCovariance:
         found = super()._from_data(params, cov)
-        return found if self.n_observations else replace(found, degrees=(inf, inf))
+        return found if self.n_observations else replace(found, degrees=UNCOUNTED)
 
 
 def _check_options(given: Published, settings: Spec[SimulationOptions]) -> None:

@@ -21,7 +21,7 @@ from skgmm._gmm.protocols import (
 )
 from skgmm._gmm.weighting import Weight
 from skgmm._optimize.sensitivity_matrix import StandardisedCoordinates, linearise
-from skgmm._utils.linalg import Array
+from skgmm._utils.linalg import Array, column_norms, positive
 
 
 class Corrections:
@@ -133,12 +133,6 @@ class Corrections:
     ) -> Array | float:
         """Return each row's share of B' W^-1 v."""
         model = self.model
-        if weight.kind == "variances":
-            raise ValueError(
-                'variance="misspecification-robust" cannot follow the variances behind '
-                'initial_weight="diagonal". Use another `initial_weight`, or '
-                'weighting="iterated".'
-            )
         if weight.long_run is None or at is None:
             return model.first_weight_rows(weight.kind, v, B)
         cov = self._rule(weight)
@@ -175,7 +169,32 @@ class Corrections:
         hessian = (weight.C @ D).T @ (weight.C @ D)
         if not (self.g.linear and self.problem.space.flat):
             hessian = hessian + self.near.hessian(lambda p: v @ model.mean(p), params)
-        return self._scores(weight, params, D), hessian, D
+        scores = self._scores(weight, params, D)
+        if weight.kind == "variances":
+            shares, slope = self._through_variances(weight, params, D)
+            scores, hessian = scores - shares, hessian - slope
+        return scores, hessian, D
+
+    def _through_variances(
+        self, weight: Weight, params: Array, D: Array
+    ) -> tuple[Array, Array]:
+        """Return how rows and parameters move D' W g through a diagonal weight."""
+        model, to_raw = self.model, self.model.basis.to_raw
+        cov = replace(self.problem.settings.weight_covariance, center=True)
+        if not (cov := cov.frozen(model.long_run(params, cov))).quadratic:
+            raise ValueError(
+                'With initial_weight="diagonal", variance="misspecification-robust" '
+                "needs a robust, cluster, cosine or kernel `weight_covariance` without "
+                'prewhitening. Change that, or set variance="sandwich".'
+            )
+        inverse = np.square(column_norms(weight.C.T) / positive(column_norms(to_raw.T)))
+        B = (inverse**2 * (to_raw @ model.mean(params)))[:, None] * (to_raw @ D)
+
+        def variances(point: Array) -> Array:
+            return np.vecdot(to_raw @ model.long_run(point, cov).S, to_raw)
+
+        plain, smooth = cov.prepare(model.raw_moments(params), model.rows)
+        return (plain * smooth) @ B, B.T @ self.near.derivative(variances, params)
 
     def influence(self) -> Array:
         """Return each row's effect on the estimate, in local coordinates."""

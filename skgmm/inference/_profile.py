@@ -279,6 +279,9 @@ def profile(
     for last in (False, False, True):
         profiler = _Profiler(common, chosen[0])
         values, rise = _grid(grid, count, profiler), profiler.critical_rise(level)
+        # The ends come first, so that the Jacobians that are paid for lie there.
+        for side in (-1, 1):
+            profiler.end(side, rise)
         params, minima = profiler.walk.along(values[:, None])
         (low, left), (high, right) = (profiler.end(side, rise) for side in (-1, 1))
         if (lower := profiler.lower_point()) is None or last:

@@ -19,21 +19,27 @@ from skgmm._utils.linalg import Array, column_norms, finite, positive, regress
 
 # Gains below these, on the chi-squared scale, are not worth a costly evaluation.
 SMOOTH_GAIN, NONSMOOTH_GAIN = 2e-3, 0.1
-# In standard errors: how far a Jacobian serves until its ageing has been measured, and
-# how far at most.
-UNTESTED, FARTHEST = 0.5, 3.0
+# In standard errors: how far a Jacobian serves until its ageing has been measured. Then
+# it serves at most so many times as far as that was measured over.
+UNTESTED, FARTHER = 0.5, 2.0
 # Gauss-Newton steps at one point, before a full search takes over.
 STEPS = 25
 
 
 @dataclass(frozen=True)
 class _Point:
-    """`slope` is the residual's Jacobian, and was last measured at `anchor`."""
+    """`slope` is the residual's Jacobian, and was last measured at `anchor`.
+
+    `ageing` is the gain that the Jacobian before it hid, over its squared age and the
+    criterion. That age was `tested`.
+    """
 
     params: Array
     residual: Array
     slope: Array
     anchor: Array
+    ageing: float = 0.0
+    tested: float = 0.0
 
     @property
     def value(self) -> float:
@@ -71,8 +77,6 @@ class Walk:
         ]
         unit = min((rise for rise in rises if rise > 0), default=1 / self.g.n)
         self.small = unit * (NONSMOOTH_GAIN if self.g.nonsmooth else SMOOTH_GAIN)
-        # The gain that a Jacobian hides, over its squared age and the criterion.
-        self.ageing: float | None = None
         self.unsettled: list[Array] = []
         self.spent = False
 
@@ -120,7 +124,7 @@ class Walk:
         if pull @ change > (40 if self.g.nonsmooth else 1e-6) * self.small:
             surprise = residual - before.residual - slope @ change
             slope = slope + np.outer(surprise, pull / (pull @ change))
-        return _Point(params, residual, slope, before.anchor)
+        return replace(before, params=params, residual=residual, slope=slope)
 
     def _predicted(self, free: FreeParameters, near: _Point) -> _Point | None:
         """Visit the minimum that `near` predicts, or a defined point on the way."""
@@ -134,30 +138,33 @@ class Walk:
 
     def _is_stale(self, at: _Point) -> bool:
         age = self._distance(at.anchor, at.params[self.columns])
-        if self.ageing is None or age > FARTHEST:
-            return age > UNTESTED
+        if age > max(UNTESTED, FARTHER * at.tested):
+            return True
         # A new one costs an evaluation for each parameter.
-        price = 1 if self.g.nonsmooth else len(self.space.movable)
-        return self.ageing * age**2 * at.value > price * self.small
+        price = min(len(self.space.movable), 3 if self.g.nonsmooth else 10)
+        return at.ageing * age**2 * at.value > price * self.small
 
     def _renewed(self, free: FreeParameters, at: _Point) -> _Point:
         slope = self.objective.C @ finite(self.g.jacobian(at.params, "fast"))
         new = replace(at, slope=slope, anchor=at.params)
         age = self._distance(at.anchor, at.params[self.columns])
-        if age > UNTESTED / 2 and at.value > 0:
-            ageing = self._step(free, new)[1] / (age**2 * at.value)
-            self.ageing = max(ageing, (self.ageing or 0) / 2)
-        return new
+        if not (age > UNTESTED / 2 and at.value > 0):
+            return new
+        ageing = self._step(free, new)[1] / (age**2 * at.value)
+        return replace(new, ageing=ageing, tested=max(age, at.tested))
 
     def _descend(self, free: FreeParameters, at: _Point) -> tuple[_Point, bool]:
         """Take Gauss-Newton steps, and tell whether little is left to gain."""
-        share = 1.0
+        share, doubted = 1.0, False
         for _ in range(STEPS if len(free.columns) else 0):
             move, gain = self._step(free, at)
             if gain < self.small:
-                if not self._is_stale(at):
+                # Where the last Jacobian hid much, its successor's steps may too.
+                if not (self._is_stale(at) or (doubted and at.anchor is not at.params)):
                     return at, True
                 at = self._renewed(free, at)
+                hidden = self._step(free, at)[1]
+                doubted = hidden > 5 * self.small and not self.g.nonsmooth
                 continue
             found = self._visit(self._moved(free, at.params, share * move), at)
             if found is not None and found.value < at.value:

@@ -257,6 +257,25 @@ def simulated(rng):
     return Case(model, frame, None, "size", scalable=False, library="numpy")
 
 
+def normal_powers(params):
+    mean, variance = params[0], params[1] ** 2
+    return [mean, mean**2 + variance, mean**3 + 3 * mean * variance]
+
+
+def mean_and_spread(X):
+    return [np.mean(np.asarray(X)), np.std(np.asarray(X))]
+
+
+@generator(skgmm.MinimumDistance, 8)
+def distance(rng):
+    options = common_options(rng) | now_and_then(rng, bounds=[[(-3, 3), (0.1, 3)]])
+    model = skgmm.MinimumDistance(
+        normal_powers, Powers([1, 2, 3]), start=mean_and_spread, **options
+    )
+    frame = labelled(rng, {"size": rng.normal(1, 1, 150)})
+    return Case(model, frame, None, "size", scalable="bounds" not in options)
+
+
 @generator(skgmm.DynamicPanelGMM, 8)
 def panel(rng):
     frame = make_dynamic_panel(120, 5, random_state=rng)
@@ -451,6 +470,15 @@ def tools_run_and_leave_the_fit_alone(case, fit):
     test = inference.distance_test(fit, X, y, null, sample_weight=weights)
     assert 0 < test.pvalue <= 1
     assert_identical(before, fit)
+
+
+@invariant()
+def a_profiles_ends_are_where_the_distance_test_rejects(case, fit):
+    (X, y, weights), j = case.data(), int(np.flatnonzero(fit.std_errors_ > 0)[0])
+    found = inference.profile(fit, X, j, y=y, sample_weight=weights, n_points=2)
+    null = {j: found.interval[1]}
+    test = inference.distance_test(fit, X, y, null, sample_weight=weights)
+    assert test.pvalue == pytest.approx(0.05, abs=1e-3)
 
 
 # The tests

@@ -6,7 +6,14 @@ from sklearn.utils.estimator_checks import (
     check_estimator,
 )
 
-from skgmm import GMMRegressor, NonlinearGMM, SMMEstimator, SystemGMM, covariance
+from skgmm import (
+    GMMRegressor,
+    MinimumDistance,
+    NonlinearGMM,
+    SMMEstimator,
+    SystemGMM,
+    covariance,
+)
 from skgmm.model_selection import MomentSearchCV
 
 # The checks fit collinear and constant data, of which the estimators rightly warn.
@@ -34,6 +41,14 @@ def first_column(X, y):
     return first(X)
 
 
+def mean_and_square(params):
+    return [params[0], params[0] ** 2 + 1]
+
+
+def first_powers(X, y):
+    return np.column_stack([first(X), first(X) ** 2])
+
+
 VARIANTS = [
     {},
     {"weighting": "one-step"},
@@ -56,6 +71,9 @@ ESTIMATORS = [
     NonlinearGMM(predict_func=line, instruments=[0], start=[0, 0]),
     SMMEstimator(simulate_line, times_regressor, start=[0, 0], n_simulations=2),
     SMMEstimator(simulate_column, first_column, start=[0], conditional=False),
+    MinimumDistance(),
+    MinimumDistance(kernel="bartlett", bandwidth=2, weighting="one-step"),
+    MinimumDistance(mean_and_square, first_powers, start=[0]),
     MomentSearchCV(GMMRegressor(), "forward", n_samples=20),
     covariance.RobustCovariance(),
     covariance.ClusterCovariance(),

@@ -8,7 +8,8 @@ import pytest
 from models import normal_sample, normal_smm, within_monte_carlo_error
 from numpy.testing import assert_allclose
 
-from skgmm import NonlinearGMM, SMMEstimator
+from skgmm import MinimumDistance, NonlinearGMM, SMMEstimator, inference
+from skgmm.plot import SensitivityDisplay
 from skgmm.resampling import bootstrap
 
 
@@ -116,3 +117,26 @@ def test_worst_case_intervals_and_tests_hold_under_strong_correlation(weighting)
     assert within_monte_carlo_error(covered, 0.95)
     assert within_monte_carlo_error(wald, 0.95)
     assert j.mean() > 0.92
+
+
+@pytest.mark.parametrize("error", [0.0, 0.02])
+def test_sensitivity_to_a_calibrated_value_is_what_a_refit_finds(error):
+    def fitted(rate):
+        model = MinimumDistance(
+            lambda p: p[0] * np.exp(-p[2] * np.arange(4)) + p[1],
+            start={"size": 1, "floor": 0},
+            calibrated={"rate": (rate, error)},
+            weighting="one-step",
+        )
+        return model.fit_moments(2 * np.exp(-0.5 * np.arange(4)) + 1, 0.01 * np.eye(4))
+
+    fit = fitted(0.5)
+    slope = (fitted(0.501).params_ - fitted(0.499).params_) / 0.002
+    assert_allclose(fit.sensitivity(to="calibrated")[:, 0], slope, rtol=1e-4)
+    table = inference.sensitivity(fit, to="calibrated", standardize=True)
+    assert table["rate", "size"] == pytest.approx(
+        slope[0] * error / fit.std_errors_[0], 1e-4
+    )
+    shown = SensitivityDisplay.from_estimator(fit, to="calibrated", standardize=False)
+    assert_allclose(shown.values[:, 0], slope[:2], rtol=1e-4)
+    assert fit.sensitivity().shape == (3, 4)

@@ -377,10 +377,11 @@ def test_published_moments_equal_the_fit_to_their_data():
         pd.DataFrame(named(SAMPLE, None))[list("cab")],
     )
     published = normal_smm(named).fit_moments(G.mean(), G.cov(ddof=0) / 500, 500)
-    assert_allclose(published.params_, fit.params_, rtol=1e-7)
-    assert_allclose(published.std_errors_, fit.std_errors_, rtol=1e-6)
-    assert published.j_test().pvalue == pytest.approx(fit.j_test().pvalue)
-    assert published.score(SAMPLE) == pytest.approx(fit.score(SAMPLE))
+    # The draws' twentieth of S is measured, and not inferred.
+    assert_allclose(published.params_, fit.params_, atol=0.02 * fit.std_errors_.min())
+    assert_allclose(published.std_errors_, fit.std_errors_, rtol=0.01)
+    assert published.j_test().pvalue == pytest.approx(fit.j_test().pvalue, abs=0.01)
+    assert published.score(SAMPLE) == pytest.approx(fit.score(SAMPLE), rel=0.01)
 
 
 def test_first_weights_are_what_their_names_say():

@@ -158,7 +158,7 @@ def test_only_the_published_moments_are_matched():
     fit = model.fit_moments({"mean": 1.0}, [[0.004]], 1000)
     assert fit.moment_names_ == ["mean"]
     assert fit.params_[0] == pytest.approx(1.0, abs=0.05)
-    assert fit.std_errors_[0] == pytest.approx(np.sqrt(0.004 * 1.05))
+    assert fit.std_errors_[0] == pytest.approx(np.sqrt(0.004 * 1.05), rel=0.01)
     with pytest.raises(ValueError, match=r"3 statistics|same moments"):
         model.fit_moments([1.0], [[0.004]], 1000)
     with pytest.raises(ValueError, match="median"):

@@ -24,6 +24,11 @@ SMOOTH_GAIN, NONSMOOTH_GAIN = 2e-3, 0.1
 UNTESTED, FARTHER = 0.5, 2.0
 # Gauss-Newton steps at one point, before a full search takes over.
 STEPS = 25
+# A step that gains twice its promise is on a straight slope, whose end Gauss-Newton
+# cannot foresee. Below this share of a small gain, rounding would blur that test.
+FLAT, TRIFLE = 1.7, 1e-4
+# One that gains this much more may mix such a slope with others, so another is tried.
+BENT = 1.15
 
 
 @dataclass(frozen=True)
@@ -138,8 +143,8 @@ class Walk:
 
     def _is_stale(self, at: _Point) -> bool:
         age = self._distance(at.anchor, at.params[self.columns])
-        if age > max(UNTESTED, FARTHER * at.tested):
-            return True
+        if age > max(UNTESTED, FARTHER * at.tested) or at.ageing == np.inf:
+            return age > 0
         # A new one costs an evaluation for each parameter.
         price = min(len(self.space.movable), 3 if self.g.nonsmooth else 10)
         return at.ageing * age**2 * at.value > price * self.small
@@ -155,25 +160,29 @@ class Walk:
 
     def _descend(self, free: FreeParameters, at: _Point) -> tuple[_Point, bool]:
         """Take Gauss-Newton steps, and tell whether little is left to gain."""
-        share, doubted = 1.0, False
+        share, doubted, smooth = 1.0, False, not self.g.nonsmooth
         for _ in range(STEPS if len(free.columns) else 0):
-            move, gain = self._step(free, at)
-            if gain < self.small:
-                # Where the last Jacobian hid much, its successor's steps may too.
-                if not (self._is_stale(at) or (doubted and at.anchor is not at.params)):
+            (move, gain), fresh = self._step(free, at), at.anchor is at.params
+            # A new Jacobian's step is always tried, to see how the criterion bends.
+            if gain < self.small * (TRIFLE if fresh and smooth else 1):
+                if fresh or not (doubted or self._is_stale(at)):
                     return at, True
                 at = self._renewed(free, at)
-                hidden = self._step(free, at)[1]
-                doubted = hidden > 5 * self.small and not self.g.nonsmooth
+                # Where the last Jacobian hid much, this one's steps may too.
+                doubted = smooth and self._step(free, at)[1] > 5 * self.small
                 continue
             found = self._visit(self._moved(free, at.params, share * move), at)
             if found is not None and found.value < at.value:
+                kept = (at.value - found.value) / gain if smooth and fresh else 1.0
+                if kept > FLAT:
+                    return replace(found, ageing=np.inf), False
+                doubted |= kept > BENT and gain > self.small
                 at, share = found, min(2 * share, 1.0)
-            elif share == 1 and not (self.g.nonsmooth or at.anchor is at.params):
+            elif share == 1 and smooth and not fresh:
                 at = self._renewed(free, at)
             elif share**2 * gain > 4 * self.small:
                 share /= 2
-            elif self.g.nonsmooth and self._is_stale(at):
+            elif not smooth and self._is_stale(at):
                 at, share = self._renewed(free, at), 1.0
             else:
                 return at, gain < 10 * self.small

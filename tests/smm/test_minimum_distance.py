@@ -186,7 +186,7 @@ def test_searches_the_bootstrap_and_pickles():
     model = MinimumDistance(distinct, products, start=START, scoring="precision")
     grid = {"weighting": ["one-step", "two-step"]}
     assert np.isfinite(GridSearchCV(model, grid, cv=2).fit(WAGES).best_score_)
-    search = MomentSearchCV(model, "backward", n_samples=30).fit(WAGES)
+    search = MomentSearchCV(model, "forward", n_samples=30).fit(WAGES)
     fit = pickle.loads(pickle.dumps(model.fit(WAGES)))
     assert_allclose(search.best_estimator_.params_, fit.params_, atol=0.2)
     drawn = bootstrap(fit, WAGES, n_resamples=60, random_state=0)

@@ -9,6 +9,7 @@ import numpy as np
 
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
+from skgmm._optimize.space import ParameterSpace
 from skgmm._optimize.vector_function import VectorFunction
 from skgmm._utils.linalg import Array, root_diagonal, sandwich
 from skgmm.covariance._base import LongRunCovariance
@@ -20,6 +21,14 @@ STAND_IN = 0.05
 def calibrated_columns(model: MomentModel) -> list[int]:
     names = [] if model.calibration is None else model.calibration.names
     return [model.space.names.index(name) for name in names]
+
+
+def is_tied(space: ParameterSpace, params: Array, columns: list[int]) -> bool:
+    """Tell whether a restriction links any of these parameters to others."""
+    if not columns or space.restriction is None:
+        return False
+    R = space.restriction.jacobian(params)
+    return bool(np.delete(R[R[:, columns].any(axis=1)], columns, axis=1).any())
 
 
 def calibrated_jacobian(

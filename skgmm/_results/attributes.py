@@ -13,6 +13,7 @@ from skgmm._gmm.murphy_topel import (
     calibrated_columns,
     calibrated_jacobian,
     exact_slopes,
+    is_tied,
     total_long_run,
 )
 from skgmm._gmm.singular import long_run_at
@@ -162,6 +163,7 @@ def _state(fit: Fit, found: Report, words: dict[str, str], S_all: Array) -> Fitt
         conventions=words,
         plain=sandwich(sensitivity.H, problem.model.plain_covariance(fit.params)),
         calibrated=tuple(calibrated_columns(problem.model)),
+        tied=is_tied(problem.space, fit.params, calibrated_columns(problem.model)),
         score_positions=problem.scored,
         **{f"score_{key}": A for key, A in _score_state(fit, S_all).items()},
     )

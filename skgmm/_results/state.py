@@ -62,8 +62,9 @@ class FittedState:
     first_stages: tuple[tuple[str, int, float, float | None], ...] = ()
     # H S H' for the model's `plain_covariance`, which the precision score needs.
     plain: Array | None = None
-    # The positions of the calibrated parameters.
+    # The positions of the calibrated parameters, and whether restrictions involve them.
     calibrated: tuple[int, ...] = ()
+    tied: bool = False
 
     @property
     def distribution(self) -> ReferenceDistribution:

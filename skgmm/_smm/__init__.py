@@ -1,4 +1,4 @@
-"""The simulated method of moments. In reading order:
+"""The simulated method of moments, and minimum distance. In reading order:
 
 matching_estimator  what the two estimators share
 smm_estimator       the estimator

@@ -4,7 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from skgmm._smm.layout import Layout
+import numpy as np
+
+from skgmm._data.frames import as_frame
+from skgmm._data.matching import axis_labels
+from skgmm._smm.layout import Layout, entries
 from skgmm._smm.sample_moments import Observed, SampleMoments
 from skgmm._smm.shocks import Draws
 from skgmm._smm.simulator import Simulator
@@ -22,6 +26,8 @@ class Formula(Simulator):
     """`model_func`, as a single draw without noise. It is called once at each point."""
 
     layout: Layout
+    # The labels of its first result, if that has any.
+    names: list[str] = field(default_factory=list)
     _found: dict[bytes, Array | str] = field(default_factory=dict)
 
     @property
@@ -41,9 +47,14 @@ class Formula(Simulator):
             )
         except Undefined as error:
             return str(error)
-        if is_nan(value):
-            return "`model_func` returned non-finite values (NaN or infinity)."
-        return self.layout.matched(value, self.option)
+        if not is_nan(value):
+            values = self.layout.matched(value, self.option)
+            if not self._found and any(axis_labels(value)):
+                found = entries(value, [], self.option)
+                self.names.extend(entry.name for entry in found)
+            if np.isfinite(values).all():
+                return values
+        return "`model_func` returned non-finite values (NaN or infinity)."
 
     def outputs(self, params: Array, draws: Draws) -> Iterator[Any]:
         if (key := params.tobytes()) not in self._found:
@@ -57,5 +68,7 @@ def with_formula(moments: SampleMoments, observed: Observed) -> SampleMoments:
     """Return the moments, with `model_func` matched to the data's."""
     table, own = moments.table, moments.simulator
     layout = table if isinstance(table, Layout) else Layout.named(observed.names)
+    if table is None and own.options.moment_func is None and as_frame(own.X) is None:
+        layout = Layout.of(observed.values[0], [])  # an array's columns have no labels
     parts = {each.name: getattr(own, each.name) for each in fields(own)}
     return replace(moments, simulator=Formula(**parts, layout=layout))

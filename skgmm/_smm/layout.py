@@ -109,7 +109,7 @@ def _of_frame(
     repeats, across = np.zeros(A.shape, dtype=bool), [head[1] for head in heads]
     if sorted(across) == sorted(row[1] for row in rows):
         repeats = _repeated(A, [across.index(row[1]) for row in rows])
-    elif len(rows) == len(heads):
+    elif len(rows) == len(heads) and pandas_index(value) is None and not keys:
         repeats = _repeated(A, range(len(A)))
     for j, head in enumerate(heads):
         counts = len(A) > 1 and _counts_rows(head[0], A[:, j].real, "f")

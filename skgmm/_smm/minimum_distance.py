@@ -68,10 +68,6 @@ class MinimumDistance(MatchingEstimator):
     optima_ : dict of ndarray
         As in :class:`NonlinearGMM`.
 
-    References
-    ----------
-    Newey and McFadden (1994).
-
     Examples
     --------
     >>> import numpy as np

@@ -1,6 +1,8 @@
 """The simulated model of moments that come without their data."""
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -14,13 +16,14 @@ from skgmm._smm.assembly import (
     checked_simulation,
     fitted_moment_func,
 )
-from skgmm._smm.exact import themselves, with_formula
+from skgmm._smm.exact import Formula, themselves, with_formula
 from skgmm._smm.layout import Layout
 from skgmm._smm.sample_moments import Observed, SampleMoments
 from skgmm._smm.shocks import FIT, Draws, read_shocks
 from skgmm._smm.simulated_model import Simulation
 from skgmm._smm.simulation_options import SimulationOptions
 from skgmm._smm.simulator import make_simulator
+from skgmm._smm.solutions import Undefined
 from skgmm._smm.statistics import PublishedStatistics
 from skgmm._smm.unconditional import SummaryStatisticsModel
 from skgmm._utils.linalg import Array
@@ -118,6 +121,16 @@ def _measuring(simulation: Simulation, given: Published) -> Simulation:
     return replace(simulation, like_data=len(draws) == 1, notes=tuple(notes))
 
 
+def _names_of(
+    moments: SampleMoments, start: Array, draws: Draws, names: list[str]
+) -> list[str]:
+    """Name unlabelled values as `model_func` names its results."""
+    formula = cast(Formula, moments.simulator)
+    with suppress(Undefined):  # the check of the start reports it
+        next(formula.outputs(start, draws))
+    return formula.names if len(formula.names) == len(names) else names
+
+
 def published_model(given: Published, settings: Spec[SimulationOptions]) -> MomentModel:
     """Return the model of moments that come without their data."""
     _check_options(given, settings)
@@ -135,6 +148,8 @@ def published_model(given: Published, settings: Spec[SimulationOptions]) -> Mome
         observed, order = Observed(data[None], names, False), np.arange(len(data))
         moments = SampleMoments(themselves, simulator, table=Layout(**given.layout))
         moments = with_formula(moments, observed)
+        if given.names is None:
+            observed = replace(observed, names=_names_of(moments, start, draws, names))
     else:
         func = fitted_moment_func(options.moment_func, simulator, None)
         moments, observed, order = _published_moments(

@@ -306,6 +306,8 @@ class MomentEstimator(FittedMethods):
 
     def _require_rows(self, X: Any, user: str, held_out: bool = False) -> None:
         """Refuse a use of rows that the fit has none of, or that were not passed."""
+        if isinstance(X, Published):
+            return
         if "_published_" in vars(self) and (X is None or not held_out):
             raise ValueError(
                 f"{user} needs the rows of a data set, and this estimator was fitted "
@@ -419,7 +421,9 @@ class MomentEstimator(FittedMethods):
         check_is_fitted(self)
         changes = {} if params is None else params
         at = read_params("params", changes, self.param_names_, self.params_)
-        X = self._given(X, y, None, "`moment_contributions`") if X is None else X
+        if X is None:
+            X = self._given(X, y, None, "`moment_contributions`")
+        self._require_rows(X, "`moment_contributions`", held_out=True)
         model = self._problem_for(self._as_fitted(), X, y, None).full
         with np.errstate(all="ignore"):
             return model.raw_moments(at)

@@ -185,6 +185,11 @@ class FittedMethods(StoredEstimator):
         if choose("to", to, ["moments", "calibrated"]) == "moments":
             values = state.influence
             units = root_diagonal(self.moment_covariance_) / np.sqrt(state.n)
+        elif state.tied:
+            raise ValueError(
+                'to="calibrated" cannot follow `restrictions` that link calibrated '
+                "parameters to others. Impose those inside the model's function."
+            )
         elif columns := list(state.calibrated):
             fitted = vars(self)["fitted_moments_"]
             slopes = vars(self)["jacobian_"][fitted][:, columns]

@@ -1,8 +1,8 @@
 """A criterion's minimum over some parameters, as the others are led away from a fit.
 
 Each search starts where the nearest finished one's Jacobian says that it will end. On
-a costly function it goes on with that Jacobian, which each step updates (Broyden 1965),
-and pays for a new one only where the old one could hide a gain that matters.
+a costly function it goes on with that Jacobian, mended by Broyden's update at each
+step, and pays for a new one only where the old could hide a gain that matters.
 """
 
 from dataclasses import dataclass, replace

@@ -227,6 +227,7 @@ class BandwidthDisplay(Display):
         BandwidthDisplay
         """
         pyplot()
+        split(estimator)[1]._require_rows(X, "BandwidthDisplay")
         errors, scores = [], []
         for bandwidth in bandwidths:
             model = with_bandwidth(estimator, bandwidth)

@@ -147,6 +147,22 @@ def test_integer_labels_are_labels():
     assert_allclose(fit.model_moments_, decay(fit.params_)[[2, 0, 1]])
 
 
+def test_unlabelled_values_take_the_models_names():
+    model = MinimumDistance(
+        lambda p: dict(zip("abcd", decay(p), strict=True)), start=[1, 0.5]
+    )
+    assert model.fit_moments(DECAY, np.eye(4)).moment_names_ == list("abcd")
+    sample = DECAY + np.random.default_rng(0).normal(size=(50, 4))
+    assert_allclose(model.fit(sample).data_moments_, sample.mean(axis=0))
+
+
+def test_a_start_with_any_nan_is_refused():
+    with pytest.raises(ValueError, match="Choose a `start`"):
+        MinimumDistance(lambda p: [p[0], np.nan], start=[1]).fit_moments(
+            [1, 1], np.eye(2)
+        )
+
+
 def test_without_functions_the_statistics_are_the_parameters():
     fit = MinimumDistance().fit(WAGES)
     assert_allclose(fit.params_, WAGES.mean())

@@ -95,8 +95,8 @@ class MinimumDistance(MatchingEstimator):
 
     def _own_options(self, identity: Identity) -> SimulationOptions:
         check_callable("model_func", self.model_func, "(params)")
-        every = option_defaults(SMMEstimator())
-        every |= {n: getattr(self, n) for n in every if hasattr(self, n)}
+        defaults = option_defaults(SMMEstimator())
+        every = {name: getattr(self, name, value) for name, value in defaults.items()}
         every |= {
             "expected_moment_func": self.model_func or themselves,
             "shocks": np.zeros((1, 1)),

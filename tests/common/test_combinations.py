@@ -472,6 +472,17 @@ def tools_run_and_leave_the_fit_alone(case, fit):
     assert_identical(before, fit)
 
 
+@invariant(lambda case: not case.options.get("k_class"))
+def a_diagonal_first_weight_works_or_is_refused_by_name(case, fit):
+    case = case.using(initial_weight="diagonal")
+    try:
+        other = case.fit()
+    except ValueError as error:
+        assert_names_an_option(error, case)
+    else:
+        the_results_are_numbers(case, other)
+
+
 @invariant()
 def a_profiles_ends_are_where_the_distance_test_rejects(case, fit):
     (X, y, weights), j = case.data(), int(np.flatnonzero(fit.std_errors_ > 0)[0])

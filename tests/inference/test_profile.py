@@ -51,7 +51,8 @@ def test_the_walk_finds_what_full_searches_do(name):
     exact = [least(*each) for each in zip(found.grid, found.params, strict=True)]
     assert_allclose(found.criterion, exact, atol=0.05)
     for end in found.interval:
-        assert least(end, TRUTH) - found.minimum == pytest.approx(CRITICAL, abs=0.03)
+        lowest = min(least(end, start) for start in (TRUTH, *found.params[[0, -1]]))
+        assert lowest - found.minimum == pytest.approx(CRITICAL, abs=0.03)
 
 
 def test_an_inefficient_weight_does_not_reach_the_interval():

@@ -9,6 +9,7 @@ from skgmm import (
     metrics,
     model_selection,
     moments,
+    parameters,
     plot,
     resampling,
 )
@@ -36,6 +37,7 @@ __all__ = [
     "metrics",
     "model_selection",
     "moments",
+    "parameters",
     "plot",
     "resampling",
 ]

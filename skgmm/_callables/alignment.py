@@ -4,7 +4,7 @@ A pandas result says so by its index. Any other belongs to the last rows, as wit
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,13 +58,12 @@ class BoundFunction:
     def __call__(
         self, params: Array | None = None, names: Sequence[str] = ()
     ) -> Placed:
-        value = call(self.option, self.func, *self.data, params=params, names=names)
+        at = partial(call, self.option, self.func, params=params, names=names)
+        value = at(*self.data)
         if self.index is None or isinstance(value, np.ndarray):
             return Placed(*read_output(value, self.option))
         parts = _parts(value)
-        found = [
-            self._rows(i, pandas_index(part), params) for i, part in enumerate(parts)
-        ]
+        found = [self._rows(i, pandas_index(part), at) for i, part in enumerate(parts)]
         if all(rows is None for rows in found):
             return Placed(*read_output(value, self.option))
         n = len(self.index)
@@ -82,17 +81,17 @@ class BoundFunction:
             chosen = [dict(zip(value, chosen, strict=True))]
         return Placed(*read_output(chosen[0], self.option), common)
 
-    def _rows(self, part: int, index: Any, params: Array | None) -> Array | None:
+    def _rows(self, part: int, index: Any, at: Callable[..., Any]) -> Array | None:
         if index is None or index.equals(self.index):
             return None
         if part not in self._seen or not self._seen[part][0].equals(index):
-            self._seen[part] = index, self._match(part, index, params)
+            self._seen[part] = index, self._match(part, index, at)
         return self._seen[part][1]
 
-    def _match(self, part: int, index: Any, params: Array | None) -> Array | None:
+    def _match(self, part: int, index: Any, at: Callable[..., Any]) -> Array | None:
         own, n, m = self.index, len(self.index), len(index)
         known = index.nlevels == own.nlevels and index.isin(own).all()
-        if known and own.dtype.kind in "iu" and self._is_fresh(part, index, params):
+        if known and own.dtype.kind in "iu" and self._is_fresh(part, index, at):
             return None
         if known and own.is_unique and index.is_unique:
             return own.get_indexer(index)
@@ -109,7 +108,7 @@ class BoundFunction:
             f"it belongs to: {cause}. Keep X's index, and make it unique."
         )
 
-    def _is_fresh(self, part: int, index: Any, params: Array | None) -> bool:
+    def _is_fresh(self, part: int, index: Any, at: Callable[..., Any]) -> bool:
         """Tell whether an index of numbers stays the same when that of X is shifted.
 
         Rows 0 to n - 2 can be X's own, after a lead, or be newly numbered.
@@ -117,7 +116,7 @@ class BoundFunction:
         shifted = self.index + len(self.index)
         data = (d.set_axis(shifted) if hasattr(d, "iloc") else d for d in self.data)
         try:
-            value = call(self.option, self.func, *data, params=params)
+            value = at(*data)
             return bool(index.equals(_parts(value)[part].index))
         except (LookupError, TypeError, ValueError):
             return is_numbered(index)  # the function relies on the labels

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skgmm._callables.layout import Layout
 from skgmm._data.frames import as_frame
 from skgmm._data.matching import by_labels
 from skgmm._utils.linalg import Array
@@ -61,10 +62,12 @@ def call(
 ) -> Any:
     """Return `func(params, *data)`. Every call of a user's function goes through here.
 
-    It cannot change its arguments. Its exceptions keep their traceback, and gain a note
-    of where they arose.
+    It gets a dict if the `names` are a layout, and cannot change its arguments. Its
+    exceptions keep their traceback, and gain a note of where they arose.
     """
-    first = () if params is None else (params.copy(),)
+    first: tuple[Any, ...] = ()
+    if params is not None:
+        first = (names.named(params) if isinstance(names, Layout) else params.copy(),)
     try:
         # A search visits points where the model overflows, and backs off.
         with np.errstate(all="ignore"):
@@ -242,7 +245,7 @@ def read_jacobian(
         return (
             None
             if jacobian is None
-            else choose("jacobian", jacobian, ["complex-step"], others)
+            else choose("jacobian", jacobian, ["complex-step", "jax"], others)
         )
 
     def derivative(params: Array) -> Array:

@@ -1,17 +1,21 @@
 """Starting values, bounds and restrictions, as the optimisers take them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skgmm._callables.expressions import parse_equations
+from skgmm._callables.layout import Layout, by_entry, entries
 from skgmm._callables.transformations import as_texts, linear_form, of_function, stacked
 from skgmm._data.matching import axis_labels, by_labels
 from skgmm._optimize.space import Calibration, ParameterSpace, Restriction
+from skgmm._optimize.walls import admissible_point
 from skgmm._utils.linalg import Array
 from skgmm._utils.spelling import Spellings
-from skgmm._utils.validation import describe_point, locate
+from skgmm._utils.validation import as_list, describe_point, locate
+from skgmm.parameters import _Block
 
 
 class ParameterSpec(NamedTuple):
@@ -22,6 +26,7 @@ class ParameterSpec(NamedTuple):
     restrictions: Any = None
     calibration: Calibration | None = None
     jacobian: Any = None
+    named: bool = False
 
 
 def _named(value: Any) -> Any:
@@ -39,7 +44,12 @@ def _numbers(option: str, value: Any) -> Array:
     return array
 
 
-def read_start(start: Any) -> tuple[list[str], Array]:
+def _is_array(value: Any) -> bool:
+    return isinstance(value, list | tuple) or bool(np.ndim(value))
+
+
+def read_start(start: Any, as_dict: bool = False) -> tuple[list[str], Array]:
+    """Return the names and values. The names are a layout if functions get a dict."""
     if start is None:
         raise ValueError(
             "`start` is needed with your own function: give a dict from parameter "
@@ -47,6 +57,14 @@ def read_start(start: Any) -> tuple[list[str], Array]:
         )
     start = _named(start)
     named = isinstance(start, Mapping)
+    if named and start and (as_dict or any(map(_is_array, start.values()))):
+        return (layout := Layout(start)), layout.start()
+    structured = isinstance(start, _Block)
+    if as_dict or structured:
+        raise ValueError(
+            f"{type(start).__name__ if structured else '`named_params`'} needs `start` "
+            f"as a dict from names to values, such as {{'theta': {start!r}}}."
+        )
     values = np.atleast_1d(_numbers("start", list(start.values()) if named else start))
     if values.ndim != 1 or not len(values):
         raise ValueError(f"`start` must hold one number per parameter; got {start!r}.")
@@ -60,6 +78,7 @@ def read_params(
     """Read a full vector, or a dict that changes some entries of `base`."""
     params = _named(params)
     if isinstance(params, Mapping):
+        params = by_entry(option, params, names)
         values = np.full(len(names), np.nan) if base is None else base.copy()
         values[locate(option, list(params), names, "parameter")] = _numbers(
             option, list(params.values())
@@ -70,7 +89,34 @@ def read_params(
         raise ValueError(
             f"`{option}` must give {len(names)} numbers, for {names}; got {params!r}."
         )
+    for key in names.broken(values) if isinstance(names, Layout) else ():
+        assert isinstance(names, Layout)
+        raise ValueError(
+            f"In `{option}`, {key!r} must stay a {type(names.blocks[key]).__name__}; "
+            f"got {names.named(values)[key].tolist()}. Give all its entries."
+        )
     return values
+
+
+def _bounds_by_entry(bounds: Mapping[Any, Any], names: list[str]) -> dict[Any, Any]:
+    """Spell out the pair of a whole array, whose ends are numbers, None or arrays."""
+    found: dict[Any, Any] = {}
+    for key, pair in bounds.items():
+        if entries(key, names) and pair is not None:
+            if len(ends := as_list(pair)) != 2:
+                raise ValueError(
+                    f"The `bounds` of {key!r} must be one pair (lower, upper), each a "
+                    f"number, None or an array like it; got {pair!r}."
+                )
+            if np.shape(ends[0]) == np.shape(ends[1]) == (2,):
+                raise ValueError(
+                    f"The `bounds` of {key!r} could be a pair for each entry, or all "
+                    f"lower and all upper limits. Give those of '{key}[0]' and "
+                    f"'{key}[1]' by name."
+                )
+            low, high = (by_entry("bounds", {key: end}, names) for end in ends)
+            found |= {name: (low[name], high[name]) for name in low}
+    return found | {k: pair for k, pair in bounds.items() if not entries(k, names)}
 
 
 def _read_bounds(bounds: Any, names: list[str]) -> tuple[Array, Array]:
@@ -80,6 +126,7 @@ def _read_bounds(bounds: Any, names: list[str]) -> tuple[Array, Array]:
         rows = axis_labels(bounds)[0]
         bounds = listed if rows is None else dict(zip(rows, listed, strict=True))
     if isinstance(bounds, Mapping):
+        bounds = _bounds_by_entry(bounds, names)
         for j, pair in zip(
             locate("bounds", list(bounds), names, "parameter"),
             bounds.values(),
@@ -161,6 +208,7 @@ def read_restrictions(
     if callable(restrictions):
         return Restriction(func=of_function(option, restrictions, names))
     if isinstance(restrictions, Mapping):
+        restrictions = by_entry(option, restrictions, names)
         rows = locate(option, list(restrictions), names, "parameter")
         values = _numbers(option, list(restrictions.values()))
         return Restriction.fixing(len(names), rows, values)
@@ -211,4 +259,34 @@ def read_space(
         raise ValueError(
             f"`start` lies outside `bounds`, at {where}. Move one of them."
         )
-    return ParameterSpace(names, lower, upper, read_restrictions(restrictions, names))
+    space = ParameterSpace(names, lower, upper, read_restrictions(restrictions, names))
+    return _structured(space, names) if isinstance(names, Layout) else space
+
+
+def entered(space: ParameterSpace, start: Array) -> tuple[ParameterSpace, Array]:
+    """Return the space as functions need it, and an admissible point near `start`."""
+    space = space.enforced(start)
+    start = start if space.chart is None else space.chart.origin
+    if not space.contains(start := admissible_point(space, start)):
+        raise ValueError(
+            "The `restrictions` take the start outside `bounds`, or break its "
+            f"structure, at {describe_point(space.names, start)}. Give a `start` that "
+            "meets them all."
+        )
+    return space, start
+
+
+def _structured(space: ParameterSpace, layout: Layout) -> ParameterSpace:
+    """Add what the structure of each entry asks for."""
+    if (sums := layout.sums()) is not None:
+        space = space.restricted(sums)
+    lower, upper = layout.bounds()
+    # A share may be fixed at zero, though no search goes there.
+    held = np.setdiff1d(np.arange(len(layout)), space.varying)
+    lower[held] = np.minimum(lower[held], 0)
+    return replace(
+        space,
+        lower=np.maximum(space.lower, lower),
+        upper=np.minimum(space.upper, upper),
+        margins=layout.margins if layout.margins(layout.start()).size else None,
+    )

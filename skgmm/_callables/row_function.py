@@ -50,7 +50,7 @@ class RowFunction:
             check_finite_moments(first, self.names, option, where, data.spec.missing)
             remedy = "Draw them once outside it, or use SMMEstimator."
             check_repeatable(values, self._call(start)[0], option, remedy)
-        self.values = Cached(self._values)
+        self.values, self._size = Cached(self._values), first.shape
         self.values.remember(start, first)
 
     def _call(self, params: Array) -> Placed:
@@ -66,7 +66,9 @@ class RowFunction:
         return result
 
     def _values(self, params: Array) -> Array:
-        values, names, placed = result = self._call(params)
+        if (point := self.space.admit(params)) is None:
+            return np.full(self._size, np.nan, params.dtype)
+        values, names, placed = result = self._call(point)
         matrix = self.shape.conform(values, names)
         if not (
             placed is self.placed

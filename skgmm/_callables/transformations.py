@@ -8,6 +8,7 @@ import numpy as np
 
 from skgmm._callables.calling import as_numbers, call
 from skgmm._callables.expressions import Expression, parse_function
+from skgmm._callables.layout import Layout
 from skgmm._data.matching import axis_labels
 from skgmm._utils.linalg import Array
 from skgmm._utils.spelling import Spellings
@@ -55,10 +56,23 @@ class NamedArray(np.ndarray):
         return twin
 
 
+class NamedDict(dict[Any, Any]):
+    """A layout's dict, in which the names of single entries can be looked up too."""
+
+    flat: NamedArray
+
+    def __missing__(self, key: Any) -> Any:
+        return self.flat[key]
+
+
 def _result(option: str, func: Any, names: Sequence[str], params: Array) -> Any:
-    named = params.view(NamedArray)
-    named.option, named.labels = option, names
-    return call(option, func, params=named)
+    flat = params.view(NamedArray)
+    flat.option, flat.labels = option, names
+    if not isinstance(names, Layout):
+        return call(option, func, params=flat)
+    named = NamedDict(names.named(params))
+    named.flat = flat.copy()
+    return call(option, func, named)
 
 
 def _flat(option: str, value: Any) -> Array:

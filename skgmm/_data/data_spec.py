@@ -31,6 +31,8 @@ class DataSpec:
     serial: bool = False
     # Whether the model lays its rows out by `entity` and `time`, and sums each unit's.
     by_unit: bool = False
+    # Passed on unread, for a `FunctionModel`, whose function must keep to them.
+    restrictions: Any = None
 
     @property
     def drop(self) -> bool:

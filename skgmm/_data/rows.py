@@ -272,8 +272,9 @@ class MomentMatrix:
             return self.whole
         if self.length * self.width <= CACHED:
             return self.block(slice(0, self.length))
-        G = np.empty((self.length, self.width), order="F")
         for part, block in self.blocks():
+            if not part.start:
+                G = np.empty((self.length, self.width), block.dtype, order="F")
             G[part] = block
         return G
 

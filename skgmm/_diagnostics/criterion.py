@@ -37,7 +37,9 @@ def wild_scales(fit: Fit) -> Iterator[GMMWarning]:
 def wrong_jacobian(fit: Fit) -> Iterator[GMMWarning]:
     if wrong := fit.history.g.wrong_columns(fit.params):
         remedy = "Complex steps need an analytic function: no abs, real or maximum."
-        if callable(fit.problem.model.derivative):
+        if fit.history.g.automatic:
+            remedy = "JAX misses the jumps of an indicator or a choice: smooth them."
+        elif callable(fit.problem.model.derivative):
             remedy = (
                 "It must be the derivative of the moments' mean, one row per moment."
             )

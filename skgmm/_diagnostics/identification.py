@@ -1,12 +1,14 @@
 """Parameters that the moments do not pin down: at all, or to one inner point."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
+from skgmm._callables.layout import Layout
 from skgmm._diagnostics.checked_fit import Fit
 from skgmm._gmm.protocols import Linear
-from skgmm._utils.linalg import finite
+from skgmm._utils.linalg import finite, matrix_root
 from skgmm._utils.validation import describe_point, listing
 from skgmm.exceptions import (
     BoundaryWarning,
@@ -74,18 +76,36 @@ def on_bounds(fit: Fit) -> Iterator[GMMWarning]:
     edges = np.flatnonzero(
         room <= ON_BOUND * np.minimum(finite(errors), space.upper - space.lower)
     )
-    edges = np.intersect1d(edges, space.movable) if len(edges) else edges
+    edges = np.intersect1d(edges, space.varying) if len(edges) else edges
     if len(edges):
         where = describe_point([space.names[j] for j in edges], params[edges])
         yield BoundaryWarning(
             f"The estimate lies on a bound, at {where}, where standard errors and "
             "tests do not hold. Widen `bounds`, or fix the value with `restrictions`."
         )
+    if isinstance(layout := space.names, Layout) and space.margins is not None:
+        moves = ON_BOUND * matrix_root(finite(fit.covariance))
+        near = (layout.broken(params + move) for move in np.vstack([moves, -moves]))
+        for key in dict.fromkeys(chain.from_iterable(near)):
+            if edge := layout.blocks[key]._edge:
+                yield BoundaryWarning(
+                    f"The estimate of {key!r} lies on a bound, where standard errors "
+                    f"and tests do not hold: {edge}, or check the model."
+                )
 
 
 def rival_optima(fit: Fit) -> Iterator[GMMWarning]:
     problem, history = fit.problem, fit.history
     rivals = [optimum.solution for optimum in history.optima if optimum.competes]
+    asked = problem.settings.optimizer.n_starts
+    made = sum(optimum.n_starts for optimum in history.optima)
+    if made < asked and len(fit.sensitivity.free.columns) and not history.g.linear:
+        yield MultipleOptimaWarning(
+            f"Only {made} of the {asked} starts were searched from: at the other "
+            "points tried the model is undefined, or `max_evaluations` ran out. A "
+            "better optimum may have been missed. Narrow `bounds` to where the model "
+            "is defined, or give `start` a structure from skgmm.parameters."
+        )
     if rivals:
         best = history.optima[0].solution
         yield MultipleOptimaWarning(

@@ -19,6 +19,7 @@ from skgmm._gmm.protocols import (
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.space import ParameterSpace
 from skgmm._optimize.vector_function import Accuracy, Cached, VectorFunction
+from skgmm._optimize.walls import inward
 from skgmm._utils.linalg import (
     SINGULAR_INFLATION,
     Array,
@@ -162,11 +163,12 @@ def decorrelated_jacobian(
 ) -> Array:
     """Return the decorrelated change of the mean for each column of `moves`."""
     mean, columns = model.mean(params), []
-    for move in moves.T:
-        ahead, behind = params + move, params - move
+    centre, share = inward(model.space, params, moves.T)
+    for move in share * moves.T:
+        ahead, behind = centre + move, centre - move
         column = model.mean(ahead) - model.mean(behind)
         if not isinstance(model, AdditivelySeparable):
             pair = _pair_covariance(model, cov, params, ahead, behind)
             column = decorrelate(column, mean, pair).column
-        columns.append(column / 2)
+        columns.append(column / (2 * share))
     return np.column_stack(columns)

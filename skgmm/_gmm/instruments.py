@@ -167,7 +167,7 @@ class ColumnInstruments(Instruments):
         if len(values) == 1:
             out = values[0] if spare else None
             return np.multiply(values[0], U[:, 0], out=out, order="C").T
-        G, start = np.empty((len(self.owner), len(U))), 0
+        G, start = np.empty((len(self.owner), len(U)), np.result_type(U, float)), 0
         for Z, u in zip(values, U.T, strict=True):
             np.multiply(Z, u, out=G[start : start + len(Z)])
             start += len(Z)

@@ -49,7 +49,7 @@ class MomentModel:
         notes: Sequence[GMMWarning] = (),
     ) -> None:
         self.basis, self.rows, self.space, self.start = basis, rows, space, start
-        # None, "complex-step", or a function that gives all raw moments' Jacobian.
+        # None, "complex-step", "jax", or a function for all raw moments' Jacobian.
         self.derivative, self.notes = derivative, tuple(notes)
         # Subtracted from every row, so that a bootstrap sample's moments hold.
         self.offset: Array | None = None

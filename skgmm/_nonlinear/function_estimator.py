@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from sklearn.utils.validation import check_is_fitted
+
+from skgmm._callables.layout import Layout
 from skgmm.base import MomentEstimator
 from skgmm.base._spec import Spec
 
@@ -15,6 +18,7 @@ class FunctionEstimator(MomentEstimator):
     instruments: Any = None
     instrument_constant: bool = True
     start: Any = None
+    named_params: bool = False
     bounds: Any = None
     calibrated: Any = None
     jacobian: Any = None
@@ -29,7 +33,16 @@ class FunctionEstimator(MomentEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    @property
+    def named_params_(self) -> dict[Any, Any]:
+        """The estimates as a dict like `start`, with arrays in their shapes."""
+        check_is_fitted(self)
+        if isinstance(names := self._names(), Layout):
+            return names.named(self.params_)
+        return dict(zip(names, self.params_, strict=True))
+
     def make_spec(self, **options: Any) -> Spec[Any]:
         self._scoring()
-        own = self._options("columns entity start bounds calibrated jacobian")
+        own = self._options("columns entity jacobian")
+        own |= self._options("start named_params bounds calibrated")
         return super().make_spec(**own | options)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metaestimators import available_if
 
+from skgmm._callables.autodiff import differentiated
 from skgmm._data.dataset import Dataset, NoRowsLeft
 from skgmm._data.frames import count_rows
 from skgmm._nonlinear.function_estimator import FunctionEstimator
@@ -24,10 +25,10 @@ class NonlinearGMM(FunctionEstimator):
 
     Give one of `moment_func`, `residual_func` and `predict_func`. With none,
     the model is linear, with all columns as regressors and instruments. In each
-    function `params` is a 1-D array, X is as you passed it but sorted by `time`
-    and read-only, and y may be None. A pandas result is matched to X by its index.
-    Any other with fewer rows than X, as lags make, belongs to the last rows. A data
-    frame or dict names its columns.
+    function `params` is a 1-D array or a dict, X is as you passed it but sorted by
+    `time` and read-only, and y may be None. A pandas result is matched to X by its
+    index. Any other with fewer rows than X, as lags make, belongs to the last rows. A
+    data frame or dict names its columns.
 
     Parameters
     ----------
@@ -50,17 +51,23 @@ class NonlinearGMM(FunctionEstimator):
     instrument_constant : bool, default=True
         Whether lists of instruments gain a constant.
     start : dict, array-like or callable, default=None
-        Starting values; a dict names the parameters. A callable gets X and
-        returns either.
+        Starting values; a dict names the parameters. If any of its values is an array,
+        or a structure from :mod:`skgmm.parameters`, the functions get a dict like it.
+        A callable gets X and returns any of these.
+    named_params : bool, default=False
+        Whether the functions get a dict even if `start` holds only numbers.
     bounds : dict or list of pairs, default=None
-        Lower and upper limits, with None for no limit.
+        Lower and upper limits, with None for no limit. The name of an array sets those
+        of all its entries. The functions see no value outside them, or outside
+        `restrictions`.
     calibrated : dict or Estimates, default=None
         Parameters held at estimates from independent data, as
         ``{name: (value, std_error)}``. Those that `start` does not name follow
         the others in `params`. Their noise enters the weight, the errors and J.
-    jacobian : None, "complex-step" or callable, default=None
-        None takes finite differences. ``jacobian(params, X, y)`` returns the q
-        by k derivative of the moments' mean, and is checked at the estimate.
+    jacobian : None, "jax", "complex-step" or callable, default=None
+        None takes finite differences, and "jax" the exact derivatives of functions
+        that are written in JAX. ``jacobian(params, X, y)`` returns the q by k
+        derivative of the moments' mean. Each is checked at the estimate.
     optimizer : str or callable, default="auto"
         "auto" solves least squares in the whitened moments, and handles step
         functions. "derivative-free" does so with few evaluations. Otherwise a SciPy
@@ -100,6 +107,8 @@ class NonlinearGMM(FunctionEstimator):
 
     Attributes
     ----------
+    named_params_ : dict
+        The estimates as a dict like `start`.
     optima_ : dict of ndarray
         The distinct optima, best first: their "params" and "objective", how
         many "n_starts" reached each, and whether it "converged".
@@ -138,17 +147,18 @@ class NonlinearGMM(FunctionEstimator):
         return True
 
     def _learnt(self) -> Learnt:
-        return Learnt(
-            self.param_names_, self.params_, getattr(self, "instruments_", None)
-        )
+        return Learnt(self._names(), self.params_, getattr(self, "instruments_", None))
 
     def _bound(self, data: Dataset, settings: Spec[Functions]) -> UserModel:
         return UserModel(settings, None if data.training else self._learnt())
 
     def make_spec(self, **options: Any) -> Spec[Functions]:
-        functions = self.moment_func, self.residual_func, self.predict_func
+        moments, residuals, predict = (
+            differentiated(self.jacobian, option, getattr(self, option))
+            for option in ("moment_func", "residual_func", "predict_func")
+        )
         constant = check_flag("instrument_constant", self.instrument_constant)
-        own = Functions(*functions, self.instruments, constant)
+        own = Functions(moments, residuals, predict, self.instruments, constant)
         return super().make_spec(**{"own": own} | options)
 
     def select_rows(self, data: Dataset, settings: Spec[Functions]) -> Dataset:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from skgmm._callables.calling import call
+from skgmm._callables.layout import extended
 from skgmm._callables.parameters import (
     ParameterSpec,
+    entered,
     read_params,
     read_space,
     read_start,
@@ -15,9 +17,10 @@ from skgmm._callables.parameters import (
 from skgmm._data.columns import constant_name
 from skgmm._data.dataset import Dataset
 from skgmm._data.design import Design
-from skgmm._optimize.space import FreeParameters, ParameterSpace, Restriction
+from skgmm._optimize.space import ParameterSpace, Restriction
 from skgmm._utils.linalg import Array, independent_columns, left_inverse
 from skgmm._utils.memory import require_square_memory
+from skgmm._utils.validation import listing
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,9 @@ def least_squares_start(data: Dataset) -> tuple[list[str], Array]:
 def near_start(space: ParameterSpace, start: Array) -> Array:
     """Move off the start, where a parameter of zero would hide the column it scales."""
     step = 1e-3 * np.minimum(np.abs(start) + (start == 0), space.upper - space.lower)
-    return np.where(start + step < space.upper, start + step, start - step)
+    step = np.where(start + step < space.upper, step, -step)
+    found = (space.admit(start + share * step) for share in (1, -1, 1e-3, -1e-3))
+    return next((point for point in found if point is not None), start)
 
 
 def read_parameters(
@@ -65,7 +70,9 @@ def read_parameters(
     if learnt is not None:
         names, start = learnt.names, learnt.params
     elif default is None:
-        names, start = read_start(given)
+        names, start = read_start(given, spec.named)
+    elif spec.named:
+        raise ValueError("`named_params` needs a function of your own. Leave it unset.")
     elif given is None:
         names, start = default
         box = read_space(names, np.full(len(names), np.nan), bounds, None)
@@ -74,7 +81,8 @@ def read_parameters(
         names, start = default[0], read_params("start", given, *default)
     if calibration is not None:
         # Those that `start` does not name come after its own.
-        names = [*names, *(name for name in calibration.names if name not in names)]
+        more = {name: 0.0 for name in calibration.names if name not in names}
+        names = extended(names, more)
         columns = [names.index(name) for name in calibration.names]
         start = np.append(start, np.zeros(len(names) - len(start)))
         start[columns] = calibration.values
@@ -84,8 +92,20 @@ def read_parameters(
             bounds = [*bounds, *[None] * (len(names) - len(bounds))]
     space = read_space(names, start, bounds, spec.restrictions)
     if calibration is not None:
+        _refuse_tied(space, start, columns)
         space = space.restricted(
             Restriction.fixing(len(names), columns, calibration.values)
         )
-    space = replace(space, calibration=calibration)
-    return space, FreeParameters(space, start).origin
+    return entered(replace(space, calibration=calibration), start)
+
+
+def _refuse_tied(space: ParameterSpace, start: Array, columns: list[int]) -> None:
+    """Refuse restrictions on calibrated parameters, whose noise would not pass on."""
+    if space.restriction is None:
+        return
+    R = space.restriction.jacobian(start + 1e-3)
+    if tied := [space.names[j] for j in columns if R[:, j].any()]:
+        raise ValueError(
+            f"`calibrated` holds {listing(tied)}, which `restrictions` or a Simplex "
+            "involve too. Compute what depends on it inside your function instead."
+        )

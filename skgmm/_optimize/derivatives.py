@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skgmm._optimize.differences import Differences, bounded_difference
+from skgmm._optimize.differences import Differences
 from skgmm._optimize.evaluations import BudgetSpent, Evaluations
 from skgmm._optimize.smoothness import Smoothness
 from skgmm._optimize.space import ParameterSpace
+from skgmm._optimize.walls import difference
 from skgmm._utils.linalg import Array, finite
 
 # Steps in standard errors: for a gradient that a search follows to its last digits,
@@ -201,6 +202,8 @@ class Differentiable:
 
     # Whether any entry of the Jacobian spans jumps.
     nonsmooth = False
+    # Whether an imaginary part of the parameters gives exact derivatives of the rows.
+    automatic = False
 
     def steps(self, params: Array) -> Array:
         """Return a step for each parameter that suits a central difference."""
@@ -219,16 +222,8 @@ class Differentiable:
         columns: Iterable[int],
     ) -> Iterator[Array]:
         """Yield the derivative of an array, such as the rows, in each of `columns`."""
-        steps = self.steps(params)
-        for j in columns:
-            if steps[j]:
-                yield finite(
-                    bounded_difference(
-                        func, params, j, steps[j], space.lower, space.upper
-                    )
-                )
-            else:
-                yield np.zeros_like(func(params))
+        for unit in np.eye(len(params))[list(columns)]:
+            yield self.directional_derivative(func, params, space, unit)
 
     def directional_derivative(
         self,
@@ -238,14 +233,14 @@ class Differentiable:
         direction: Array,
     ) -> Array:
         """Return the derivative of an array as the parameters move in a direction."""
+        if self.automatic:
+            return finite(func(params + 1e-100j * direction).imag / 1e-100)
         steps = self.steps(params)
         moves = (steps > 0) & (direction != 0)
         if not moves.any():
             return np.zeros_like(func(params))
         h = np.min(steps[moves] / np.abs(direction[moves]))
-        ends = [t if space.contains(params + t * direction) else 0 for t in (h, -h)]
-        ahead, behind = (func(params + t * direction) for t in ends)
-        return finite((ahead - behind) / ((ends[0] - ends[1]) or np.inf))
+        return finite(difference(func, space, params, h * direction) / h)
 
     def gradient(
         self,

@@ -12,7 +12,7 @@ from skgmm._optimize.derivative_free import DerivativeFreeSearch
 from skgmm._optimize.evaluations import BudgetSpent, InterpolationSet
 from skgmm._optimize.least_squares import LocalSearch
 from skgmm._optimize.objective import Objective
-from skgmm._optimize.optimality import Assessment, assess, refine
+from skgmm._optimize.optimality import Assessment, assess, refine, slide
 from skgmm._optimize.optimizer_options import LEAST_SQUARES, OptimizerOptions
 from skgmm._optimize.sensitivity_matrix import Sensitivity, linearise
 from skgmm._optimize.space import FreeParameters, ParameterSpace
@@ -25,6 +25,8 @@ from skgmm._utils.linalg import Array, positive
 SMOOTH_SLACK, NONSMOOTH_SLACK, NOISY_SLACK = 1e-3, 1.0, 2.0
 # A relative step that moves a smooth function, and seldom a step function.
 NUDGE = 1e-9
+# A search may run into walls and come off them so many times.
+WALL_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -99,12 +101,26 @@ class _Driver:
             now = assess(self.objective, self.free, params)
         else:
             now, capped = self._with_derivatives(params), self.local.capped
+        if self.free.walled and not capped:
+            now = self._along_walls(now)
         params, unconverged = now.sensitivity.params, now.unconverged(self.slack)
         stuck = np.array_equal(params, start) and not now.sensitivity.rank
         if stuck and now.residual.any():
             unconverged = self.free.columns.tolist()
         value = float(now.residual @ now.residual)
         return Solution(params, value, unconverged, capped, self.func.nonsmooth)
+
+    def _along_walls(self, now: Assessment) -> Assessment:
+        """Go on where a search has jammed at a wall, which it takes for undefined."""
+        tol = self.slack / 10 if self.func.nonsmooth else max(self.options.tol, 1e-5)
+        for _ in range(WALL_ROUNDS):
+            if not now.unconverged(tol if now.blocked else self.slack):
+                break
+            before, now = now, slide(self.objective, now, tol, self.options.max_iter)
+            if now.blocked or now is before:
+                break
+            now = self._with_derivatives(now.sensitivity.params)
+        return now
 
     def _starts_without_derivatives(self) -> bool:
         """Spare evaluations within bounds, or if the function is nonsmooth."""

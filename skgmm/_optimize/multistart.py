@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 from scipy import optimize, stats
@@ -21,6 +22,8 @@ from skgmm._utils.parallel import parallel_map
 SAME_SMOOTH, SAME_NONSMOOTH = 0.05, 2.0
 # Objectives that differ by this share are tied.
 TIE = 1e-9
+# So many points are tried for each start.
+SPARE = 32
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,10 @@ def _evolve(
 def _scatter(
     objective: Objective, space: ParameterSpace, start: Array, options: OptimizerOptions
 ) -> list[Array]:
-    """Spread Sobol points over the bounds, or around the start without them."""
+    """Spread Sobol points over the bounds, or around the start without them.
+
+    Those where the model is undefined are replaced, up to a limit.
+    """
     free = FreeParameters(space, start)
     if not len(free.columns):
         return [start]
@@ -124,9 +130,21 @@ def _scatter(
         radius = 2 * np.maximum(np.abs(local.origin), local.scale)
         low = np.where(boxed, low, np.maximum(low, local.origin - radius))
         high = np.where(boxed, high, np.minimum(high, local.origin + radius))
-    points = sobol_points(options.n_starts - 1, len(low), options.seed)
-    starts = [free.expand(low + u * (high - low)) for u in points]
-    return [free.origin, *(point for point in starts if np.isfinite(point).all())]
+    wanted = options.n_starts - 1
+    cube = sobol_points(SPARE * wanted, len(low), options.seed)
+    values, here = low + cube * (high - low), free.origin[free.columns]
+    # Where too few are usable, as among many shares, they are drawn towards `start`.
+    pulls = 1 - 0.7 ** np.arange(20)
+    drawn = (row + (here - row) * pull for pull in pulls for row in values)
+    inside = filter(space.contains, map(free.expand, drawn))
+    found = [free.origin]
+    with suppress(BudgetSpent):
+        for point in islice(inside, SPARE * wanted):
+            if objective.value(point) < np.inf:
+                found.append(point)
+            if len(found) > wanted:
+                break
+    return found
 
 
 def _distinct(objective: Objective, found: list[Optimum]) -> list[Optimum]:

@@ -9,6 +9,7 @@ from skgmm._optimize.objective import Objective
 from skgmm._optimize.sensitivity_matrix import Sensitivity, linearise
 from skgmm._optimize.space import FreeParameters
 from skgmm._optimize.vector_function import Accuracy
+from skgmm._optimize.walls import closest
 from skgmm._utils.linalg import (
     Array,
     column_norms,
@@ -29,7 +30,8 @@ NEAR = 1e-3
 class Assessment:
     """What remains to be gained at a point: a Gauss-Newton step within bounds.
 
-    `remaining` is that step in standard errors, and `active` marks its bounds.
+    `remaining` is that step in standard errors, and `active` marks its bounds. If
+    `blocked`, it also has to keep within walls.
     """
 
     sensitivity: Sensitivity
@@ -39,6 +41,7 @@ class Assessment:
     active: Array
     covariance: Array
     remaining: Array
+    blocked: bool = False
 
     def unconverged(self, slack: float) -> list[int]:
         """Return the parameters that have more than `slack` left to move."""
@@ -69,6 +72,9 @@ def assess(
         )
         step, active = bounded.x / scale, bounded.active_mask != 0
         step[active] = np.where(bounded.active_mask < 0, low, high)[active]
+    blocked = free.walled and _crosses_wall(sensitivity, step)
+    if blocked:
+        step, active = _walled_step(sensitivity, J, residual), active & False
     H = sensitivity.H[columns]
     covariance = sandwich(H, func.noise(params)) / func.n
     # Rounding in the function moves the minimum too, which matters in exact fits.
@@ -76,7 +82,46 @@ def assess(
     remaining = np.maximum(np.abs(step) - rounding, 0) / positive(
         root_diagonal(covariance)
     )
-    return Assessment(sensitivity, J, residual, step, active, covariance, remaining)
+    parts = step, active, covariance, remaining, blocked
+    return Assessment(sensitivity, J, residual, *parts)
+
+
+def _moved(sensitivity: Sensitivity, step: Array) -> Array:
+    free, columns = sensitivity.free, sensitivity.columns
+    point, space = sensitivity.params.copy(), free.space
+    point[columns] += step
+    return free.expand(np.clip(point, space.lower, space.upper)[free.columns], point)
+
+
+def _crosses_wall(sensitivity: Sensitivity, step: Array) -> bool:
+    return not sensitivity.free.space.contains(_moved(sensitivity, step))
+
+
+def _walled_step(sensitivity: Sensitivity, J: Array, residual: Array) -> Array:
+    """Minimise |residual + J step| within the space."""
+    Q, R = np.linalg.qr(J)
+    target = -Q.T @ residual
+    length = np.linalg.norm(target) or 1.0
+    unit, origins = invert_upper(R) * length, sensitivity.params[None]
+    space, directions = sensitivity.free.space, sensitivity.tangent @ unit
+    return unit @ closest(space, origins, directions, target / length)
+
+
+def slide(objective: Objective, now: Assessment, tol: float, limit: int) -> Assessment:
+    """Take Gauss-Newton steps along the walls that stopped a search, or off them."""
+    for _ in range(limit):
+        before = now.residual @ now.residual
+        shares = 0.3 ** np.arange(12 if now.unconverged(1.0) else 3)
+        for share in shares if now.unconverged(tol) else ():
+            point = _moved(now.sensitivity, share * now.step)
+            inside = now.sensitivity.free.space.contains(point)
+            if inside and objective.value(point) < before:
+                break
+        else:
+            return now
+        if not (now := assess(objective, now.sensitivity.free, point)).blocked:
+            break
+    return now
 
 
 def _descend(

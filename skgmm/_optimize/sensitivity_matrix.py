@@ -8,6 +8,7 @@ import numpy as np
 
 from skgmm._optimize.space import FreeParameters
 from skgmm._optimize.vector_function import VectorFunction
+from skgmm._optimize.walls import inward
 from skgmm._utils.linalg import (
     Array,
     finite,
@@ -93,13 +94,21 @@ class StandardisedCoordinates:
         """Express changes of the parameters, as columns, in these coordinates."""
         return self.R @ change[self.sensitivity.columns]
 
+    def stencil(self, origin: Array | None, reach: int = 1) -> tuple[Array, float]:
+        """Return a centre and a step, so that `reach` steps stay within the space."""
+        origin = self.sensitivity.params if origin is None else origin
+        moves = reach * self.step * self.directions.T
+        centre, share = inward(self.sensitivity.free.space, origin, moves)
+        return centre, share * self.step
+
     def derivative(
         self, func: Callable[[Array], Any], origin: Array | None = None
     ) -> Array:
         """Differentiate `func(params)`; the last axis runs over coordinates."""
+        origin, step = self.stencil(origin)
         slopes = [
-            (func(self.at(t, origin)) - func(self.at(-t, origin))) / (2 * self.step)
-            for t in self.step * np.eye(len(self.R))
+            (func(self.at(t, origin)) - func(self.at(-t, origin))) / (2 * step)
+            for t in step * np.eye(len(self.R))
         ]
         return np.stack(slopes, axis=-1)
 
@@ -107,7 +116,8 @@ class StandardisedCoordinates:
         self, func: Callable[[Array], Any], origin: Array | None = None
     ) -> Array:
         """Return second derivatives of a scalar function, by central differences."""
-        unit = self.step * np.eye(len(self.R))
+        origin, step = self.stencil(origin, 2)
+        unit = step * np.eye(len(self.R))
         middle = func(self.at(np.zeros(len(unit)), origin))
 
         def bend(t: Array) -> float:
@@ -117,4 +127,4 @@ class StandardisedCoordinates:
         for i, j in zip(*np.triu_indices(len(unit), 1), strict=True):
             mixed = bend(unit[i] + unit[j]) - hessian[i, i] - hessian[j, j]
             hessian[i, j] = hessian[j, i] = mixed / 2
-        return hessian / self.step**2
+        return hessian / step**2

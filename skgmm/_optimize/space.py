@@ -27,11 +27,12 @@ NEWTON_STEP = 1e-10
 
 @dataclass(frozen=True)
 class Restriction:
-    """`matrix @ params = target`, or `func(params) = 0`."""
+    """`matrix @ params = target`, or `func(params) = 0`, made of other `parts`."""
 
     matrix: Array | None = None
     target: Array | None = None
     func: Callable[[Array], Array] | None = None
+    parts: tuple["Restriction", ...] = ()
 
     @classmethod
     def fixing(cls, count: int, columns: Any, values: Array) -> "Restriction":
@@ -44,13 +45,10 @@ class Restriction:
         assert self.matrix is not None
         return self.matrix @ params - self.target
 
-    def jacobian(self, params: Array, scale: Array | None = None) -> Array:
-        """Return the derivative; `scale` sets the steps for a function."""
+    def jacobian(self, params: Array) -> Array:
         if self.matrix is not None:
             return self.matrix
-        return differentiate(
-            self, params, positive(np.abs(params)) if scale is None else scale
-        )
+        return differentiate(self, params, positive(np.abs(params)))
 
     def also(self, other: "Restriction | None") -> "Restriction":
         """Return the restriction that both hold."""
@@ -61,7 +59,20 @@ class Restriction:
                 np.vstack([np.asarray(self.matrix), np.asarray(other.matrix)]),
                 np.hstack([np.asarray(self.target), np.asarray(other.target)]),
             )
-        return Restriction(func=lambda params: np.hstack([self(params), other(params)]))
+        return Restriction(
+            func=lambda params: np.hstack([self(params), other(params)]),
+            parts=(self, other),
+        )
+
+    def with_fixed(self, params: Array) -> Array:
+        """Give fixed parameters their values, which solving for them may round."""
+        for part in self.parts:
+            part.with_fixed(params)
+        if self.matrix is not None and self.target is not None:
+            alone = np.count_nonzero(self.matrix, axis=1) == 1
+            rows, columns = np.nonzero(self.matrix * alone[:, None])
+            params[columns] = self.target[rows] / self.matrix[rows, columns] + 0.0
+        return params
 
 
 def _balanced(R: Array) -> Array:
@@ -85,13 +96,18 @@ class Calibration(NamedTuple):
 
 @dataclass(frozen=True)
 class ParameterSpace:
-    """Named parameters, with their bounds and restrictions, and any calibrated ones."""
+    """Named parameters, with their bounds and restrictions, and any calibrated ones.
+
+    No `margins` may be negative. A space that is `enforced` has a `chart`.
+    """
 
     names: list[str]
     lower: Array
     upper: Array
     restriction: Restriction | None = None
     calibration: Calibration | None = None
+    margins: Callable[[Array], Array] | None = None
+    chart: "FreeParameters | None" = None
 
     @classmethod
     def unbounded(cls, names: list[str]) -> "ParameterSpace":
@@ -106,8 +122,50 @@ class ParameterSpace:
         """Whether all restrictions are linear."""
         return self.restriction is None or self.restriction.func is None
 
+    def enforced(self, start: Array) -> "ParameterSpace":
+        """Return the space whose functions are called only where restrictions hold."""
+        if self.restriction is None:
+            return self
+        return replace(self, chart=FreeParameters(self, start))
+
     @cached_property
+    def calibrated(self) -> list[int]:
+        given = [] if self.calibration is None else self.calibration.names
+        return [self.names.index(name) for name in given]
+
+    def admit(self, params: Array) -> Array | None:
+        """Return the point at which to call a user's function, or None if inadmissible.
+
+        A step in a free parameter takes along those that restrictions tie to it. So
+        derivatives are along the restrictions, and zero in the other parameters.
+        """
+        if params.dtype.kind == "c":
+            if (real := self.admit(params.real)) is None:
+                return None
+            return real + 1j * (self.along(np.eye(len(real)), real) @ params.imag)
+        if self.chart is not None:
+            point = self.chart.project(params)
+            point[self.calibrated] = params[self.calibrated]
+            # A point that meets them already stays as it is, to the last digit.
+            params = params if np.allclose(point, params, 1e-14, 0) else point
+        return params if self.contains(params) else None
+
+    def along(self, D: Array, params: Array) -> Array:
+        """Turn partial derivatives into those of a function behind `admit`."""
+        if self.chart is None:
+            return D
+        found = np.zeros_like(D)
+        found[:, self.chart.columns] = D @ self.chart.tangent(params)
+        found[:, self.calibrated] = D[:, self.calibrated]
+        return found
+
+    @property
     def movable(self) -> Array:
+        """Return the parameters in which to differentiate."""
+        return self.varying if self.chart is None else self.chart.columns
+
+    @cached_property
+    def varying(self) -> Array:
         """Return the parameters that no linear restriction fixes outright."""
         if self.restriction is None or self.restriction.matrix is None:
             return np.arange(len(self.names))
@@ -118,7 +176,7 @@ class ParameterSpace:
         """Refuse a row of a hypothesis that is only about parameters that are held."""
         if self.restriction is None:
             return
-        held = R[~R[:, self.movable].any(axis=1)].any(axis=0)
+        held = R[~R[:, self.varying].any(axis=1)].any(axis=0)
         names = [self.names[j] for j in np.flatnonzero(held)]
         given = [] if self.calibration is None else self.calibration.names
         if calibrated := [name for name in names if name in given]:
@@ -133,8 +191,12 @@ class ParameterSpace:
             )
 
     def contains(self, params: Array) -> bool:
-        """Tell whether a point lies within the bounds."""
-        return bool(((self.lower <= params) & (params <= self.upper)).all())
+        """Tell whether a point lies within the bounds and the margins."""
+        if not ((self.lower <= params) & (params <= self.upper)).all():
+            return False
+        if self.margins is None:
+            return True
+        return bool(np.isfinite(params).all() and (self.margins(params) >= 0).all())
 
 
 class FreeParameters:
@@ -171,6 +233,15 @@ class FreeParameters:
                 "ones that contradict others, or give a `start` that meets them."
             )
 
+    @cached_property
+    def walled(self) -> bool:
+        """Whether the search has limits beyond the bounds of the free parameters."""
+        space = self.space
+        if space.margins is not None or self.restriction is None:
+            return space.margins is not None
+        tied = np.intersect1d(self._solved, space.varying)
+        return bool(np.isfinite([space.lower[tied], space.upper[tied]]).any())
+
     def _approach(self, params: Array) -> Array:
         """Take damped Gauss-Newton steps towards a nonlinear restriction."""
         assert self.restriction is not None
@@ -198,9 +269,9 @@ class FreeParameters:
 
     def project(self, params: Array) -> Array:
         """Keep the free parameters and solve for the rest; NaN if that fails."""
-        if self.restriction is None or not len(self._solved):
+        params = params.copy()
+        if self.restriction is None or not len(solved := self._solved):
             return params
-        params, solved = params.copy(), self._solved
         if self.restriction.func is None:
             params[solved] = 0
         for _ in range(30):
@@ -212,12 +283,12 @@ class FreeParameters:
             params[solved] -= step
             small = np.abs(step) <= NEWTON_STEP * np.abs(params[solved]) + 1e-300
             if self.restriction.func is None or small.all():
-                return params
+                return self.restriction.with_fixed(params)
             if not np.isfinite(step).all():
                 break
         else:
             if np.abs(step).max() <= 1e-12 * np.abs(params).max():
-                return params
+                return self.restriction.with_fixed(params)
         return np.full(len(params), np.nan)
 
     def expand(self, free_values: Array, origin: Array | None = None) -> Array:

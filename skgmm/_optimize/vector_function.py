@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -108,7 +107,7 @@ class VectorFunction(Differentiable):
         return found if found is not None and found.serves(params) else None
 
     def full_jacobian(self, params: Array, known: dict[int, Array]) -> Array:
-        """Return the derivative in fixed parameters too, of which some are `known`."""
+        """Return the derivative to report, with the `known` columns."""
         return self.jacobian(params)
 
     def calibrated_jacobian(
@@ -239,7 +238,7 @@ class LinearFunction(VectorFunction):
 class NonlinearFunction(VectorFunction):
     """`func(params) - target`, which learns its steps and smoothness as it is used.
 
-    `derivative` is None for finite differences, "complex-step", or a function.
+    `derivative` is None for finite differences, "complex-step", "jax" or a function.
     `n_jumps` terms can each make the mean jump. With a budget, calls are costly.
     """
 
@@ -259,6 +258,7 @@ class NonlinearFunction(VectorFunction):
         self.target, self.noise = target, Cached(noise, 0)
         self.n, self.width = shape
         self.n_jumps, self.space, self.derivative = n_jumps, space, derivative
+        self.automatic = derivative == "jax"
         self._given = func, target, noise, shape, n_jumps, space, derivative
         self._jacobians = Cached(self._precise, 0)
         self._wide_jacobians = Cached(self._wide, 0)
@@ -276,8 +276,8 @@ class NonlinearFunction(VectorFunction):
         value = self.func(params)
         return value if self.target is None else value - self.target
 
-    def _precise(self, params: Array, columns: Array | None = None) -> Array:
-        columns = self.space.movable if columns is None else columns
+    def _precise(self, params: Array) -> Array:
+        columns = self.space.movable
         if self.derivative is None:
             return self.differences.precise(params, columns)
         if callable(self.derivative):
@@ -329,27 +329,11 @@ class NonlinearFunction(VectorFunction):
 
     def full_jacobian(self, params: Array, known: dict[int, Array]) -> Array:
         D = self.jacobian(params).copy()
-        fixed = np.setdiff1d(np.arange(len(params)), [*self.space.movable, *known])
-        D[:, fixed] = np.nan
+        if not callable(self.derivative):
+            # A step in any other parameter would break the restrictions.
+            D[:, np.setdiff1d(np.arange(len(params)), self.space.movable)] = np.nan
         for j, column in known.items():
             D[:, j] = column
-        if not len(fixed):
-            return D
-        # A fixed parameter may sit where the function has no derivative.
-        twin, jumps = self.afresh(), self.nonsmooth
-        twin.derivatives.mixed = self.mixed
-        with suppress(BudgetSpent):
-            if not jumps:
-                small = twin._precise(params, fixed)
-                D[:, fixed] = small[:, fixed]
-                # No search has moved these parameters, so a zero may hide jumps.
-                if self.derivative is None and not (self.costly or D[:, fixed].all()):
-                    jumps = twin.smoothness.has_jumps(params, small, root=True)
-            if len(stepped := fixed[twin.differences.unresolved[fixed] | jumps]):
-                wide, widths = twin.derivatives.wide(params, stepped), twin.wide_steps()
-                if jumps and not self._wholly_stepped:
-                    wide = twin.derivatives.by_entry(params, wide, finite(widths)).D
-                D[:, stepped] = wide[:, stepped]
         return D
 
     def steps(self, params: Array) -> Array:
@@ -399,16 +383,27 @@ class NonlinearFunction(VectorFunction):
         if self.nonsmooth:
             self.plateau = find_plateau(self.derivatives, params, start)
 
+    def _jumping_columns(self, params: Array, D: Array) -> list[int]:
+        """Return the parameters in which JAX sees only the slope between jumps."""
+        if not (self.automatic and self.smoothness.has_jumps(params, D, root=True)):
+            return []
+        self.derivatives.wide(params, movable := self.space.movable)
+        widths, jumps = finite(self.wide_steps()), self.smoothness.by_output
+        return [
+            j for j in movable if widths[j] and jumps(params, j, widths[j])[1].any()
+        ]
+
     def wrong_columns(self, params: Array) -> list[int]:
         if self.derivative is None:
             return []
-        D, movable, small = self.jacobian(params), self.space.movable, 1e-5
+        movable, small = self.space.movable, 1e-5
+        D = self.space.along(self.jacobian(params), params)
         delta = self.differences.direction(params, D, small)
         # Where the derivative claims no effect, move the parameter all the same.
         silent = movable[delta[movable] == 0]
         delta[silent] = small * np.maximum(np.abs(params[silent]), 1.0)
         if self.differences.mismatch(params, D, delta) < DISAGREEMENT:
-            return []
+            return self._jumping_columns(params, D)
         numerical = self.differences.precise(params, movable)
         size = self.size(params)[:, None]
         missed = np.abs((D - numerical) / size).max(axis=0)

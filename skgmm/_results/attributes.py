@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skgmm._callables.layout import Layout
 from skgmm._data.dataset import Dataset
 from skgmm._diagnostics.checks import Report, report
 from skgmm._gmm.gel import RHO
@@ -127,7 +128,7 @@ def _cluster_names(data: Dataset | None) -> tuple[str, ...]:
 def _state(fit: Fit, found: Report, words: dict[str, str], S_all: Array) -> FittedState:
     problem, sensitivity, basis = fit.problem, fit.sensitivity, fit.problem.model.basis
     variance, (_, (a, b), df, own) = fit.variance, fit.variance.distribution
-    influence = np.zeros((len(fit.params), basis.n_all))
+    space, influence = problem.space, np.zeros((len(fit.params), basis.n_all))
     influence[:, basis.positions] = -sensitivity.H @ basis.to_work
     return FittedState(
         n=problem.model.rows.n,
@@ -160,6 +161,8 @@ def _state(fit: Fit, found: Report, words: dict[str, str], S_all: Array) -> Fitt
         first_stages=tuple((*stage,) for stage in fit.first_stages),
         conventions=words,
         plain=sandwich(sensitivity.H, problem.model.plain_covariance(fit.params)),
+        layout=space.names.stored() if isinstance(space.names, Layout) else None,
+        bounds=(space.lower, space.upper),
         score_positions=problem.scored,
         **{f"score_{key}": A for key, A in _score_state(fit, S_all).items()},
     )
@@ -193,7 +196,7 @@ def fitted_attributes(fit: Fit) -> dict[str, Any]:
     state = _state(fit, found, words, S_all)
     attributes = {
         "params_": params,
-        "param_names_": problem.space.names,
+        "param_names_": list(problem.space.names),
         "cov_params_": fit.covariance,
         "std_errors_": fit.std_errors,
         "param_df_": np.full(len(params), np.inf if df is None else df),

@@ -1,15 +1,17 @@
 """Tests and transformations that need a fit's stored arrays but no data."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from skgmm._callables.parameters import read_restrictions
+from skgmm._callables.parameters import read_restrictions, read_space
 from skgmm._callables.transformations import read_transformation
 from skgmm._gmm.j_test import j_statistic
-from skgmm._optimize.differences import differentiate
-from skgmm._optimize.space import MET, REPEATED, independent_rows
+from skgmm._optimize.propagation import slopes
+from skgmm._optimize.space import MET, REPEATED, ParameterSpace, independent_rows
 from skgmm._results.hypothesis import (
     Estimates,
     HypothesisTest,
@@ -20,6 +22,7 @@ from skgmm._results.state import FittedState
 from skgmm._utils.linalg import (
     NO_VARIANCE,
     Array,
+    finite,
     null_directions,
     positive,
     regress,
@@ -48,15 +51,30 @@ class Results(NamedTuple):
     cov: Array
     std_errors: Array
     state: FittedState
+    # The estimator's option.
+    restrictions: Any = None
 
     def table(self, level: float) -> Estimates:
         df = self.state.distribution.df_of(self.state.bread)
         return Estimates(self.names, self.params, self.cov, df, level)
 
-    def scale(self) -> Array:
-        """Return how far each parameter is worth moving, for a derivative."""
-        errors = np.nan_to_num(self.std_errors)
-        return np.where(errors > 0, errors, positive(np.abs(self.params)))
+    def _space(self) -> ParameterSpace:
+        """Return the values that a function of the parameters may be given."""
+        names, params, state = self.names, self.params, self.state
+        space = read_space(names, params, None, self.restrictions)
+        if state.bounds is not None:
+            space = replace(space, lower=state.bounds[0], upper=state.bounds[1])
+        if space.restriction is not None:
+            # The option may have been changed since the fit.
+            R, V = space.restriction.jacobian(params), finite(self.cov)
+            size = np.abs(R) @ root_diagonal(V)
+            if (root_diagonal(sandwich(R, V)) > 1e-4 * size).any():
+                return self._replace(restrictions=None)._space()
+        return space.enforced(params)
+
+    def slopes(self, func: Callable[[Array], Array], **kind: bool) -> Array:
+        """Differentiate a function of the parameters, for its covariance."""
+        return slopes(func, self._space(), self.params, self.cov, **kind)
 
 
 def fitted_j(s: FittedState, form: str = "auto") -> tuple[float, int, str]:
@@ -165,12 +183,13 @@ def testable_rows(
 
 
 def wald_test(results: Results, restrictions: Any) -> HypothesisTest:
-    names, params, _, errors, state = results
+    names, params, _, errors, state, _ = results
     restriction = read_restrictions(restrictions, names)
     if restriction is None:
         raise ValueError("`restrictions` is empty. Give some, such as {'educ': 0}.")
-    gap, R = restriction(params), restriction.jacobian(params, results.scale())
-    linear = restriction.func is None
+    gap, R, linear = restriction(params), restriction.matrix, restriction.func is None
+    if R is None:
+        R = results.slopes(restriction, smooth=not callable(restrictions))
     rows = testable_rows(R, gap, linear, names, params, errors, state.tangent)
     if state.worst_case and len(rows) == 1:
         spread = worst_case(R[rows] @ state.bread, state.meat)[0, 0]
@@ -183,14 +202,14 @@ def wald_test(results: Results, restrictions: Any) -> HypothesisTest:
     return hypothesis_test("Wald test", distribution.wald(statistic, len(rows), own))
 
 
-def delta_method(results: Results, func: Any) -> Estimates:
+def delta_method(results: Results, func: Any, costly: bool = False) -> Estimates:
     params, state = results.params, results.state
     call, names, R = read_transformation(func, results.names, params)
     values = call(params)
     if len(names) != len(values):
         names = [f"f{i}" for i in range(len(values))]
     if R is None:
-        R = differentiate(call, params, results.scale())
+        R = results.slopes(call, smooth=not callable(func), costly=costly)
     if (bad := ~(np.isfinite(values) & np.isfinite(R).all(axis=1))).any():
         raise ValueError(
             "`func` must be finite and differentiable at the estimate, and is not in "

@@ -1,6 +1,7 @@
 """What a fit keeps beside its public attributes."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from skgmm._gmm.variance_options import VarianceOptions
 from skgmm._utils.linalg import Array
@@ -62,6 +63,9 @@ class FittedState:
     first_stages: tuple[tuple[str, int, float, float | None], ...] = ()
     # H S H' for the model's `plain_covariance`, which the precision score needs.
     plain: Array | None = None
+    # If functions get a dict, a `start` with its structure; and the bounds.
+    layout: dict[Any, Any] | None = None
+    bounds: tuple[Array, Array] | None = None
 
     @property
     def distribution(self) -> ReferenceDistribution:

@@ -279,7 +279,7 @@ def checked_simulation(
     length = len(func.first) if func.has_rows else func.n_rows or options.length or n
     identified = learnt is not None and learnt.identified
     return Simulation(
-        Runs(func, draws, by_row, settings.n_jobs, checkpoint, budget, checked),
+        Runs(func, draws, by_row, settings.n_jobs, checkpoint, budget, checked, space),
         options,
         length,
         identified,

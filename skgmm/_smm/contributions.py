@@ -17,7 +17,7 @@ from skgmm._data.frames import as_frame
 from skgmm._smm.sample_moments import Observed, SampleMoments
 from skgmm._smm.shocks import Draws
 from skgmm._smm.solutions import Undefined
-from skgmm._utils.linalg import Array, finite
+from skgmm._utils.linalg import Array, finite, positive
 from skgmm._utils.validation import describe_point
 
 Output = tuple[Array, list[str] | None]
@@ -132,6 +132,13 @@ class Contributions:
         self, params: Array, draws: Draws
     ) -> Iterator[tuple[Output, int | None]]:
         simulator = self.simulator
+        if (
+            params.dtype.kind == "c"
+            and simulator.options.jax
+            and not simulator.expected
+        ):
+            yield from map(self._with_tangent, simulator.outputs(params, draws))
+            return
         if not simulator.expected:
             undefined = simulator.options.undefined
             for sample in simulator.samples(params, draws):
@@ -150,6 +157,17 @@ class Contributions:
             if self.has_rows and values.ndim:
                 values = values[simulator.options.burn_in :]
             yield (values, names), None
+
+    def _with_tangent(self, output: Any) -> tuple[Output, None]:
+        """Carry a sample's tangent through `moment_func`, which need not be JAX's."""
+        values, keys = read_output(output, "simulator")
+        size, change = (finite(np.abs(v)).max(axis=0) for v in (values, values.imag))
+        step = 1e-6 / ((change / positive(size)).max() or 1.0)
+        sides = (values.real + sign * step * values.imag for sign in (1, -1))
+        samples = (dict(zip(keys, v.T, strict=True)) if keys else v for v in sides)
+        ahead, behind = (self.moments(self.simulator.shaped(v)) for v in samples)
+        slope = (ahead.values - behind.values) / (2 * step)
+        return ((ahead.values + behind.values) / 2 + 1j * slope, ahead.names), None
 
     def __call__(self, params: Array, draws: Draws) -> Iterator[Array]:
         done = 0

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.space import ParameterSpace
 from skgmm._smm.contributions import Contributions
 from skgmm._smm.shocks import Draws
 from skgmm._smm.solutions import Undefined
@@ -75,7 +76,9 @@ class Runs:
         checkpoint: Checkpoint | None,
         budget: int | None,
         checked: list[Array],
+        space: ParameterSpace,
     ) -> None:
+        self.space = space
         self.func, self.draws, self.rowwise = func, draws, by_row
         self.n_jobs, self.checkpoint, self.budget = n_jobs, checkpoint, budget
         self.tried = {point.tobytes() for point in checked}
@@ -135,14 +138,17 @@ class Runs:
         self.count([params] if len(params) else [])
         return result
 
+    def _admitted(self, points: Iterable[Array]) -> list[Array]:
+        return [point for point in map(self.space.admit, points) if point is not None]
+
     def count(self, points: Iterable[Array]) -> None:
-        self.tried.update(point.tobytes() for point in points)
+        self.tried.update(point.tobytes() for point in self._admitted(points))
 
     def prepare(self, points: list[Array]) -> None:
         """Simulate at several points, side by side if that pays."""
         what = f"{'rows' if self.rowwise else 'means'} of {self.draws.key}"
         waiting: dict[str, Array] = {}
-        for point in points:
+        for point in self._admitted(points):
             key = f"{what} at {point.tobytes().hex()}"
             stored = (
                 self.checkpoint is not None and self.checkpoint.get(key) is not None
@@ -172,10 +178,13 @@ class Runs:
 
     def _result(self, params: Array, draws: Draws | None, by_row: bool) -> Array:
         chosen = self.draws if draws is None else draws
+        if (point := self.space.admit(params)) is None:
+            length, width = self.func.first.shape
+            return np.full((length if by_row else len(chosen), width), np.nan)
         return self.once(
             f"{'rows' if by_row else 'means'} of {chosen.key}",
-            params,
-            lambda: _gather(self._each(params, chosen, not by_row), by_row),
+            point,
+            lambda: _gather(self._each(point, chosen, not by_row), by_row),
         )
 
     def by_draw(self, params: Array, draws: Draws | None = None) -> Array:

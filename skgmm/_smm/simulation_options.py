@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from skgmm._callables.autodiff import asks_for_jax, differentiated
 from skgmm._callables.calling import check_callable
 from skgmm._nonlinear.starts import Learnt
 from skgmm._utils.linalg import Array
@@ -58,6 +59,7 @@ class SimulationOptions:
     # The options that are set, and that only data with rows can serve.
     need_rows: tuple[str, ...]
     identity: Identity
+    jax: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,11 +78,14 @@ def _count(option: str, value: Any, minimum: int) -> int | None:
 
 
 def read_options(options: Mapping[str, Any], identity: Identity) -> SimulationOptions:
-    simulator, expected = options["simulator"], options["expected_moment_func"]
+    simulator, expected, solve = (
+        differentiated(options["jacobian"], option, options[option])
+        for option in ("simulator", "expected_moment_func", "solve_func")
+    )
     check_callable("simulator", simulator, "(params, shocks, X)")
     check_callable("expected_moment_func", expected, "(params, shocks, X)")
     check_callable("moment_func", options["moment_func"], "(X, y)")
-    check_callable("solve_func", solve := options["solve_func"], "(params)")
+    check_callable("solve_func", solve, "(params)")
     if count := _count("n_covariance_draws", options["n_covariance_draws"], 10):
         require_memory(
             20.0 * count, f"{count:,} further draws", "Lower `n_covariance_draws`."
@@ -129,4 +134,5 @@ def read_options(options: Mapping[str, Any], identity: Identity) -> SimulationOp
         undefined,
         tuple(name for name in NEED_ROWS.split() if options[name] is not None),
         identity,
+        asks_for_jax(options["jacobian"]),
     )

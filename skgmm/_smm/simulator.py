@@ -167,7 +167,7 @@ class Simulator:
                 )
             yield from outputs
 
-    def _shaped(self, output: Any) -> Any:
+    def shaped(self, output: Any) -> Any:
         """Drop the burn-in, and give a sample the form of the data."""
         burn_in, labels, frame = self.options.burn_in, self.labels, as_frame(self.like)
         like_X = not self.conditional and self.like is not None
@@ -222,4 +222,4 @@ class Simulator:
         return nw.from_dict(columns, backend=frame.implementation).to_native()
 
     def samples(self, params: Array, draws: Draws) -> Iterator[Any]:
-        return map(self._shaped, self.outputs(params, draws))
+        return map(self.shaped, self.outputs(params, draws))

@@ -198,7 +198,7 @@ class SMMEstimator(FunctionEstimator):
 
     def _learnt(self) -> LearntSimulation:
         return LearntSimulation(
-            self.param_names_,
+            self._names(),
             self.params_,
             getattr(self, "instruments_", None),
             self.conditional_,

@@ -10,6 +10,7 @@ _POWER = re.compile(r"([^\W\d][\w.]*)\s*(?:\^|\*\*)\s*(\d[\d.]*)")
 _LAG_CALL = re.compile(r"lag\(([^,]+?)(?:,(\d+))?\)")
 _OPERATOR = re.compile(r"(?<![\w.`])(?:[LFD]\d*\.)+")
 _NUMPY = re.compile(r"(?<![\w.`])(?:np|numpy)\.(?=\w+\()")
+_ENTRY = re.compile(r"(\w+)(\[[\d\s,]+\])")
 _WORDS = re.compile(r"([^\W\d_]+)")
 
 
@@ -31,6 +32,8 @@ def factors(term: str) -> list[str]:
 def _standard(factor: str) -> str:
     if re.fullmatch("`[^`]*`", factor):
         return factor[1:-1]
+    if entry := _ENTRY.fullmatch(factor):
+        factor = entry[1] + "".join(entry[2].split())
     if power := _POWER.fullmatch(factor):
         factor = f"I({power[1]}**{power[2]})"
     if lag := _LAG_CALL.fullmatch(factor):

@@ -112,13 +112,11 @@ class Corrections:
         index, rows = cov.seen(model.rows)
         G = np.array(model.moments(self.params).array()[index])
         pulls = cov.prepare(G @ near.coordinates(H).T / rows.n, rows)[1]
-        for t, pull in zip(
-            near.step * np.eye(self.sensitivity.rank), pulls.T, strict=True
-        ):
-            slope = (
-                model.moments(near.at(t)).array() - model.moments(near.at(-t)).array()
-            )[index]
-            G += (slope - rows.mean(slope)) * (pull / (2 * near.step))[:, None]
+        centre, step = near.stencil(None)
+        for t, pull in zip(step * np.eye(self.sensitivity.rank), pulls.T, strict=True):
+            ahead, behind = (model.moments(near.at(s, centre)) for s in (t, -t))
+            slope = (ahead.array() - behind.array())[index]
+            G += (slope - rows.mean(slope)) * (pull / (2 * step))[:, None]
         absorbs = model.absorber.constant if model.absorber else model.n_absorbed
         if absorbs and isinstance(model, InstrumentedResiduals):
             # Absorbed effects hold a constant, which pulls too.

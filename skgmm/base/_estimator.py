@@ -390,8 +390,9 @@ class MomentEstimator(FittedMethods):
         """
         check_is_fitted(self)
         changes = {} if params is None else params
-        at = read_params("params", changes, self.param_names_, self.params_)
-        model = self._problem_for(self._as_fitted(), X, y, None).full
+        at = read_params("params", changes, self._names(), self.params_)
+        reuse = self._as_fitted()._replace(unlimited=params is not None)
+        model = self._problem_for(reuse, X, y, None).full
         with np.errstate(all="ignore"):
             return model.raw_moments(at)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skgmm._callables.layout import Layout
 from skgmm._results import postestimation
 from skgmm._results.hypothesis import Estimates, HypothesisTest
 from skgmm._results.state import FittedState
@@ -55,9 +56,15 @@ class FittedMethods(StoredEstimator):
         check_is_fitted(self)
         return Summary(self, level, digits)
 
+    def _names(self) -> list[str]:
+        """Return the parameters' names, as a layout if functions get a dict."""
+        start = self._state_.layout
+        return self.param_names_ if start is None else Layout(start)
+
     def _parameter_results(self) -> postestimation.Results:
-        parts = self.param_names_, self.params_, self.cov_params_, self.std_errors_
-        return postestimation.Results(*parts, self._state_)
+        parts = self._names(), self.params_, self.cov_params_, self.std_errors_
+        restrictions = getattr(self, "restrictions", None)
+        return postestimation.Results(*parts, self._state_, restrictions)
 
     def _summary_contents(self) -> Contents:
         found = vars(self)

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from skgmm._callables.alignment import BoundFunction
-from skgmm._callables.parameters import read_space, read_start
+from skgmm._callables.parameters import entered, read_space, read_start
 from skgmm._callables.row_function import RowFunction
 from skgmm._data.dataset import Dataset
 from skgmm._gmm.row_model import RowModel
@@ -25,7 +25,8 @@ class FunctionModel(RowModel):
     data : Dataset
         What ``make_model`` was given.
     start : dict or array-like
-        Starting values; a dict names the parameters.
+        Starting values; a dict names the parameters. With an array or a structure
+        from :mod:`skgmm.parameters` in it, `func` gets a dict too.
     bounds : dict or list of pairs, default=None
         Lower and upper limits, with None for no limit.
     """
@@ -38,7 +39,8 @@ class FunctionModel(RowModel):
         bounds: Any = None,
     ) -> None:
         names, values = read_start(start)
-        space = read_space(names, values, bounds, None)
+        space = read_space(names, values, bounds, data.spec.restrictions)
+        space, values = entered(space, values)
         bound = BoundFunction("func", partial(_without_data, func), data.X.native)
         super().__init__(RowFunction("func", bound, data, space, values))
         self.effects = data.effects

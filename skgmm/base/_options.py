@@ -84,6 +84,7 @@ class Options(NamedTuple):
     bounds: Any = None
     calibrated: Any = None
     jacobian: Any = None
+    named_params: Any = False
     costly: bool = False
     max_evaluations: Any = None
     checkpoint: Any = None

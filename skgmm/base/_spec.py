@@ -22,7 +22,8 @@ class Reuse(NamedTuple):
     """How the problem of a tool or a score differs from that of the user's own fit.
 
     None of these writes to a checkpoint. With what a fit `learnt`, the data are new
-    ones. A `replication` is one of many, so it runs quietly in one process.
+    ones. A `replication` is one of many, so it runs quietly in one process. An
+    `unlimited` one has no bounds or restrictions, for a point that the user chose.
     """
 
     seed: int | None = None
@@ -30,6 +31,7 @@ class Reuse(NamedTuple):
     resample: Resample | None = None
     calibration: Calibration | None = None
     replication: bool = False
+    unlimited: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +78,10 @@ class Spec(Settings, Generic[Own]):
         if reuse.calibration is not None:
             parameters = self.parameters._replace(calibration=reuse.calibration)
             spec = replace(spec, parameters=parameters)
+        if reuse.unlimited:
+            parameters = spec.parameters._replace(bounds=None, restrictions=None)
+            data = replace(spec.data, restrictions=None)
+            spec = replace(spec, parameters=parameters, data=data)
         if reuse.replication:
             spec = _changed(spec, n_jobs=1)._searching(n_jobs=1, verbose=False)
         if reuse.learnt is None:
@@ -144,6 +150,7 @@ def _read(options: Options) -> Spec[Any]:
         choose("absorbed_dof", options.absorbed_dof, ["nonnested", "rank"]),
         both[0].serial or both[1].serial,
         options.by_unit,
+        options.restrictions,
     )
     parameters = ParameterSpec(
         options.start,
@@ -151,6 +158,7 @@ def _read(options: Options) -> Spec[Any]:
         options.restrictions,
         read_calibrated(options.calibrated),
         options.jacobian,
+        check_flag("named_params", options.named_params),
     )
     return Spec(
         **settings,

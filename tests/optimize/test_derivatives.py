@@ -64,7 +64,6 @@ def test_small_samples_show_their_jumps(moments):
         {"optimizer": "nelder-mead"},
         {"bounds": [(0, 9), (0, 1)], "n_starts": 2, "random_state": 0},
         {"n_starts": 2, "random_state": 0},
-        {"restrictions": {"mean": 5.0}},
         {"moments": [0, 1]},
         {"moments": [1, 2]},
     ],

@@ -145,7 +145,8 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
     fitted_moments_ : ndarray of bool of shape (n_moments,)
         Which moments were fitted.
     jacobian_ : ndarray of shape (n_moments, n_params)
-        D, the derivative of the mean moments.
+        D, the derivative of the mean moments. A numerical one is taken along any
+        `restrictions`, and is NaN in the parameters that those determine.
     weight_matrix_, moment_covariance_ : ndarray of shape (n_moments, n_moments)
         The last weight W, zero for unfitted moments, and S at the estimate.
     covariance_estimator_ : object or None

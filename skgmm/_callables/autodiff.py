@@ -22,7 +22,7 @@ def asks_for_jax(jacobian: Any) -> bool:
 
 def differentiated(jacobian: Any, option: str, func: Any) -> Any:
     """Return a user's function of the parameters, ready for the `jacobian` option."""
-    if not (asks_for_jax(jacobian) and callable(func)):
+    if not (asks_for_jax(jacobian) and callable(func)) or type(func) is _Differentiated:
         return func
     if not _jax().config.jax_enable_x64:
         raise ValueError(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skgmm._callables.expressions import parse_equations
-from skgmm._callables.layout import Layout, by_entry, entries
+from skgmm._callables.parameter_names import ParameterNames, by_entry, entries
 from skgmm._callables.transformations import (
     VectorValued,
     as_texts,
@@ -15,7 +15,12 @@ from skgmm._callables.transformations import (
     stacked,
 )
 from skgmm._data.matching import axis_labels, by_labels
-from skgmm._optimize.space import Calibration, ParameterSpace, Restriction
+from skgmm._optimize.space import (
+    Calibration,
+    FreeParameters,
+    ParameterSpace,
+    Restriction,
+)
 from skgmm._optimize.walls import admissible_point
 from skgmm._utils.linalg import Array
 from skgmm._utils.spelling import Spellings
@@ -54,7 +59,7 @@ def _is_array(value: Any) -> bool:
 
 
 def read_start(start: Any, as_dict: bool = False) -> tuple[list[str], Array]:
-    """Return the names and values. The names are a layout if functions get a dict."""
+    """Return the names and values; `ParameterNames` if functions get a dict."""
     if start is None:
         raise ValueError(
             "`start` is needed with your own function: give a dict from parameter "
@@ -63,7 +68,7 @@ def read_start(start: Any, as_dict: bool = False) -> tuple[list[str], Array]:
     start = _named(start)
     named = isinstance(start, Mapping)
     if named and start and (as_dict or any(map(_is_array, start.values()))):
-        return (layout := Layout(start)), layout.start()
+        return (names := ParameterNames(start)), names.start()
     structured = isinstance(start, _Block)
     if as_dict or structured:
         raise ValueError(
@@ -94,8 +99,8 @@ def read_params(
         raise ValueError(
             f"`{option}` must give {len(names)} numbers, for {names}; got {params!r}."
         )
-    for key in names.broken(values) if isinstance(names, Layout) else ():
-        assert isinstance(names, Layout)
+    for key in names.broken(values) if isinstance(names, ParameterNames) else ():
+        assert isinstance(names, ParameterNames)
         raise ValueError(
             f"In `{option}`, {key!r} must stay a {type(names.blocks[key]).__name__}; "
             f"got {names.named(values)[key].tolist()}. Give all its entries."
@@ -265,13 +270,13 @@ def read_space(
             f"`start` lies outside `bounds`, at {where}. Move one of them."
         )
     space = ParameterSpace(names, lower, upper, read_restrictions(restrictions, names))
-    return _structured(space, names) if isinstance(names, Layout) else space
+    return _structured(space, names) if isinstance(names, ParameterNames) else space
 
 
 def entered(space: ParameterSpace, start: Array) -> tuple[ParameterSpace, Array]:
     """Return the space as functions need it, and an admissible point near `start`."""
     space = space.enforced(start)
-    start = start if space.chart is None else space.chart.origin
+    start = FreeParameters(space, start).origin
     if not space.contains(start := admissible_point(space, start)):
         raise ValueError(
             "The `restrictions` take the start outside `bounds`, or break its "
@@ -281,17 +286,17 @@ def entered(space: ParameterSpace, start: Array) -> tuple[ParameterSpace, Array]
     return space, start
 
 
-def _structured(space: ParameterSpace, layout: Layout) -> ParameterSpace:
+def _structured(space: ParameterSpace, names: ParameterNames) -> ParameterSpace:
     """Add what the structure of each entry asks for."""
-    if (sums := layout.sums()) is not None:
+    if (sums := names.sums()) is not None:
         space = space.restricted(sums)
-    lower, upper = layout.bounds()
+    lower, upper = names.bounds()
     # A share may be fixed at zero, though no search goes there.
-    held = np.setdiff1d(np.arange(len(layout)), space.varying)
+    held = np.setdiff1d(np.arange(len(names)), space.varying)
     lower[held] = np.minimum(lower[held], 0)
     return replace(
         space,
         lower=np.maximum(space.lower, lower),
         upper=np.minimum(space.upper, upper),
-        margins=layout.margins if layout.margins(layout.start()).size else None,
+        margins=names.margins if names.margins(names.start()).size else None,
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from skgmm._callables.calling import as_numbers, call, check_repeatable
 from skgmm._callables.expressions import Expression, parse_function
-from skgmm._callables.layout import Layout
+from skgmm._callables.parameter_names import ParameterNames
 from skgmm._data.matching import axis_labels
 from skgmm._optimize.vector_function import Cached
 from skgmm._utils.linalg import Array, finite
@@ -61,7 +61,7 @@ class NamedArray(np.ndarray):
 
 
 class NamedDict(dict[Any, Any]):
-    """A layout's dict, in which the names of single entries can be looked up too."""
+    """The parameters as a dict, in which single entries can be looked up too."""
 
     flat: NamedArray
 
@@ -72,7 +72,7 @@ class NamedDict(dict[Any, Any]):
 def _named(option: str, names: Sequence[str], params: Array) -> NamedArray | NamedDict:
     flat = params.copy().view(NamedArray)
     flat.option, flat.labels = option, names
-    if not isinstance(names, Layout):
+    if not isinstance(names, ParameterNames):
         return flat
     named = NamedDict(names.named(params))
     named.flat = flat

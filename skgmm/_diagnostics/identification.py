@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from skgmm._callables.layout import Layout
+from skgmm._callables.parameter_names import ParameterNames
 from skgmm._diagnostics.checked_fit import Fit
 from skgmm._gmm.protocols import Linear
 from skgmm._utils.linalg import finite, matrix_root
@@ -83,11 +83,11 @@ def on_bounds(fit: Fit) -> Iterator[GMMWarning]:
             f"The estimate lies on a bound, at {where}, where standard errors and "
             "tests do not hold. Widen `bounds`, or fix the value with `restrictions`."
         )
-    if isinstance(layout := space.names, Layout) and space.margins is not None:
+    if isinstance(given := space.names, ParameterNames) and space.margins is not None:
         moves = ON_BOUND * matrix_root(finite(fit.covariance))
-        near = (layout.broken(params + move) for move in np.vstack([moves, -moves]))
+        near = (given.broken(params + move) for move in np.vstack([moves, -moves]))
         for key in dict.fromkeys(chain.from_iterable(near)):
-            if edge := layout.blocks[key]._edge:
+            if edge := given.blocks[key]._edge:
                 yield BoundaryWarning(
                     f"The estimate of {key!r} lies on a bound, where standard errors "
                     f"and tests do not hold: {edge}, or check the model."

@@ -6,7 +6,7 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from skgmm._callables.layout import Layout
+from skgmm._callables.parameter_names import ParameterNames
 from skgmm.base import MomentEstimator
 from skgmm.base._spec import Spec
 
@@ -37,7 +37,7 @@ class FunctionEstimator(MomentEstimator):
     def named_params_(self) -> dict[Any, Any]:
         """The estimates as a dict like `start`, with arrays in their shapes."""
         check_is_fitted(self)
-        if isinstance(names := self._names(), Layout):
+        if isinstance(names := self._names(), ParameterNames):
             return names.named(self.params_)
         return dict(zip(names, self.params_, strict=True))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skgmm._callables.calling import call
-from skgmm._callables.layout import extended
+from skgmm._callables.parameter_names import extended
 from skgmm._callables.parameters import (
     ParameterSpec,
     entered,
@@ -17,10 +17,9 @@ from skgmm._callables.parameters import (
 from skgmm._data.columns import constant_name
 from skgmm._data.dataset import Dataset
 from skgmm._data.design import Design
-from skgmm._optimize.space import ParameterSpace, Restriction
+from skgmm._optimize.space import ParameterSpace
 from skgmm._utils.linalg import Array, independent_columns, left_inverse
 from skgmm._utils.memory import require_square_memory
-from skgmm._utils.validation import listing
 
 
 @dataclass(frozen=True)
@@ -91,21 +90,4 @@ def read_parameters(
         ):
             bounds = [*bounds, *[None] * (len(names) - len(bounds))]
     space = read_space(names, start, bounds, spec.restrictions)
-    if calibration is not None:
-        _refuse_tied(space, start, columns)
-        space = space.restricted(
-            Restriction.fixing(len(names), columns, calibration.values)
-        )
     return entered(replace(space, calibration=calibration), start)
-
-
-def _refuse_tied(space: ParameterSpace, start: Array, columns: list[int]) -> None:
-    """Refuse restrictions on calibrated parameters, whose noise would not pass on."""
-    if space.restriction is None:
-        return
-    R = space.restriction.jacobian(start + 1e-3)
-    if tied := [space.names[j] for j in columns if R[:, j].any()]:
-        raise ValueError(
-            f"`calibrated` holds {listing(tied)}, which `restrictions` or a Simplex "
-            "involve too. Compute what depends on it inside your function instead."
-        )

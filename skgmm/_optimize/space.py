@@ -123,10 +123,16 @@ class ParameterSpace:
         return self.restriction is None or self.restriction.func is None
 
     def enforced(self, start: Array) -> "ParameterSpace":
-        """Return the space whose functions are called only where restrictions hold."""
-        if self.restriction is None:
-            return self
-        return replace(self, chart=FreeParameters(self, start))
+        """Return the space whose functions are called only where restrictions hold.
+
+        Its calibrated parameters are fixed too, though their derivatives move them.
+        """
+        chart = None if self.restriction is None else FreeParameters(self, start)
+        space = replace(self, chart=chart)
+        if self.calibration is None:
+            return space
+        values = self.calibration.values
+        return space.restricted(Restriction.fixing(len(start), self.calibrated, values))
 
     @cached_property
     def calibrated(self) -> list[int]:
@@ -145,7 +151,6 @@ class ParameterSpace:
             return real + 1j * (self.along(np.eye(len(real)), real) @ params.imag)
         if self.chart is not None:
             point = self.chart.project(params)
-            point[self.calibrated] = params[self.calibrated]
             # A point that meets them already stays as it is, to the last digit.
             params = params if np.allclose(point, params, 1e-14, 0) else point
         return params if self.contains(params) else None
@@ -156,13 +161,17 @@ class ParameterSpace:
             return D
         found = np.zeros_like(D)
         found[:, self.chart.columns] = D @ self.chart.tangent(params)
-        found[:, self.calibrated] = D[:, self.calibrated]
         return found
 
-    @property
+    def calibrated_moves(self, params: Array) -> Array:
+        """Return how all parameters follow each calibrated one, by restrictions."""
+        return self.along(np.eye(len(params)), params)[:, self.calibrated]
+
+    @cached_property
     def movable(self) -> Array:
         """Return the parameters in which to differentiate."""
-        return self.varying if self.chart is None else self.chart.columns
+        free = self.varying if self.chart is None else self.chart.columns
+        return np.setdiff1d(free, self.calibrated) if self.calibration else free
 
     @cached_property
     def varying(self) -> Array:
@@ -221,7 +230,8 @@ class FreeParameters:
             if nonlinear
             else np.arange(len(params))
         )
-        order = np.lexsort((-pull, bounded))
+        last = np.isin(self.columns, space.calibrated)
+        order = np.lexsort((-pull, bounded, last))
         kept = independent_columns(_balanced(R[self._rows])[:, order], REPEATED).kept
         self._solved = order[kept]
         self.columns = np.setdiff1d(self.columns, self._solved)

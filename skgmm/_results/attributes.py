@@ -5,16 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._callables.layout import Layout
+from skgmm._callables.parameter_names import structure_of
 from skgmm._data.dataset import Dataset
 from skgmm._diagnostics.checks import Report, report
 from skgmm._gmm.gel import RHO
 from skgmm._gmm.model import MomentModel
-from skgmm._gmm.murphy_topel import (
-    calibrated_columns,
-    calibrated_jacobian,
-    total_long_run,
-)
+from skgmm._gmm.murphy_topel import calibrated_jacobian, exact_slopes, total_long_run
 from skgmm._gmm.singular import long_run_at
 from skgmm._optimize.evaluations import BudgetSpent
 from skgmm._results.conventions import conventions
@@ -64,8 +60,8 @@ def all_moments(fit: Fit) -> tuple[Array, Array, Array, Array]:
         cov = fit.problem.settings.covariance.frozen(fit.long_run)
         S = total_long_run(full, g, params, cov).S
     slopes = calibrated_jacobian(full, g, params).T
-    known = dict(zip(calibrated_columns(full), slopes, strict=True))
-    D = g.full_jacobian(params, known)
+    known = dict(zip(full.space.calibrated, slopes, strict=True))
+    D = g.full_jacobian(params, known | exact_slopes(full, g, params))
     if full is model:
         return fit.mean, D, S, fit.sensitivity.H
     to_fitted = model.basis.to_work @ full.basis.to_raw[model.basis.positions]
@@ -161,8 +157,10 @@ def _state(fit: Fit, found: Report, words: dict[str, str], S_all: Array) -> Fitt
         first_stages=tuple((*stage,) for stage in fit.first_stages),
         conventions=words,
         plain=sandwich(sensitivity.H, problem.model.plain_covariance(fit.params)),
-        layout=space.names.stored() if isinstance(space.names, Layout) else None,
+        structure=structure_of(space.names),
         bounds=(space.lower, space.upper),
+        calibrated=tuple(space.calibrated),
+        follows=space.calibration and space.calibrated_moves(fit.params),
         score_positions=problem.scored,
         **{f"score_{key}": A for key, A in _score_state(fit, S_all).items()},
     )
@@ -210,7 +208,7 @@ def fitted_attributes(fit: Fit) -> dict[str, Any]:
         **({} if model.compressed else _square_attributes(fit, S_all)),
         "bandwidth_": fit.long_run.tuning.get("bandwidth_"),
         "objective_": float(weighted @ weighted),
-        "n_samples_": model.n_observations,
+        "n_samples_": model.n_observations or None,
         "converged_": fit.converged,
         "n_iter_": len(history.steps),
         "history_": [

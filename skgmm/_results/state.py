@@ -64,8 +64,11 @@ class FittedState:
     # H S H' for the model's `plain_covariance`, which the precision score needs.
     plain: Array | None = None
     # If functions get a dict, a `start` with its structure; and the bounds.
-    layout: dict[Any, Any] | None = None
+    structure: dict[Any, Any] | None = None
     bounds: tuple[Array, Array] | None = None
+    # The positions of the calibrated parameters, and how restrictions pass them on.
+    calibrated: tuple[int, ...] = ()
+    follows: Array | None = None
 
     @property
     def distribution(self) -> ReferenceDistribution:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skgmm._gmm.k_class import KClass, just_identified
-from skgmm._gmm.murphy_topel import calibrated_columns, calibrated_jacobian
+from skgmm._gmm.murphy_topel import calibrated_jacobian
 from skgmm._gmm.point_estimate import PointEstimate, estimate
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.protocols import Linear
@@ -87,7 +87,7 @@ class Variance:
         if model.calibration is not None:
             # A calibrated parameter moves itself, and the others through the moments.
             slopes = calibrated_jacobian(model, at.history.g, at.params)
-            moves = np.eye(len(bread))[:, calibrated_columns(model)]
+            moves = model.space.calibrated_moves(at.params)
             bread = np.hstack([bread, moves - at.sensitivity.H @ slopes])
             meat = block_diag(meat, model.calibration.cov)
         self.bread, self.meat, self.factor = bread, meat, factor

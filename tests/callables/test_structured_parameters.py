@@ -229,6 +229,22 @@ def test_plain_numbers_come_as_a_dict_on_request():
     assert_allclose(fit.predict(X), level + slope * X[:, 0], atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["w[0]", "w[2]"])
+def test_a_calibrated_share_passes_its_noise_on(name):
+    def by_hand(p, X, y):
+        shares = [p[0], 1 - p.sum(), p[1]]
+        return mixture_moments({"w": np.array(shares)[order]}, X, y)
+
+    X, order = mixture([0.3, 0.4, 0.3]), [2, 0, 1] if name == "w[0]" else [0, 1, 2]
+    fit = mixture_model(calibrated={name: (0.3, 0.02)}, weighting="iterated").fit(X)
+    options = {"calibrated": {"given": (0.3, 0.02)}, "weighting": "iterated"}
+    other = NonlinearGMM(by_hand, start={"free": 0.3}, **options).fit(X)
+    N = np.array([[1, 0], [-1, -1], [0, 1]])[order]
+    assert_allclose(fit.cov_params_, N @ other.cov_params_ @ N.T, rtol=1e-5)
+    wanted = N @ other.sensitivity(to="calibrated")
+    assert_allclose(fit.sensitivity(to="calibrated"), wanted, rtol=1e-5)
+
+
 def test_pickles_hold_public_classes_and_clones_refit():
     X = correlated(0.3)
     fit = normal_model(n_starts=2, n_jobs=2, random_state=0).fit(X)
@@ -289,7 +305,6 @@ def test_a_start_without_its_structure_is_refused(make, message):
         ({"bounds": {"w": [(0, 1)] * 3}}, "one pair"),
         ({"restrictions": {"w": [0.5, 0.5]}}, r"array of shape \(3,\)"),
         ({"restrictions": {"w[0]": 0.7, "w[1]": 0.7}}, "outside `bounds`"),
-        ({"calibrated": {"w[0]": (0.2, 0.01)}}, "`calibrated` holds 'w"),
     ],
 )
 def test_unclear_options_are_refused(options, message):

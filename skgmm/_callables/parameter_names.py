@@ -17,7 +17,7 @@ def _entry_name(key: str, cell: tuple[int, ...]) -> str:
     return f"{key}[{','.join(map(str, cell))}]" if cell else key
 
 
-class Layout(list[str]):
+class ParameterNames(list[str]):
     """The parameters' names, and the entry of `start` that each belongs to."""
 
     def __init__(self, start: Mapping[Any, Any]) -> None:
@@ -34,11 +34,7 @@ class Layout(list[str]):
             raise ValueError(f"`start` names {name!r} twice. Rename one of them.")
 
     def __reduce__(self) -> Any:
-        return Layout, (self.blocks,)
-
-    def stored(self) -> dict[Any, Any]:
-        """Return a `start` that gives this layout, in public classes and arrays."""
-        return {k: b.start if type(b) is _Block else b for k, b in self.blocks.items()}
+        return ParameterNames, (self.blocks,)
 
     def start(self) -> Array:
         blocks = self.blocks.values()
@@ -83,10 +79,22 @@ class Layout(list[str]):
         ]
 
 
+def as_given(names: Sequence[str], params: Array) -> Any:
+    """Return a copy of the parameters in the form that users' functions get."""
+    return names.named(params) if isinstance(names, ParameterNames) else params.copy()
+
+
+def structure_of(names: Sequence[str]) -> dict[Any, Any] | None:
+    """Return a `start` that gives these names again, if functions get a dict."""
+    if not isinstance(names, ParameterNames):
+        return None
+    return {k: b.start if type(b) is _Block else b for k, b in names.blocks.items()}
+
+
 def extended(names: list[str], more: Mapping[str, float]) -> list[str]:
     """Return the names, followed by those of further single parameters."""
-    if isinstance(names, Layout):
-        return Layout(names.blocks | dict(more))
+    if isinstance(names, ParameterNames):
+        return ParameterNames(names.blocks | dict(more))
     return [*names, *more]
 
 

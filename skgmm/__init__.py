@@ -9,6 +9,7 @@ from skgmm import (
     metrics,
     model_selection,
     moments,
+    parameters,
     plot,
     resampling,
 )
@@ -38,6 +39,7 @@ __all__ = [
     "metrics",
     "model_selection",
     "moments",
+    "parameters",
     "plot",
     "resampling",
 ]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skgmm._callables.parameter_names import as_given
 from skgmm._data.frames import as_frame
 from skgmm._data.matching import by_labels
 from skgmm._utils.linalg import Array
@@ -61,10 +62,10 @@ def call(
 ) -> Any:
     """Return `func(params, *data)`. Every call of a user's function goes through here.
 
-    It cannot change its arguments. Its exceptions keep their traceback, and gain a note
-    of where they arose.
+    It gets a dict if the `names` ask for one, and cannot change its arguments. Its
+    exceptions keep their traceback, and gain a note of where they arose.
     """
-    first = () if params is None else (params.copy(),)
+    first = () if params is None else (as_given(names, params),)
     try:
         # A search visits points where the model overflows, and backs off.
         with np.errstate(all="ignore"):
@@ -242,7 +243,7 @@ def read_jacobian(
         return (
             None
             if jacobian is None
-            else choose("jacobian", jacobian, ["complex-step"], others)
+            else choose("jacobian", jacobian, ["complex-step", "jax"], others)
         )
 
     def derivative(params: Array) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
-from skgmm._optimize.space import ParameterSpace
 from skgmm._optimize.vector_function import VectorFunction
 from skgmm._utils.linalg import Array, root_diagonal, sandwich
 from skgmm.covariance._base import LongRunCovariance
@@ -18,24 +17,11 @@ from skgmm.covariance._base import LongRunCovariance
 STAND_IN = 0.05
 
 
-def calibrated_columns(model: MomentModel) -> list[int]:
-    names = [] if model.calibration is None else model.calibration.names
-    return [model.space.names.index(name) for name in names]
-
-
-def is_tied(space: ParameterSpace, params: Array, columns: list[int]) -> bool:
-    """Tell whether a restriction links any of these parameters to others."""
-    if not columns or space.restriction is None:
-        return False
-    R = space.restriction.jacobian(params)
-    return bool(np.delete(R[R[:, columns].any(axis=1)], columns, axis=1).any())
-
-
 def calibrated_jacobian(
     model: MomentModel, g: VectorFunction, params: Array, wide: bool = False
 ) -> Array:
     """Return the moments' derivative in each calibrated parameter."""
-    columns, errors = calibrated_columns(model), np.zeros(len(params))
+    columns, errors = model.space.calibrated, np.zeros(len(params))
     if model.calibration is not None:
         errors[columns] = root_diagonal(model.calibration.cov)
     if not errors.any():
@@ -51,7 +37,7 @@ def exact_slopes(
     if (given := model.calibration) is None:
         return {}
     found, fresh = {}, g.afresh().assuming(g.nonsmooth)
-    for j in np.array(calibrated_columns(model))[given.cov.diagonal() == 0].tolist():
+    for j in np.array(model.space.calibrated)[given.cov.diagonal() == 0].tolist():
         errors = np.zeros(len(params))
         errors[j] = STAND_IN * (abs(params[j]) or 1.0)
         fresh._calibrated = None

@@ -1,6 +1,7 @@
 """What a fit keeps beside its public attributes."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from skgmm._gmm.variance_options import VarianceOptions
 from skgmm._utils.linalg import Array
@@ -62,9 +63,12 @@ class FittedState:
     first_stages: tuple[tuple[str, int, float, float | None], ...] = ()
     # H S H' for the model's `plain_covariance`, which the precision score needs.
     plain: Array | None = None
-    # The positions of the calibrated parameters, and whether restrictions involve them.
+    # If functions get a dict, a `start` with its structure; and the bounds.
+    structure: dict[Any, Any] | None = None
+    bounds: tuple[Array, Array] | None = None
+    # The positions of the calibrated parameters, and how restrictions pass them on.
     calibrated: tuple[int, ...] = ()
-    tied: bool = False
+    follows: Array | None = None
 
     @property
     def distribution(self) -> ReferenceDistribution:

@@ -34,7 +34,7 @@ class MatchingEstimator(FunctionEstimator):
 
     def _learnt(self) -> LearntSimulation:
         return LearntSimulation(
-            self.param_names_,
+            self._names(),
             self.params_,
             getattr(self, "instruments_", None),
             getattr(self, "conditional_", False),

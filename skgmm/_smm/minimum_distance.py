@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from skgmm._callables.autodiff import differentiated
 from skgmm._callables.calling import check_callable
 from skgmm._smm.exact import themselves
 from skgmm._smm.matching_estimator import MatchingEstimator
@@ -39,7 +40,7 @@ class MinimumDistance(MatchingEstimator):
         Resamples of that bootstrap. None takes 1000, or 20 for each statistic.
     undefined, max_evaluations, checkpoint, entity
         As in :class:`SMMEstimator`.
-    start, bounds, calibrated, jacobian, optimizer, n_starts, verbose
+    start, named_params, bounds, calibrated, jacobian, optimizer, n_starts, verbose
         As in :class:`SMMEstimator`. The moments are data minus model.
     n_jobs : int, default=None
         Processes for the starts, or for several points once one takes 0.1 seconds.
@@ -95,10 +96,10 @@ class MinimumDistance(MatchingEstimator):
 
     def _own_options(self, identity: Identity) -> SimulationOptions:
         check_callable("model_func", self.model_func, "(params)")
-        defaults = option_defaults(SMMEstimator())
+        func, defaults = self.model_func or themselves, option_defaults(SMMEstimator())
         every = {name: getattr(self, name, value) for name, value in defaults.items()}
         every |= {
-            "expected_moment_func": self.model_func or themselves,
+            "expected_moment_func": differentiated(self.jacobian, "model_func", func),
             "shocks": np.zeros((1, 1)),
             "conditional": False,
         }

@@ -86,7 +86,7 @@ class SMMEstimator(MatchingEstimator):
         A file that records each simulation, so that a killed fit resumes
         without repeating them. One from another problem is refused, except that
         clones, as a search makes them, each get a file of their own beside it.
-    start, bounds, calibrated, jacobian, optimizer, n_starts, verbose
+    start, named_params, bounds, calibrated, jacobian, optimizer, n_starts, verbose
         As in :class:`NonlinearGMM`. The moments are data minus simulation. "auto"
         is "derivative-free" if they are nonsmooth or all parameters are bounded.
     n_jobs : int, default=None

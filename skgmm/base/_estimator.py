@@ -420,11 +420,12 @@ class MomentEstimator(FittedMethods):
         """
         check_is_fitted(self)
         changes = {} if params is None else params
-        at = read_params("params", changes, self.param_names_, self.params_)
+        at = read_params("params", changes, self._names(), self.params_)
         if X is None:
             X = self._given(X, y, None, "`moment_contributions`")
         self._require_rows(X, "`moment_contributions`", held_out=True)
-        model = self._problem_for(self._as_fitted(), X, y, None).full
+        reuse = self._as_fitted()._replace(unlimited=params is not None)
+        model = self._problem_for(reuse, X, y, None).full
         with np.errstate(all="ignore"):
             return model.raw_moments(at)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skgmm._callables.parameter_names import ParameterNames
 from skgmm._results import postestimation
 from skgmm._results.hypothesis import Estimates, HypothesisTest
 from skgmm._results.state import FittedState
@@ -56,9 +57,15 @@ class FittedMethods(StoredEstimator):
         check_is_fitted(self)
         return Summary(self, level, digits)
 
+    def _names(self) -> list[str]:
+        """Return the parameters' names, with any structure that functions get."""
+        start = self._state_.structure
+        return self.param_names_ if start is None else ParameterNames(start)
+
     def _parameter_results(self) -> postestimation.Results:
-        parts = self.param_names_, self.params_, self.cov_params_, self.std_errors_
-        return postestimation.Results(*parts, self._state_)
+        parts = self._names(), self.params_, self.cov_params_, self.std_errors_
+        restrictions = getattr(self, "restrictions", None)
+        return postestimation.Results(*parts, self._state_, restrictions)
 
     def _summary_contents(self) -> Contents:
         found = vars(self)
@@ -143,14 +150,17 @@ class FittedMethods(StoredEstimator):
         return postestimation.wald_test(self._parameter_results(), restrictions)
 
     def delta_method(self, func: Any) -> Estimates:
-        """Estimate a smooth function of the parameters, with standard errors.
+        """Estimate a function of the parameters, with standard errors.
+
+        One that jumps, as a share of simulated choices does, is differenced over a
+        standard error.
 
         Parameters
         ----------
         func : str, list of str, dict or callable
             An expression such as ``"-b / (2*c)"``, a list of such, or a dict from
-            labels to such. A function takes the parameter array, which names can
-            index too, and returns a number, an array or a dict.
+            labels to such. A function takes the parameters as the model's functions
+            do, and can index them by name. It returns a number, an array or a dict.
 
         Returns
         -------
@@ -185,16 +195,10 @@ class FittedMethods(StoredEstimator):
         if choose("to", to, ["moments", "calibrated"]) == "moments":
             values = state.influence
             units = root_diagonal(self.moment_covariance_) / np.sqrt(state.n)
-        elif state.tied:
-            raise ValueError(
-                'to="calibrated" cannot follow `restrictions` that link calibrated '
-                "parameters to others. Impose those inside the model's function."
-            )
         elif columns := list(state.calibrated):
             fitted = vars(self)["fitted_moments_"]
             slopes = vars(self)["jacobian_"][fitted][:, columns]
-            values = state.influence[:, fitted] @ slopes
-            values[list(state.calibrated)] = np.eye(len(columns))
+            values = state.influence[:, fitted] @ slopes + state.follows
             units = self.std_errors_[columns]
         else:
             raise ValueError(

@@ -114,6 +114,11 @@ class ObjectiveDisplay(Display):
             values = walk.along(nodes)[1]
             walk.unsettled.clear()  # far from the estimate that is common, and shows
             note_troubles(walk, notes)
+        elif tied := [space.names[j] for j in chosen if j not in space.movable]:
+            raise ValueError(
+                f"profile=False cannot move {tied[0]!r} alone, since it is fixed or "
+                "follows from the other parameters. Choose another, or profile=True."
+            )
         else:
             points = np.tile(fit.params, (len(nodes), 1))
             points[:, chosen] = nodes

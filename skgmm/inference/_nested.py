@@ -14,6 +14,7 @@ from skgmm._optimize.driver import Solution, solve
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.sensitivity_matrix import linearise
 from skgmm._optimize.space import FreeParameters, ParameterSpace
+from skgmm._optimize.walls import admissible_point
 from skgmm._results.fit import fit_problem
 from skgmm._results.hypothesis import HypothesisTest, hypothesis_test
 from skgmm._utils.linalg import Array, sandwich, whiten
@@ -21,6 +22,14 @@ from skgmm._utils.validation import listing, locate
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.exceptions import ConvergenceWarning
 from skgmm.inference._worst_case import bounded_test, misfit
+
+
+def admissible_start(space: ParameterSpace, start: Array) -> Array:
+    """Return `start`, unless imposing the restrictions on it leaves the space."""
+    free = FreeParameters(space, start)
+    if not free.walled or space.contains(free.origin):
+        return start
+    return admissible_point(space, free.origin)
 
 
 class CommonWeight:
@@ -50,6 +59,7 @@ class CommonWeight:
 
     def minimise(self, C: Array, space: ParameterSpace, start: Array) -> Solution:
         options = replace(self.problem.settings.optimizer, n_starts=1)
+        start = admissible_start(space, start)
         solution = solve(Objective(self.g, C), space, start, options)
         if solution.value == np.inf:
             raise ValueError(

@@ -21,6 +21,7 @@ from skgmm._utils.warnings import Diagnostics
 from skgmm._variance.small_sample import ReferenceDistribution, Statistic
 from skgmm.exceptions import ConvergenceWarning
 from skgmm.inference._first_stage import FormCovariance
+from skgmm.inference._nested import admissible_start
 from skgmm.inference._worst_case import bounded_test, misfit
 
 
@@ -227,6 +228,7 @@ def general_pivots(
     null = problem.restricted(restriction).using(
         weighting="cue", weight_covariance=settings.covariance, optimizer=quiet, **PLAIN
     )
+    null = replace(null, start=admissible_start(null.space, null.start))
     origin = FreeParameters(null.space, null.start).origin
     if not (problem.space.contains(origin) and np.isfinite(model.mean(origin)).all()):
         raise FloatingPointError(

@@ -15,6 +15,7 @@ from skgmm._optimize.evaluations import BudgetSpent
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimizer_options import OptimizerOptions
 from skgmm._optimize.space import FreeParameters, ParameterSpace, Restriction
+from skgmm._optimize.walls import admissible_point, closest
 from skgmm._utils.linalg import Array, column_norms, finite, positive, regress
 
 # Gains below these, on the chi-squared scale, are not worth a costly evaluation.
@@ -99,13 +100,20 @@ class Walk:
         """Return the Gauss-Newton step within bounds, and the gain that it promises."""
         if not len(own := free.columns):
             return np.zeros(0), 0.0
-        A = at.slope @ free.tangent(at.params)
+        A = at.slope @ (N := free.tangent(at.params))
         scale = positive(column_norms(A))
         low, high = ((b - at.params)[own] * scale for b in self._bounds)
         move = regress(A / scale, -at.residual)
         if ((move < low) | (move > high)).any():
             box = low, np.maximum(high, np.nextafter(low, np.inf))
             move = optimize.lsq_linear(A / scale, -at.residual, box, "bvls").x
+        if free.walled and not self.space.contains(at.params + N @ (move / scale)):
+            # In these coordinates the best admissible step is the nearest one.
+            inverse = np.linalg.pinv(A / scale) * (size := np.sqrt(at.value) or 1.0)
+            moves = N @ (inverse / scale[:, None])
+            move = inverse @ closest(
+                self.space, at.params[None], moves, -at.residual / size
+            )
         left = at.residual + A @ (move / scale)
         return move / scale, at.value - float(left @ left)
 
@@ -139,7 +147,8 @@ class Walk:
         for share in (1, 0.5, 0) if len(move) else (0,):
             if found := self._visit(self._moved(free, origin, share * move), near):
                 return found
-        return None
+        # Restrictions or a structure's limits may leave room only elsewhere.
+        return self._visit(admissible_point(free.space, origin), near)
 
     def _is_stale(self, at: _Point) -> bool:
         age = self._distance(at.anchor, at.params[self.columns])

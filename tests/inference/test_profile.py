@@ -8,7 +8,8 @@ from scipy import optimize, stats
 from skgmm import GMMRegressor, MinimumDistance, NonlinearGMM
 from skgmm.datasets import make_iv
 from skgmm.exceptions import ConvergenceWarning
-from skgmm.inference import distance_test, profile
+from skgmm.inference import anderson_rubin_test, distance_test, profile
+from skgmm.parameters import Simplex
 from skgmm.plot import ObjectiveDisplay
 
 CRITICAL = stats.chi2.isf(0.05, 1)
@@ -99,6 +100,16 @@ def test_bounds_and_restrictions_hold_along_the_way():
     for value, statistic in zip(found.grid, found["statistic"], strict=True):
         test = distance_test(fit, restrictions={"decay": value})
         assert statistic == pytest.approx(test.statistic, abs=0.05)
+
+
+def test_a_profile_goes_on_along_the_edge_of_a_simplex():
+    model = MinimumDistance(lambda p: p["s"], start={"s": Simplex([0.3, 0.3, 0.4])})
+    fit = model.fit_moments([0.5, 0.45, 0.05], 0.01 * np.eye(3))
+    found = profile(fit, "s[1]", grid=[0.7])
+    assert_allclose(found.params, [[0.3, 0.7, 0]], atol=1e-3)
+    assert found.ends == ("crossing", "crossing")
+    for test in (distance_test, anderson_rubin_test):
+        assert test(fit, None, None, {1: 0.7}).statistic == pytest.approx(10.5, abs=0.1)
 
 
 def test_a_better_minimum_is_reported_and_used():

@@ -92,9 +92,8 @@ class CommonWeight:
         solution = self.minimise(self.C, smaller, start)
         if solution.value < self.larger.value:
             self.larger = self.minimise(self.C, space, solution.params)
-        df = self.rank(self.C, space, start) - self.rank(
-            self.C, smaller, FreeParameters(smaller, start).origin
-        )
+        origin = FreeParameters(smaller, admissible_start(smaller, start)).origin
+        df = self.rank(self.C, space, start) - self.rank(self.C, smaller, origin)
         if df < 1:
             raise ValueError(
                 "These `restrictions` cannot be tested: the estimator imposes them "

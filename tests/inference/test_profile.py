@@ -108,6 +108,7 @@ def test_a_profile_goes_on_along_the_edge_of_a_simplex():
     found = profile(fit, "s[1]", grid=[0.7])
     assert_allclose(found.params, [[0.3, 0.7, 0]], atol=1e-3)
     assert found.ends == ("crossing", "crossing")
+    assert distance_test(fit, None, None, {1: 0.7}).df == 1
     for test in (distance_test, anderson_rubin_test):
         assert test(fit, None, None, {1: 0.7}).statistic == pytest.approx(10.5, abs=0.1)
 

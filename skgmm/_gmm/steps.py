@@ -15,8 +15,9 @@ from skgmm._gmm.protocols import Linear, LinearIV, Simulated, noise_factor
 from skgmm._gmm.singular import holding_exactly, long_run_at
 from skgmm._gmm.weighting import Weight, efficient_weight, initial_weight
 from skgmm._optimize.driver import Solution
-from skgmm._optimize.multistart import Optimum, find_optima
+from skgmm._optimize.multistart import Optimum
 from skgmm._optimize.objective import Objective
+from skgmm._optimize.resuming import Search, resumed
 from skgmm._optimize.space import FreeParameters, ParameterSpace, Restriction
 from skgmm._optimize.vector_function import ROUNDING, VectorFunction
 from skgmm._utils.linalg import Array, column_norms, finite, sandwich, whiten
@@ -178,9 +179,8 @@ class _Loop:
         self, objective: Objective, space: ParameterSpace, start: Array
     ) -> Solution:
         """Minimise from `start`, or from each distinct optimum of the last step."""
-        self.optima = find_optima(
-            objective, space, start, self.options, self.optima, len(self.steps) < 2
-        )
+        search = objective, space, start, self.options, self.optima, len(self.steps) < 2
+        self.optima = resumed(Search(*search, self.model.basis.names))
         best = self.optima[0].solution
         self.g = self.g.assuming(best.nonsmooth, best.interpolation)
         return best

@@ -96,7 +96,8 @@ def with_bandwidth(estimator: Any, bandwidth: Any) -> Any:
 
 def with_shocks_of(estimator: MomentEstimator) -> Reuse:
     """Return what makes a tool's own fit repeat the estimator's, if that is fitted."""
-    return Reuse(getattr(estimator, "_seed_", None))
+    memory = getattr(getattr(estimator, "_held_", None), "memory", None)
+    return Reuse(getattr(estimator, "_seed_", None), memory=memory)
 
 
 def _fresh(estimator: MomentEstimator, reuse: Reuse) -> Any:

@@ -20,11 +20,12 @@ from skgmm._smm.cells import Cells
 from skgmm._smm.conditional import ConditionalModel
 from skgmm._smm.contributions import Contributions
 from skgmm._smm.data_checks import check_data
+from skgmm._smm.recognition import Recognition
 from skgmm._smm.runs import Runs
 from skgmm._smm.sample_labels import relabelled
 from skgmm._smm.sample_moments import Observed, SampleMoments
-from skgmm._smm.shocks import COVARIANCE, FIT, Draws, read_shocks
-from skgmm._smm.simulated_model import Simulation
+from skgmm._smm.shocks import COVARIANCE, FIT, NOISE, Draws, read_shocks
+from skgmm._smm.simulated_model import MANY_DRAWS, Simulation
 from skgmm._smm.simulation_options import LearntSimulation, SimulationOptions
 from skgmm._smm.simulator import Simulator, make_simulator
 from skgmm._smm.statistics import (
@@ -33,7 +34,7 @@ from skgmm._smm.statistics import (
     BootstrappedStatistics,
 )
 from skgmm._smm.unconditional import SummaryStatisticsModel, UnconditionalModel
-from skgmm._utils.checkpoint import Checkpoint, deciding_options
+from skgmm._utils.fingerprint import fingerprint
 from skgmm._utils.linalg import Array
 from skgmm.base._spec import Spec
 from skgmm.moments import OptimalInstruments, Powers, RegressionMoments
@@ -203,24 +204,17 @@ def check_covariance_source(options: SimulationOptions) -> None:
         )
 
 
-def _checkpoint(
-    settings: Spec[SimulationOptions], data: dict[str, Any], sample: Array
-) -> Checkpoint:
-    """Open the file of this problem, whose functions gave `sample`."""
-    # Limits on the search change which simulations are needed, but none of them.
-    identity, limits = settings.own.identity, ("max_iter", "tol", "max_evaluations")
-    options = {
-        k: v for k, v in deciding_options(identity.options).items() if k not in limits
-    }
-    if options.get("columns") is None:
-        options.pop("columns", None)  # the names of older files were made without it
-    return Checkpoint(settings.checkpoint).for_simulations(
-        options | data,
-        sample,
-        settings.seed,
-        identity.defaults,
-        settings.shares_checkpoint,
-    )
+def known_point(
+    settings: Spec[SimulationOptions],
+    given: dict[str, Any],
+    space: ParameterSpace,
+    start: Array,
+    draws: Draws,
+) -> Array:
+    """Return a point for a first look at a model without rows: a stored one, if any."""
+    recognition = Recognition(settings, given, space, draws, False)
+    stored = (recognition.probes(store) for store in recognition.candidates())
+    return next((probes[0] for probes in stored if probes), start)
 
 
 def fitted_moment_func(func: Any, simulator: Simulator, weights: Array | None) -> Any:
@@ -248,42 +242,38 @@ def checked_simulation(
     settings: Spec[SimulationOptions],
     learnt: LearntSimulation | None,
 ) -> Simulation:
-    """Check the simulator on its first draw, and against the checkpoint.
+    """Check the simulator on its first draw, and against what is stored.
 
     The data have `n` rows.
     """
-    func = Contributions(moments, observed, start, draws, n)
-    options = moments.simulator.options
-    if learnt is None:
-        func.check_repeatable(start, draws)
-    checkpoint, checked, budget = None, [start], settings.optimizer.budget
+    options, budget = moments.simulator.options, settings.optimizer.budget
     if budget is not None and budget < (fewest := 2 * len(start) + 4):
         raise ValueError(
             f"`max_evaluations` is {budget}, too few for {len(start)} parameters. "
             f"Allow at least {fewest}; a fit needs about 10 per parameter."
         )
-    if settings.checkpoint is not None:
-        # A start such as zero can hide a change, so try a second point too.
-        nearby = np.clip(start * 1.01 + 1e-3, space.lower, space.upper)
-        tried = observed.values, func.first, next(func(nearby, draws[:1]))
-        sample = np.hstack([values.mean(axis=0) for values in tried])
-        checkpoint = _checkpoint(settings, given, sample)
-        checked.append(nearby)
+    by_row = moments.simulator.conditional and observed.has_rows
+    make = partial(Contributions, moments, observed, draws=draws, n=n)
+    if learnt is None and settings.stores:
+        func, store = Recognition(settings, given, space, draws, by_row).open(
+            make, start
+        )
+    else:
+        func, store = make(start), None
+        if learnt is None:
+            func.check_repeatable(start, draws)
     if options.length is not None and func.n_rows not in (None, options.length):
         raise ValueError(
             f"`simulation_length` is {options.length}, but `simulator` returned "
             f"{func.n_rows} rows after `burn_in`. Return one row per shock, or leave "
             "it unset."
         )
-    by_row = moments.simulator.conditional and observed.has_rows
     length = len(func.first) if func.has_rows else func.n_rows or options.length or n
     identified = learnt is not None and learnt.identified
-    return Simulation(
-        Runs(func, draws, by_row, settings.n_jobs, checkpoint, budget, checked),
-        options,
-        length,
-        identified,
-    )
+    runs = Runs(func, draws, by_row, settings.n_jobs, store, budget)
+    if not identified:
+        runs.later = runs.further(NOISE, max(MANY_DRAWS, len(draws)), plain=True)
+    return Simulation(runs, options, length, identified)
 
 
 def _instruments(
@@ -300,6 +290,11 @@ def _instruments(
         else instruments,
         names[1]: [],
     }
+
+
+def _once_by_clusters(runs: Runs, rows: Rows, what: str, *rest: Any) -> Array:
+    """Store resamples under their clusters, which another fit may choose otherwise."""
+    return runs.once(f"{what} by {fingerprint(*rows.clusters).hex()[:16]}", *rest)
 
 
 def _bootstrapped(
@@ -321,6 +316,6 @@ def _bootstrapped(
         settings.covariance,
         options.n_covariance_draws or default,
         settings.seed,
-        runs.once,
+        partial(_once_by_clusters, runs, rows) if rows.clusters else runs.once,
         options.simulated_covariance,
     )

@@ -14,6 +14,7 @@ from skgmm._optimize.space import ParameterSpace
 from skgmm._optimize.vector_function import Cached
 from skgmm._smm.shocks import COVARIANCE, Draws
 from skgmm._smm.simulated_model import SimulatedModel, Simulation
+from skgmm._smm.store import key_of
 from skgmm._utils.linalg import Array, positive
 from skgmm._utils.memory import require_memory
 from skgmm.covariance._base import LongRunCovariance
@@ -36,6 +37,7 @@ class ConditionalModel(SimulatedModel, ResidualModel):
     ) -> None:
         self.index = slice(None) if index is None else index
         self.simulation, self.data = simulation, data[self.index]
+        self._logged: dict[bytes, Array] = {}
         func, count = Cached(self._differences), data.shape[1]
         ResidualModel.__init__(
             self, func, count, instruments, space, start, derivative, notes
@@ -45,7 +47,20 @@ class ConditionalModel(SimulatedModel, ResidualModel):
         return self.runs.by_row(params, draws)[self.index]
 
     def _differences(self, params: Array) -> Array:
-        return self.data - self._simulated(params)
+        simulated = self._simulated(params)
+        self._log(params.tobytes(), simulated)
+        return self.data - simulated
+
+    def _log(self, key: bytes, simulated: Array) -> None:
+        with np.errstate(all="ignore"):
+            self._logged[key] = self.basis.to_raw @ self.instruments.mean(simulated)
+
+    def simulated_at(self, key: bytes) -> Array | None:
+        # A first fit, for optimal instruments, had other moments of the same rows.
+        if key not in self._logged and (store := self.runs.store) is not None:
+            if (rows := store.get(key_of(store.what, np.frombuffer(key)))) is not None:
+                self._log(key, rows[self.index])
+        return self._logged.get(key)
 
     def data_means(self) -> Array:
         return self.basis.to_raw @ self.instruments.mean(self.data)

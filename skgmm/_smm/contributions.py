@@ -50,7 +50,7 @@ class Contributions:
         self, moments: SampleMoments, data: Observed, start: Array, draws: Draws, n: int
     ) -> None:
         self.moments, self.simulator = moments, moments.simulator
-        self.has_rows, self.names = data.has_rows, data.names
+        self.has_rows, self.names, self.start = data.has_rows, data.names, start
         simulator, option = self.simulator, self.simulator.option
         where = f"at the start, {describe_point(simulator.param_names, start)}"
         begun = time.perf_counter()

@@ -12,6 +12,7 @@ from skgmm._smm.assembly import (
     check_covariance_source,
     checked_simulation,
     fitted_moment_func,
+    known_point,
 )
 from skgmm._smm.sample_moments import Observed, SampleMoments
 from skgmm._smm.shocks import FIT, Draws, read_shocks
@@ -60,8 +61,9 @@ def published_model(
         options, length + options.burn_in, settings.seed, FIT, None
     ).materialise()
     func = fitted_moment_func(options.moment_func, simulator, None)
+    first = known_point(settings, given, space, start, draws)
     moments, observed, order = _published_moments(
-        SampleMoments(func, simulator), data, names, start, draws
+        SampleMoments(func, simulator), data, names, first, draws
     )
     simulation = checked_simulation(
         moments, observed, space, start, draws, n, given, settings, None

@@ -1,23 +1,34 @@
 """Runs a simulator over many draws: in parallel when that pays, and only once."""
 
+import copy
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from itertools import chain, pairwise
-from typing import Any
 
 import numpy as np
 
 from skgmm._optimize.evaluations import BudgetSpent
 from skgmm._smm.contributions import Contributions
+from skgmm._smm.kept import Kept
 from skgmm._smm.shocks import Draws
 from skgmm._smm.solutions import Undefined
+from skgmm._smm.store import Store, key_of
 from skgmm._utils.checkpoint import Checkpoint
 from skgmm._utils.linalg import Array
-from skgmm._utils.parallel import backend_is_default, n_workers, parallel_map
+from skgmm._utils.parallel import (
+    backend_is_default,
+    n_workers,
+    parallel_map,
+    shares_memory,
+)
 
 # Handing work to local processes costs 10 ms or so, and starting them seconds.
 WORTH_DISPATCHING = 0.1
+# The most bytes of draws that are simulated before they are asked for.
+EARLY_BYTES = 2**27
 
 
 def _run(
@@ -49,21 +60,41 @@ def _gather(each: Iterable[Array], by_row: bool) -> Array:
     return total / count
 
 
+def simulated(func: Contributions, params: Array, draws: Draws, by_row: bool) -> Array:
+    """Return each draw's means, or each row's mean over the draws."""
+    return _gather(_stream(func, params, draws, not by_row), by_row)
+
+
+def own_key(draws: Draws, by_row: bool) -> str:
+    return f"{'rows' if by_row else 'means'} of {draws.key}"
+
+
+def _ahead(
+    func: Contributions, params: Array, draws: Draws | None, by_row: bool
+) -> Array | None:
+    """Simulate further draws one by one, if the solution will not be kept for them."""
+    solutions = func.simulator.solutions
+    if draws is None or solutions is None or not solutions.heavy:
+        return None
+    return np.array(_run(func, params, draws, not by_row))
+
+
 def _at_point(
-    func: Contributions, params: Array, draws: Draws, by_row: bool
-) -> tuple[Array, Any]:
-    """Solve and simulate at one of several points, none of which warms another."""
-    solutions, solution = func.simulator.solutions, None
-    if solutions is not None:
-        solutions.keep(params, solution := solutions.find(params))
-    return _gather(_stream(func, params, draws, not by_row), by_row), solution
+    func: Contributions, params: Array, draws: Draws, later: Draws | None, by_row: bool
+) -> tuple[Array, Array | None, Kept | None]:
+    """Solve and simulate at one of several points."""
+    result = simulated(func, params, draws, by_row)
+    ahead, solutions = _ahead(func, params, later, by_row), func.simulator.solutions
+    kept = None if solutions is None else solutions.hand_over(params)
+    return result, ahead, kept if kept and not kept.live else None
 
 
 class Runs:
     """Simulated moments at any parameters, by default from the fit's own `draws`.
 
-    `tried` holds every point that was asked for. Those that no checkpoint held are
-    `solved`, and count against the `budget`.
+    `tried` holds every point that was asked for, in order, with its draws' means if
+    there are any. Those that the `store` did not hold are `solved`, and count against
+    the `budget`. The draws `later` are likely to be asked for at earlier points.
     """
 
     def __init__(
@@ -72,20 +103,37 @@ class Runs:
         draws: Draws,
         by_row: bool,
         n_jobs: int | None,
-        checkpoint: Checkpoint | None,
+        store: Store | None,
         budget: int | None,
-        checked: list[Array],
     ) -> None:
         self.func, self.draws, self.rowwise = func, draws, by_row
-        self.n_jobs, self.checkpoint, self.budget = n_jobs, checkpoint, budget
-        self.tried = {point.tobytes() for point in checked}
+        self.n_jobs, self.store, self.budget = n_jobs, store, budget
+        # The check of a store's values is made at points that it holds.
+        checked = [] if store and store.horizon else [func.start.tobytes()]
+        self.tried: dict[bytes, Array | None] = dict.fromkeys(checked)
         self.solved = set(self.tried)
+        self.later: Draws | None = None
         self._ready: dict[str, Array] = {}
+        self._early: dict[bytes, Array] = {}
         self._seconds_per_draw, self._seconds_per_point = 0.0, func.seconds
+
+    @property
+    def archive(self) -> Store | None:
+        """The store, if searches are to start from what it holds."""
+        lasting = self.store is not None and isinstance(self.store.file, Checkpoint)
+        return self.store if lasting else None
+
+    def ranked_by(self, criterion: Callable[[bytes], float]) -> None:
+        if (solutions := self.func.simulator.solutions) is not None:
+            solutions.rank = criterion
 
     def _is_worth_dispatching(self, seconds: float) -> bool:
         cheap = seconds < WORTH_DISPATCHING and backend_is_default()
         return n_workers(self.n_jobs) > 1 and not cheap
+
+    def _can_travel(self) -> bool:
+        solutions = self.func.simulator.solutions
+        return solutions is None or solutions.portable or shares_memory()
 
     def _each(self, params: Array, draws: Draws, average: bool) -> Iterator[Array]:
         started = time.perf_counter()
@@ -93,9 +141,8 @@ class Runs:
             with suppress(Undefined):
                 self.func.simulator.solutions(params)
         begun, workers = time.perf_counter(), min(n_workers(self.n_jobs), len(draws))
-        if workers > 1 and self._is_worth_dispatching(
-            self._seconds_per_draw * len(draws)
-        ):
+        seconds = self._seconds_per_draw * len(draws)
+        if workers > 1 and self._is_worth_dispatching(seconds) and self._can_travel():
             edges = np.linspace(0, len(draws), workers + 1).astype(int)
             tasks = [
                 (self.func, params, draws[a:b], average) for a, b in pairwise(edges)
@@ -110,73 +157,102 @@ class Runs:
             )
 
     def _stored(self, key: str) -> Array | None:
-        if key in self._ready or self.checkpoint is None:
+        if key in self._ready or self.store is None:
             return self._ready.pop(key, None)
-        return self.checkpoint.get(key)
+        return self.store.get(key)
 
     def _pay(self, params: Array) -> None:
-        key = params.tobytes()
-        if key not in self.tried | self.solved and len(self.solved) >= (
-            self.budget or np.inf
-        ):
+        if (key := params.tobytes()) in self.tried or key in self.solved:
+            return
+        if len(self.solved) >= (self.budget or np.inf):
             raise BudgetSpent
-        if key not in self.tried:
-            self.solved.add(key)
+        self.solved.add(key)
 
     def once(self, what: str, params: Array, compute: Callable[[], Array]) -> Array:
-        """Return a result from the checkpoint, or else compute and record it."""
-        key = f"{what} at {params.tobytes().hex()}"
-        if (result := self._stored(key)) is None:
+        """Return a result from the store, or else compute and record it."""
+        if (result := self._stored(key := key_of(what, params))) is None:
             if len(params):
                 self._pay(params)
             result = compute()
-            if self.checkpoint is not None:
-                self.checkpoint.put({key: result})
+            if self.store is not None:
+                self.store.add(key, result)
         self.count([params] if len(params) else [])
         return result
 
     def count(self, points: Iterable[Array]) -> None:
-        self.tried.update(point.tobytes() for point in points)
+        for point in points:
+            self.tried.setdefault(point.tobytes())
+
+    def _forked(self) -> Contributions:
+        func, simulator = copy.copy(self.func), self.func.simulator
+        solutions = simulator.solutions and simulator.solutions.fork()
+        func.simulator = replace(simulator, solutions=solutions)
+        return func
+
+    def _in_parallel(self) -> bool:
+        """Tell whether several points can and should be solved at once."""
+        solutions = self.func.simulator.solutions
+        if not self._is_worth_dispatching(self._seconds_per_point):
+            return False
+        if solutions is not None and shares_memory():
+            return solutions.overwrites is False
+        return solutions is None or not solutions.warm or solutions.portable
 
     def prepare(self, points: list[Array]) -> None:
         """Simulate at several points, side by side if that pays."""
-        what = f"{'rows' if self.rowwise else 'means'} of {self.draws.key}"
-        waiting: dict[str, Array] = {}
-        for point in points:
-            key = f"{what} at {point.tobytes().hex()}"
-            stored = (
-                self.checkpoint is not None and self.checkpoint.get(key) is not None
-            )
-            room = self.budget is None or len(self.solved) + len(waiting) < self.budget
-            if room and not stored and point.tobytes() not in self.tried:
-                waiting[key] = point
         solutions = self.func.simulator.solutions
-        parallel = self._is_worth_dispatching(self._seconds_per_point)
-        if len(waiting) < 2 or not (
-            parallel or (solutions is not None and solutions.warm)
-        ):
+        if not (self._in_parallel() or (solutions is not None and solutions.warm)):
+            return
+        what, waiting = own_key(self.draws, self.rowwise), dict[str, Array]()
+        for point in points:
+            key = key_of(what, point)
+            if point.tobytes() in self.tried or key in self._ready:
+                continue
+            room = self.budget is None or len(self.solved) + len(waiting) < self.budget
+            if room and (self.store is None or self.store.get(key) is None):
+                waiting[key] = point
+        if len(waiting) < 2:
             return
         tasks = [
-            (self.func, point, self.draws, self.rowwise) for point in waiting.values()
+            (self._forked(), point, self.draws, self.later, self.rowwise)
+            for point in waiting.values()
         ]
-        results = parallel_map(_at_point, tasks, self.n_jobs if parallel else 1)
-        for (key, point), (result, solution) in zip(
-            waiting.items(), results, strict=True
+        n_jobs = self.n_jobs if self._in_parallel() else 1
+        for (key, point), (result, ahead, kept) in zip(
+            waiting.items(), parallel_map(_at_point, tasks, n_jobs), strict=True
         ):
             self._ready[key] = result
             self._pay(point)
-            if solutions is not None:
-                solutions.keep(point, solution)
-            if self.checkpoint is not None:
-                self.checkpoint.put({key: result})
+            self._keep_early(point, ahead)
+            if solutions is not None and kept is not None:
+                solutions.keep(point.tobytes(), kept)
+            if self.store is not None:
+                self.store.add(key, result)
+
+    def _keep_early(self, params: Array, results: Array | None) -> None:
+        if results is not None:
+            self._early[params.tobytes()] = results
+            if len(self._early) * results.nbytes > EARLY_BYTES:
+                del self._early[next(iter(self._early))]
+
+    def _compute(self, params: Array, draws: Draws, by_row: bool) -> Array:
+        later, early = self.later, self._early.get(params.tobytes())
+        if later is not None and early is not None and by_row == self.rowwise:
+            part = slice(draws.indices.start, draws.indices.stop)
+            if later[part].key == draws.key:
+                return _gather(early[part], by_row)
+        result = _gather(self._each(params, draws, not by_row), by_row)
+        if draws is self.draws:
+            self._keep_early(params, _ahead(self.func, params, later, self.rowwise))
+        return result
 
     def _result(self, params: Array, draws: Draws | None, by_row: bool) -> Array:
         chosen = self.draws if draws is None else draws
-        return self.once(
-            f"{'rows' if by_row else 'means'} of {chosen.key}",
-            params,
-            lambda: _gather(self._each(params, chosen, not by_row), by_row),
-        )
+        compute = partial(self._compute, params, chosen, by_row)
+        result = self.once(own_key(chosen, by_row), params, compute)
+        if chosen is self.draws and not by_row:
+            self.tried[params.tobytes()] = result
+        return result
 
     def by_draw(self, params: Array, draws: Draws | None = None) -> Array:
         """Return each draw's mean contributions."""

@@ -1,6 +1,7 @@
 """Random shocks for simulators: plain, antithetic or Sobol, and always repeatable."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from skgmm._callables.calling import as_numbers, read_only
 from skgmm._data.dataset import Dataset
 from skgmm._optimize.multistart import sobol_points
 from skgmm._smm.simulation_options import LearntSimulation, SimulationOptions
+from skgmm._utils.checkpoint import is_key_array
 from skgmm._utils.linalg import Array
 from skgmm._utils.memory import require_memory
 from skgmm._utils.validation import choose
@@ -176,9 +178,8 @@ class Draws:
 
     def stacked(self) -> Array:
         """Return the draws along the first axis of one array."""
-        return read_only(
-            self.held if isinstance(self.held, np.ndarray) else np.stack(list(self))
-        )
+        whole = isinstance(self.held, np.ndarray) or is_key_array(self.held)
+        return read_only(self.held if whole else _stack(list(self)))
 
     def materialise(self) -> "Draws":
         """Make the draws once, for a fit that reads them many times."""
@@ -229,6 +230,27 @@ def _canonical_order(data: Dataset) -> Array:
     return np.argsort(np.lexsort([key, *y.matrix(range(y.width), checked=False).T]))
 
 
+def _stack(entries: list[Any]) -> Any:
+    if is_key_array(entries[0]):
+        return entries[0].__array_namespace__().stack(entries)
+    return np.stack(entries)
+
+
+def _as_given(shocks: Any) -> Any:
+    """Return shocks as one array, of their own type of number."""
+    if isinstance(shocks, np.ndarray) or is_key_array(shocks):
+        return shocks
+    listed = isinstance(shocks, list | tuple | range) and len(shocks)
+    if listed and is_key_array(shocks[0]):
+        return _stack(list(shocks))
+    if listed and all(type(seed) is int for seed in shocks):
+        return np.array(shocks, dtype=object)  # they may have any number of digits
+    with suppress(TypeError, ValueError):
+        if (array := np.array(shocks)).dtype.kind in "iuf":
+            return array
+    return as_numbers(shocks, "shocks")
+
+
 def _given(
     options: SimulationOptions,
     n_rows: int,
@@ -237,22 +259,29 @@ def _given(
 ) -> Draws:
     """Check an array of shocks."""
     shocks = options.shocks
-    array = shocks if isinstance(shocks, np.ndarray) else as_numbers(shocks, "shocks")
-    if array.ndim < 2 or not len(array) or not np.isfinite(array).all():
+    array = _as_given(shocks)
+    seeds = is_key_array(array) or array.dtype.kind in "iuO"
+    if (
+        array.ndim < 2 - seeds
+        or not len(array)
+        or not (seeds or np.isfinite(array).all())
+    ):
         raise ValueError(
             "An array of `shocks` must be finite, with one entry per simulation along "
-            f"its first axis, such as (n_simulations, n_rows); got shape {array.shape}."
+            "its first axis, such as (n_simulations, n_rows), or hold one integer seed "
+            f"for each; got shape {array.shape}."
         )
     if options.n_simulations not in (None, len(array)) or options.reduction:
         raise ValueError(
             f"An array of `shocks` fixes the draws: {len(array)} along its first "
             "axis. Leave `n_simulations` and `variance_reduction` unset."
         )
-    per_row = learnt is not None and array.shape[1] == learnt.n_samples
+    per_row = learnt is not None and array.shape[1:2] == (learnt.n_samples,)
     if learnt and per_row and learnt.conditional and n_rows != array.shape[1]:
         # New rows borrow the shocks of the rows that were fitted.
         array = array[:, np.arange(n_rows) % array.shape[1]]
-    return Draws(None, stream, range(len(array)), array)
+    listed = not is_key_array(array) and array.dtype.kind == "O"
+    return Draws(None, stream, range(len(array)), list(array) if listed else array)
 
 
 def read_shocks(

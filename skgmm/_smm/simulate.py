@@ -1,15 +1,20 @@
 """Simulating from a fitted model: one sample, or the mean of y."""
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from skgmm._data.dataset import Dataset
+from skgmm._smm.kept import Kept, Lost
+from skgmm._smm.runs import Runs
 from skgmm._smm.shocks import PREDICT, Draws, read_shocks
 from skgmm._smm.simulation_options import LearntSimulation, SimulationOptions
 from skgmm._smm.simulator import Simulator, make_simulator
+from skgmm._smm.solutions import Solutions, Undefined
+from skgmm._smm.store import Memory
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import choose
 
@@ -17,11 +22,52 @@ from skgmm._utils.validation import choose
 FEWEST_DRAWS = 200
 
 
+@dataclass(eq=False)
+class Held:
+    """What a fitted estimator holds for the session, and leaves out of its pickles.
+
+    `memory` has the fit's simulations, and `solution` is what `solver` gave at the end.
+    """
+
+    memory: Memory | None = None
+    solver: Any = None
+    solution: Kept | None = None
+
+    @classmethod
+    def after(cls, runs: Runs, params: Array) -> "Held":
+        """Close a fit's work."""
+        store, solutions, held = runs.store, runs.func.simulator.solutions, cls()
+        if store is not None:
+            store.describe("estimate", params)
+            held.memory = store.file if isinstance(store.file, Memory) else None
+        if solutions is not None:
+            held.solver, held.solution = solutions.func, solutions.hand_over(params)
+        return held
+
+
+def solution_of(options: SimulationOptions, learnt: LearntSimulation) -> Any:
+    """Return the solution at the estimate. It is solved for again if it is not held."""
+    held: Held = learnt.held
+    if options.solve is None:
+        return None
+    with suppress(Lost):
+        if held.solution is not None and held.solver == options.solve:
+            return held.solution.open()
+    solutions = Solutions(options.solve, learnt.names, options.undefined)
+    solution = solutions(learnt.params)
+    held.solver, held.solution = options.solve, solutions.hand_over(learnt.params)
+    with suppress(Lost):
+        return held.solution.open() if held.solution else solution
+    return solution
+
+
 def _is_rowwise(simulator: Simulator, params: Array, draws: Draws) -> bool:
     """Tell whether each row's outcome depends on its own shocks alone."""
     first = next(iter(draws))
     if not isinstance(first, np.ndarray) or first.shape[:1] != (len(simulator.X),):
         return False
+    if first.dtype == np.uint32 and first.shape == (2,):
+        return False  # a JAX key, whatever the number of rows
     mixed = first.copy()
     mixed[::2] = next(iter(draws[-1:]))[::-1][::2]
     pair = Draws(None, PREDICT, range(2), np.stack([first, mixed]))
@@ -57,9 +103,12 @@ def _fitted(
     data: Dataset | None,
     length: int,
     seed: int,
+    params: Array,
 ) -> tuple[Simulator, Draws]:
     simulator = make_simulator(options, data, learnt.conditional, False)
     simulator = simulator.named(learnt.names)
+    if simulator.solutions is not None and np.array_equal(params, learnt.params):
+        simulator.solutions.current = params.tobytes(), solution_of(options, learnt)
     draws = read_shocks(options, length + options.burn_in, seed, PREDICT, learnt)
     return simulator, draws.plain()
 
@@ -70,11 +119,15 @@ def simulated_sample(
     data: Dataset | None,
     length: int,
     seed: int,
+    params: Array,
 ) -> Any:
     """Draw one sample with fresh shocks, or with one entry of an array of them."""
-    simulator, draws = _fitted(options, learnt, data, length, seed)
+    simulator, draws = _fitted(options, learnt, data, length, seed, params)
     first = seed % len(draws) if draws.shocks is None else 0
-    return next(simulator.samples(learnt.params, draws[first : first + 1]))
+    try:
+        return next(simulator.samples(params, draws[first : first + 1]))
+    except Undefined as error:
+        raise ValueError(f"{error} Choose `params` where it is defined.") from None
 
 
 def simulated_mean(
@@ -82,7 +135,7 @@ def simulated_mean(
 ) -> Array:
     """Return the mean of y, with the same shocks for every row where that is right."""
     length, params = data.X.length, learnt.params
-    simulator, draws = _fitted(options, learnt, data, length, seed)
+    simulator, draws = _fitted(options, learnt, data, length, seed, params)
     if draws.shocks is not None:
         draws = replace(draws, indices=range(max(len(draws), FEWEST_DRAWS)))
     if _is_rowwise(simulator, params, draws):

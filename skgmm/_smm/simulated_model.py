@@ -13,12 +13,14 @@ from skgmm._diagnostics.checked_fit import Fit
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
 from skgmm._optimize.evaluations import BudgetSpent, EvaluationBudget
+from skgmm._optimize.resuming import admissible
 from skgmm._optimize.vector_function import ROUNDING, VectorFunction
 from skgmm._smm.contributions import SOLVER_NOISE
 from skgmm._smm.runs import Runs
 from skgmm._smm.shocks import NOISE, REPLICAS, Draws
 from skgmm._smm.simulation_options import SimulationOptions
 from skgmm._smm.solutions import Undefined
+from skgmm._smm.statistics import available_mean
 from skgmm._utils.linalg import Array, finite, positive, whiten
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
@@ -69,6 +71,25 @@ class SimulatedModel(MomentModel):
     def _covariance_draws(self) -> int:
         default = max(COVARIANCE_DRAWS, DRAWS_PER_MOMENT * self.basis.n_all)
         return self.options.n_covariance_draws or default
+
+    @property
+    def _anchor(self) -> Array:
+        """The start, or that of the fit that began the store, which needs no solving."""
+        store = self.runs.store
+        first = None if store is None else store.about("start")
+        if store is not None and first is None:
+            first = store.points()[0]
+        usable = first is not None and admissible(self.space, first)
+        return first if first is not None and usable else self.start
+
+    def simulated_at(self, key: bytes) -> Array | None:
+        """Return the raw simulated moments at a point's bytes, if they are known."""
+        means = self.runs.tried[key]
+        return None if means is None else available_mean(means)
+
+    def conventions(self) -> dict[str, str]:
+        remark = self.runs.store and self.runs.store.remark
+        return {"Checkpoint": remark} if remark else {}
 
     def data_means(self) -> Array:
         """Return the raw data moments."""

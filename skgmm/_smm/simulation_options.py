@@ -62,13 +62,14 @@ class SimulationOptions:
 
 @dataclass(frozen=True)
 class LearntSimulation(Learnt):
-    """`statistics` says how moments without rows were read."""
+    """`statistics` says how moments without rows were read, and `held` is a `Held`."""
 
     conditional: bool
     moment_func: Any
     statistics: dict[str, Any] | None
     n_samples: int
     identified: bool
+    held: Any = None
 
 
 def _count(option: str, value: Any, minimum: int) -> int | None:

@@ -9,12 +9,16 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skgmm._callables.arguments import with_checked_dummies
+from skgmm._callables.parameters import read_params
 from skgmm._data.dataset import Dataset, NoRowsLeft, in_given_order
 from skgmm._data.frames import count_rows
 from skgmm._nonlinear.function_estimator import FunctionEstimator
+from skgmm._results.fit import Fit
+from skgmm._results.points_tried import evaluations_table
 from skgmm._smm.assembly import simulated_model
 from skgmm._smm.published import published_model
-from skgmm._smm.simulate import simulated_mean, simulated_sample
+from skgmm._smm.simulate import Held, simulated_mean, simulated_sample, solution_of
+from skgmm._smm.simulated_model import SimulatedModel
 from skgmm._smm.simulation_options import (
     Identity,
     LearntSimulation,
@@ -72,8 +76,9 @@ class SMMEstimator(FunctionEstimator):
         Multiply conditional contributions, as in :class:`NonlinearGMM`.
     shocks : str, callable or array-like, default="normal"
         "normal" or "uniform", one per row; ``shocks(rng, n_rows)``; an array
-        with one entry per simulation along its first axis; or "rng", for a
-        generator that is reseeded alike at every call.
+        with one entry per simulation along its first axis, which may be an integer
+        seed or a JAX key; or "rng", for a generator that is reseeded alike at every
+        call.
     n_simulations : int, default=None
         Simulated samples. None takes 20, or the length of an array of shocks.
     simulation_length : int, default=None
@@ -95,9 +100,10 @@ class SMMEstimator(FunctionEstimator):
         Bootstrap resamples (1000 by default) or further draws (200 by default), where
         S needs either.
     checkpoint : path, default=None
-        A file that records each simulation, so that a killed fit resumes
-        without repeating them. One from another problem is refused, except that
-        clones, as a search makes them, each get a file of their own beside it.
+        A file that stores each simulation. It serves a killed fit, fits with other
+        bounds, starts, weights, `moments` or inference, and the tools. Other data,
+        functions or shocks are refused, except that clones and tools then get a file
+        of their own beside it.
     start, bounds, calibrated, jacobian, optimizer, n_starts, verbose
         As in :class:`NonlinearGMM`. The moments are data minus simulation. "auto"
         is "derivative-free" if they are nonsmooth or all parameters are bounded.
@@ -133,6 +139,12 @@ class SMMEstimator(FunctionEstimator):
         The fitted moment builder, if there is one.
     n_evaluations_ : int
         The distinct parameter values that were tried, standard errors included.
+    evaluations_ : Table
+        A row for each of those, in order: the parameters, the simulated moments, and
+        the "criterion" g'Wg under the last weight, on the scale of ``objective_``.
+    solution_ : object
+        What `solve_func` returns at the estimate, or None without it. It is not
+        pickled, but solved for again when it is needed.
     conditional_ : bool
         Whether the model is conditional.
     optima_ : dict of ndarray
@@ -206,7 +218,33 @@ class SMMEstimator(FunctionEstimator):
             getattr(self, "_statistics_", None),
             self.n_samples_,
             bool(np.isfinite(self.std_errors_).all()),
+            self._held_,
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A solution may be huge, and only public classes and arrays are stored.
+        return {k: v for k, v in super().__getstate__().items() if k != "_held_"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "params_" in state:
+            self._held_ = Held()
+
+    @property
+    def solution_(self) -> Any:
+        """What `solve_func` returns at the estimate; None without that function."""
+        check_is_fitted(self)
+        return solution_of(self.make_spec().own, self._learnt())
+
+    def make_attributes(self, fit: Fit) -> dict[str, Any]:
+        attributes, model = super().make_attributes(fit), fit.problem.full
+        if not isinstance(model, SimulatedModel):
+            return attributes | {"_held_": Held()}
+        tried = {key: model.simulated_at(key) for key in model.runs.tried}
+        return attributes | {
+            "evaluations_": evaluations_table(fit, tried, model.data_means()),
+            "_held_": Held.after(model.runs, fit.params),
+        }
 
     def make_spec(self, **options: Any) -> Spec[SimulationOptions]:
         own = self._options("max_evaluations checkpoint")
@@ -293,7 +331,12 @@ class SMMEstimator(FunctionEstimator):
         return in_given_order(mean, data)
 
     def simulate(
-        self, X: Any = None, *, n_samples: int | None = None, random_state: Any = None
+        self,
+        X: Any = None,
+        *,
+        n_samples: int | None = None,
+        random_state: Any = None,
+        params: Any = None,
     ) -> Any:
         """Draw one sample from the fitted model.
 
@@ -305,6 +348,9 @@ class SMMEstimator(FunctionEstimator):
             Rows of an unconditional sample. None takes those of X or of the fit.
         random_state : int, Generator or RandomState, default=None
             Seeds fresh shocks, or picks one entry from an array of shocks.
+        params : array-like or dict, default=None
+            Where to simulate. None takes the estimate, and a dict changes only the
+            parameters that it names.
 
         Returns
         -------
@@ -321,8 +367,11 @@ class SMMEstimator(FunctionEstimator):
         data = None if X is None else self._new_rows(X)
         length = self.n_samples_ if data is None else data.X.length
         length = length if n_samples is None else check_count("n_samples", n_samples)
+        learnt = self._learnt()
+        changes = {} if params is None else params
+        at = read_params("params", changes, learnt.names, learnt.params)
         sample = simulated_sample(
-            self.make_spec().own, self._learnt(), data, length, seed_from(random_state)
+            self.make_spec().own, learnt, data, length, seed_from(random_state), at
         )
         if data is None or not self.conditional_:
             return sample

@@ -2,16 +2,21 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from skgmm._callables.calling import call, names_argument
+from skgmm._smm.kept import Kept, Lost
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import describe_point
 
-# A search returns to recent points for standard errors. So many solutions are kept.
-KEPT = 100
+# A search returns to recent points for standard errors. Copies of small solutions are
+# kept for that, in so many bytes and up to this number more than four Jacobians need.
+KEPT_BYTES, KEPT = 2**25, 100
+# Of any others, only the best and so many of the latest stay.
+LATEST = 2
 
 
 class Undefined(ValueError):
@@ -59,8 +64,9 @@ def call_model(
 class Solutions:
     """`solve_func`, remembered. If it names `previous`, it gets the last solution.
 
-    Points that are solved side by side all get the same one, so that no result depends
-    on the number of processes.
+    Only the `current` one is in use. It is sealed before the solver runs again, which
+    may overwrite it. `heavy` says that solutions are too large or impossible to copy,
+    and `rank` then gives the criterion at a point's bytes.
     """
 
     def __init__(
@@ -70,23 +76,58 @@ class Solutions:
         undefined: tuple[type[Exception], ...],
     ) -> None:
         self.func, self.names, self.undefined = func, names, undefined
-        self.warm, self.previous = names_argument(func, "previous"), None
-        self.kept: dict[bytes, Any] = {}
+        self.warm = names_argument(func, "previous")
+        self.previous: Kept | None = None
+        self.current: tuple[bytes, Any] | None = None
+        self.kept: dict[bytes, Kept] = {}
+        self.limit = KEPT_BYTES // (4 * len(names) + 20)
+        self.rank: Callable[[bytes], float] | None = None
+        self.heavy = self.portable = False
+        # Whether the solver overwrites its results; None until it has run twice.
+        self.overwrites: bool | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"kept": dict(list(self.kept.items())[-1:])}
+        return vars(self) | {"kept": {}, "rank": None}
 
-    def keep(self, params: Array, solution: Any) -> None:
-        self.kept.pop(params.tobytes(), None)
-        self.kept[params.tobytes()] = solution
-        if len(self.kept) > KEPT:
-            del self.kept[next(iter(self.kept))]
+    def fork(self) -> "Solutions":
+        """Return a solver for one of several points, none of which warms another."""
+        self._seal()
+        twin = copy.copy(self)
+        twin.current = None
+        return twin
 
-    def find(self, params: Array) -> Any:
+    def _seal(self) -> None:
+        for kept in self.kept.values():
+            if not kept.sealed:
+                # Solutions can grow with the parameters.
+                self.heavy |= kept.seal(self.limit).data is None
+
+    def keep(self, key: bytes, kept: Kept) -> None:
+        self.kept.pop(key, None)
+        self.kept[key] = kept
+        self._trim(LATEST + 1)
+
+    def _trim(self, latest: int) -> None:
+        live = [key for key, kept in self.kept.items() if kept.live]
+        best = min(live, key=self.rank) if self.rank and live else None
+        for key in live[: max(len(live) - latest, 0)]:
+            if key != best:
+                del self.kept[key]
+        sizes = [len(kept.data or b"") for kept in self.kept.values()]
+        while sum(sizes) > KEPT_BYTES or len(sizes) > KEPT + 8 * len(self.names):
+            del self.kept[next(iter(self.kept))], sizes[0]
+
+    def _start(self) -> Any:
+        """Return a copy of the last solution, or else that itself."""
+        if (previous := self.previous) is None or not previous.live:
+            return previous and previous.open()
+        try:
+            return copy.deepcopy(previous.live[0])
+        except Exception:
+            return previous.live[0]
+
+    def _solve(self, params: Array) -> Any:
         """Return the solution, or the `Undefined` that stands for it."""
-        if params.tobytes() in self.kept:
-            return self.kept[params.tobytes()]
-        warm = {"previous": copy.deepcopy(self.previous)} if self.warm else {}
         try:
             solution = call_model(
                 "solve_func",
@@ -94,19 +135,57 @@ class Solutions:
                 params=params,
                 names=self.names,
                 undefined=self.undefined,
-                **warm,
+                **({"previous": self._start()} if self.warm else {}),
             )
         except Undefined as error:
-            return error
+            return Undefined(*error.args)  # a traceback would hold the solver's arrays
         if is_nan(solution):
             where = describe_point(self.names, params.real)
             return Undefined(f"`solve_func` returned NaN at {where}.")
         return solution
 
-    def __call__(self, params: Array) -> Any:
-        new, solution = params.tobytes() not in self.kept, self.find(params)
-        self.keep(params, solution)
-        if isinstance(solution, Undefined):
-            raise solution
-        self.previous = solution if new and self.warm else self.previous
+    def _new(self, params: Array) -> Any:
+        last = self.current if self.overwrites is None else None
+        before = None if last is None else Kept(last[1]).seal(0)
+        self.current = None
+        self._seal()
+        self._trim(LATEST)
+        solution = self._solve(params)
+        kept = Kept(solution)
+        if not isinstance(solution, Undefined):
+            if self.overwrites is None or self.heavy:
+                self._examine(solution, before)
+            self.previous = kept if self.warm else None
+        self.keep(params.tobytes(), kept)
         return solution
+
+    def _examine(self, solution: Any, before: Kept | None) -> None:
+        """Find out what kind of solutions these are."""
+        trial = Kept(solution).seal(self.limit)
+        self.heavy |= trial.data is None
+        self.portable = not trial.hidden
+        # A part that hides its state may have changed, if the solver has used it again.
+        self.kept = {k: v for k, v in self.kept.items() if not v.hidden & trial.hidden}
+        if before is not None and not isinstance(before.live[0], Undefined):
+            after = Kept(before.live[0]).seal(0).checksum
+            self.overwrites = before.checksum != after or bool(trial.hidden)
+
+    def __call__(self, params: Array) -> Any:
+        key = params.tobytes()
+        if self.current is None or self.current[0] != key:
+            found = []
+            with suppress(KeyError, Lost):
+                found = [self.kept[key].open()]
+                self.keep(key, self.kept[key])
+            self.current = key, found[0] if found else self._new(params)
+        if isinstance(self.current[1], Undefined):
+            raise Undefined(*self.current[1].args)
+        return self.current[1]
+
+    def hand_over(self, params: Array) -> Kept | None:
+        """Return the solution at a point if it is at hand, and let go of live ones."""
+        self._seal()
+        found, self.rank = self.kept.get(params.tobytes()), None
+        self.current = self.previous = None
+        self._trim(0)
+        return found

@@ -285,7 +285,8 @@ class SummaryStatisticsModel(UnconditionalModel):
             draws = self.runs.further(
                 COVARIANCE, PRELIMINARY_DRAWS + 2 * self.basis.n_all, True
             )
-            S = self._across(self.start, draws, Diagnostics()) * self.simulation.length
+            S = self._across(self._anchor, draws, Diagnostics())
+            S = S * self.simulation.length
             size = root_diagonal(self._data_covariance())
             shrink = np.where(
                 S.diagonal() > 0, np.minimum(root_diagonal(S) / positive(size), 1), 1

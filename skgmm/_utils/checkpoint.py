@@ -1,5 +1,6 @@
 """Checkpoint files: SQLite databases of named arrays, which run no code on loading."""
 
+import glob
 import hashlib
 import io
 import json
@@ -10,7 +11,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -40,6 +41,11 @@ def deciding_options(given: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in HARMLESS}
 
 
+def is_key_array(value: Any) -> bool:
+    """Tell whether these are JAX's typed random keys, which NumPy cannot hold."""
+    return str(getattr(value, "dtype", "")).startswith("key<")
+
+
 def describe(value: Any) -> Any:
     """Reduce an argument to plain data that is the same in every process."""
     if value is None or isinstance(value, bool | str):
@@ -60,7 +66,7 @@ def describe(value: Any) -> Any:
     if sparse.issparse(value):
         cells = value.tocsr()
         return describe([cells.shape, cells.data, cells.indices, cells.indptr])
-    if not hasattr(value, "__array__"):
+    if not hasattr(value, "__array__") or is_key_array(value):
         return type(value).__name__
     if hasattr(value, "column_names"):
         return _describe_arrow(value)
@@ -118,7 +124,7 @@ def _agree(stored: Array, value: Array) -> bool:
     return stored.shape == value.shape and np.allclose(stored, value, ROUNDING, 0, True)
 
 
-def _changes(
+def changes(
     header: dict[str, Any],
     problem: dict[str, Any],
     seed: int,
@@ -130,6 +136,11 @@ def _changes(
     if header["seed"] != seed and "random_state" not in changed:
         changed.append("random_state")
     return changed
+
+
+def _header_of(kind: str, problem: dict[str, Any], seed: int) -> str:
+    described = {key: describe(value) for key, value in problem.items()}
+    return json.dumps({"kind": kind, "problem": described, "seed": seed})
 
 
 class Checkpoint:
@@ -148,58 +159,55 @@ class Checkpoint:
             )
         self._claimed: str | None = None
 
+    @staticmethod
+    def is_reachable(path: Any) -> bool:
+        """Tell whether the folder can be written, as it may not after unpickling."""
+        named = isinstance(path, str | os.PathLike)
+        return named and os.access(Path(path).expanduser().absolute().parent, os.W_OK)
+
     def seed(self, drawn: int, random_state: Any) -> int:
         """Return the seed of the run, so that an unseeded one can resume."""
         resumes = random_state is None and self.path.exists()
-        return json.loads(self._header())["seed"] if resumes else drawn
+        return self.header()["seed"] if resumes else drawn
 
     def start_search(self, seed: int) -> None:
         """Record a search's seed. Of several workers, the first to come decides it."""
         if not self.path.exists():
             self._create("search", {}, seed, _link)
 
-    def for_simulations(
-        self,
-        problem: dict[str, Any],
-        sample: Array,
-        seed: int,
-        defaults: Mapping[str, Any],
-        shared: bool,
-    ) -> "Checkpoint":
-        """Return the file of one problem, whose functions gave `sample`.
+    def beside(self, name: str) -> "Checkpoint":
+        """Return a file for another problem, next to this one."""
+        return Checkpoint(self.path.with_stem(f"{self.path.stem}-{name[:12]}"))
 
-        Where the path is `shared`, as among the fits of a search, each problem has a
-        file beside this one, named by its data and options. This one keeps the seed.
-        """
-        key = describe([problem, [f"{v:.6g}" for v in sample]])
-        digest = hashlib.sha256(json.dumps([key, seed]).encode()).hexdigest()
-        file = Checkpoint(self.path.with_stem(f"{self.path.stem}-{digest[:12]}"))
-        if not file.path.exists() and (
-            not shared or self._holds(problem, sample, seed, defaults)
-        ):
-            file = self
-        file.claim("SMM", problem, seed, defaults)
-        file.verify("sample", sample, "the functions or shocks give other moments")
-        return file
+    def family(self) -> list["Checkpoint"]:
+        """Return this file and those beside it, as far as they exist."""
+        stem, suffix = glob.escape(self.path.stem), glob.escape(self.path.suffix)
+        others = sorted(self.path.parent.glob(f"{stem}-{'[0-9a-f]' * 12}{suffix}"))
+        return [self] * self.path.exists() + [Checkpoint(path) for path in others]
 
-    def _holds(
-        self,
-        problem: dict[str, Any],
-        sample: Array,
-        seed: int,
-        defaults: Mapping[str, Any],
-    ) -> bool:
-        header = json.loads(self._header())
-        if header["kind"] != "SMM" or _changes(header, problem, seed, defaults):
-            return False
-        return (stored := self.get("sample")) is not None and _agree(stored, sample)
+    def header(self) -> dict[str, Any]:
+        """Return what the file is for, without the check of all its pages."""
+        return json.loads(self._header(thorough=False))
+
+    def join(self) -> None:
+        """Use the file for the problem that it has."""
+        self._claimed = self._header()
+
+    def begin(self, kind: str, problem: dict[str, Any], seed: int) -> None:
+        """Start the file for this problem, unless another run has just done so."""
+        wanted = _header_of(kind, problem, seed)
+        if not self.path.exists():
+            self._create(kind, problem, seed, _link)
+        if self._header() != wanted:
+            self._create(kind, problem, seed)
+        self._claimed = wanted
 
     def is_from_first_release(self) -> bool:
         """Tell whether an SMM fit wrote this before its search spared solutions."""
-        header = json.loads(self._header() if self.path.exists() else "{}")
+        header = self.header() if self.path.exists() else {}
         return header.get("kind") == "SMM" and "solve_func" not in header["problem"]
 
-    def _holds_work(self) -> bool:
+    def holds_work(self) -> bool:
         self._header()
         with self._connect() as database:
             query = "SELECT 1 FROM results WHERE key != 'sample' LIMIT 1"
@@ -213,16 +221,16 @@ class Checkpoint:
         defaults: Mapping[str, Any] | None = None,
     ) -> None:
         """Start the file for this problem, or check that its work was done for it."""
-        if not (self.path.exists() and self._holds_work()):
+        if not (self.path.exists() and self.holds_work()):
             self._create(kind, problem, seed)
         self._claimed = self._header()
         header = json.loads(self._claimed)
         if header["kind"] != kind:
             self.refuse("it differs in kind")
-        if changed := _changes(header, problem, seed, defaults or {}):
+        if changed := changes(header, problem, seed, defaults or {}):
             self.refuse(f"it differs in {', '.join(changed)}")
 
-    def refuse(self, reason: str) -> None:
+    def refuse(self, reason: str) -> NoReturn:
         raise CheckpointError(
             f"The checkpoint {str(self.path)!r} belongs to a different problem: "
             f"{reason}. {REMEDY}"
@@ -254,8 +262,7 @@ class Checkpoint:
     def _create(
         self, kind: str, problem: dict[str, Any], seed: int, move: Any = os.replace
     ) -> None:
-        described = {key: describe(value) for key, value in problem.items()}
-        header = {"kind": kind, "problem": described, "seed": seed}
+        header = _header_of(kind, problem, seed)
         draft = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}.tmp")
         try:
             with self._connect(draft) as database:
@@ -266,12 +273,12 @@ class Checkpoint:
                     "CREATE TABLE results (key TEXT PRIMARY KEY, npy BLOB, crc "
                     "INTEGER);"
                 )
-                database.execute("INSERT INTO header VALUES (?)", [json.dumps(header)])
+                database.execute("INSERT INTO header VALUES (?)", [header])
             move(draft, self.path)
         finally:
             draft.unlink(missing_ok=True)
 
-    def _header(self) -> str:
+    def _header(self, thorough: bool = True) -> str:
         with self._connect() as database:
 
             def ask(name: str) -> Any:
@@ -285,8 +292,9 @@ class Checkpoint:
                     f"{ask('user_version')}, and this skgmm reads up to "
                     f"{FORMAT_VERSION}. Upgrade skgmm."
                 )
-            whole = self.path.stat().st_size >= ask("page_count") * ask("page_size")
-            if not whole or ask("quick_check") != "ok":
+            # In this order, since another process may be adding pages.
+            whole = ask("page_count") * ask("page_size") <= self.path.stat().st_size
+            if not whole or (thorough and ask("quick_check") != "ok"):
                 raise self._damaged("its pages fail the integrity check")
             return database.execute("SELECT json FROM header").fetchone()[0]
 
@@ -316,7 +324,13 @@ class Checkpoint:
             rows = database.execute("SELECT key, npy, crc FROM results").fetchall()
         return {key: self._load(data, checksum) for key, data, checksum in rows}
 
-    def put(self, results: dict[str, Array]) -> None:
+    def keys(self) -> list[str]:
+        """Return the keys in the order in which they were written."""
+        with self._own() as database:
+            rows = database.execute("SELECT key FROM results ORDER BY rowid")
+            return [key for (key,) in rows]
+
+    def put(self, results: dict[str, Array], replace: bool = True) -> None:
         rows = []
         for key, value in results.items():
             buffer = io.BytesIO()
@@ -324,7 +338,9 @@ class Checkpoint:
             rows.append((key, buffer.getvalue(), zlib.crc32(buffer.getvalue())))
         with self._own() as database:
             database.executemany(
-                "INSERT OR REPLACE INTO results VALUES (?, ?, ?)", rows
+                f"INSERT OR {'REPLACE' if replace else 'IGNORE'} INTO results "
+                "VALUES (?, ?, ?)",
+                rows,
             )
 
     def verify(self, key: str, value: Array, reason: str) -> None:

@@ -39,6 +39,11 @@ def backend_is_default() -> bool:
     return type(backend).__name__ == "LokyBackend" or bool(backend.nesting_level)
 
 
+def shares_memory() -> bool:
+    """Tell whether workers are threads, which see the same objects."""
+    return bool(getattr(get_active_backend()[0], "uses_threads", False))
+
+
 def parallel_map(
     func: Callable[..., T], tasks: Iterable[tuple[Any, ...]], n_jobs: int | None
 ) -> Iterator[T]:

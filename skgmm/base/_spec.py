@@ -21,8 +21,9 @@ PLAIN = frozenset({str, int, float, bool, type(None)})
 class Reuse(NamedTuple):
     """How the problem of a tool or a score differs from that of the user's own fit.
 
-    None of these writes to a checkpoint. With what a fit `learnt`, the data are new
-    ones. A `replication` is one of many, so it runs quietly in one process.
+    With what a fit `learnt`, the data are new ones. A `replication` is one of many, so
+    it runs quietly in one process. Neither uses a checkpoint, nor the simulations that
+    a fit has in `memory`.
     """
 
     seed: int | None = None
@@ -30,6 +31,7 @@ class Reuse(NamedTuple):
     resample: Resample | None = None
     calibration: Calibration | None = None
     replication: bool = False
+    memory: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +39,8 @@ class Spec(Settings, Generic[Own]):
     """The engine's settings, and all else that the options say.
 
     `own` holds a model family's own options. `n_jobs` are the processes that the model
-    may use itself. With `warm_starts`, each evaluation builds on the last.
+    may use itself. With `warm_starts`, each evaluation builds on the last. If it
+    `stores` its evaluations, that is in the `checkpoint` or else in memory.
     """
 
     data: DataSpec
@@ -50,6 +53,8 @@ class Spec(Settings, Generic[Own]):
     shares_checkpoint: bool
     warm_starts: bool
     own: Own
+    stores: bool = True
+    memory: Any = None
 
     def _searching(self, **changes: Any) -> Self:
         return _changed(self, optimizer=_changed(self.optimizer, **changes))
@@ -58,12 +63,15 @@ class Spec(Settings, Generic[Own]):
         seed = seed_from(self.random_state)
         if self.checkpoint is None:
             return self._searching(seed=seed)
+        return self._checkpointed(seed, self.random_state)
+
+    def _checkpointed(self, seed: int, random_state: Any) -> Self:
         file = Checkpoint(self.checkpoint)
         if self.shares_checkpoint:
             file.start_search(seed)
         # An old file's simulations are at the points of the search that made them.
         return self._searching(
-            seed=file.seed(seed, self.random_state),
+            seed=file.seed(seed, random_state),
             derivative_free=not file.is_from_first_release(),
         )
 
@@ -72,7 +80,15 @@ class Spec(Settings, Generic[Own]):
         seed = seed_from(
             deepcopy(self.random_state) if reuse.seed is None else reuse.seed
         )
-        spec = _changed(self, checkpoint=None)._searching(seed=seed)
+        spec = self._searching(seed=seed)
+        if reuse.replication or reuse.learnt is not None:
+            spec = _changed(spec, checkpoint=None, stores=False)
+        elif self.checkpoint is None or not Checkpoint.is_reachable(self.checkpoint):
+            spec = _changed(spec, checkpoint=None, memory=reuse.memory)
+        else:
+            # Like a clone, a tool gets a file of its own for another problem.
+            own = None if reuse.seed is None and self.random_state is None else seed
+            spec = replace(spec, shares_checkpoint=True)._checkpointed(seed, own)
         if reuse.calibration is not None:
             parameters = self.parameters._replace(calibration=reuse.calibration)
             spec = replace(spec, parameters=parameters)

@@ -1,0 +1,108 @@
+"""A solution that is kept while its solver goes on, and perhaps overwrites it."""
+
+import io
+import pickle
+import zlib
+from contextlib import suppress
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+PLAIN = (str, bytes, int, float, bool, type(None), tuple, list, dict, np.ndarray)
+
+
+class Lost(Exception):
+    """A solution is no longer what it was."""
+
+
+class _Sink:
+    """Takes the checksum of all that is written, and keeps it if it is short."""
+
+    def __init__(self, limit: int) -> None:
+        self.parts: list[bytes] = []
+        self.room, self.checksum = limit, 0
+
+    def write(self, data: Any) -> None:
+        view = pickle.PickleBuffer(data).raw()
+        self.room -= view.nbytes
+        self.checksum = zlib.crc32(view, self.checksum)
+        if self.room >= 0:
+            self.parts.append(bytes(view))
+
+
+class _Freezer(pickle.Pickler):
+    """Refers to code, and to the `opaque` objects that cannot be copied."""
+
+    def __init__(self, sink: _Sink) -> None:
+        super().__init__(sink, protocol=5)
+        self.named: list[Any] = []
+        self.opaque: dict[int, Any] = {}
+
+    def persistent_id(self, value: Any) -> Any:
+        if type(value) in PLAIN or isinstance(value, pickle.PickleBuffer):
+            return None
+        if id(value) in self.opaque:
+            return -1
+        closes = isinstance(value, FunctionType) and bool(
+            value.__closure__ or value.__defaults__
+        )
+        code = isinstance(value, type | FunctionType | ModuleType)
+        if (code and not closes) or type(value) is object:
+            self.named.append(value)
+            return len(self.named) - 1
+        with suppress(Exception):
+            value.__reduce_ex__(5)
+            return None
+        self.opaque[id(value)] = value
+        # What it shows of its state goes into the checksum.
+        if closes:
+            cells = [cell.cell_contents for cell in value.__closure__ or ()]
+            return [cells, value.__defaults__]
+        return [getattr(value, "__dict__", None)]
+
+
+class Kept:
+    """One solution. Once sealed, a small one is bytes, and any other has a checksum."""
+
+    def __init__(self, solution: Any) -> None:
+        self.live: list[Any] = [solution]
+        self.data: bytes | None = None
+        self.checksum: int | None = None
+        self.named: list[Any] = []
+        # The parts whose state nothing shows, such as handles of compiled code.
+        self.hidden: set[int] = set()
+        self.sealed = False
+
+    def seal(self, limit: int) -> "Kept":
+        """Record the solution as it is now, as a copy if that fits in `limit` bytes."""
+        if self.sealed:
+            return self
+        self.sealed, sink = True, _Sink(limit)
+        freezer = _Freezer(sink)
+        with suppress(Exception):  # without a checksum it counts as lost
+            freezer.dump(self.live[0])
+            self.checksum = sink.checksum
+            self.hidden = {
+                key for key, part in freezer.opaque.items() if not callable(part)
+            }
+            if sink.room >= 0 and not freezer.opaque:
+                self.named = freezer.named
+                self._thaw(data := b"".join(sink.parts))
+                self.data, self.live = data, []
+        return self
+
+    def _thaw(self, data: bytes) -> Any:
+        reader = pickle.Unpickler(io.BytesIO(data))
+        reader.persistent_load = self.named.__getitem__  # type: ignore[assignment,method-assign]
+        return reader.load()
+
+    def open(self) -> Any:
+        """Return the solution as it was sealed, or raise `Lost`."""
+        if self.data is not None:
+            return self._thaw(self.data)
+        if self.sealed and (
+            self.checksum is None or Kept(*self.live).seal(0).checksum != self.checksum
+        ):
+            raise Lost
+        return self.live[0]

@@ -11,28 +11,27 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import count
+from itertools import chain, count
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from skgmm._optimize.driver import NOISY_SLACK, NUDGE, SMOOTH_SLACK
-from skgmm._optimize.evaluations import BudgetSpent, InterpolationSet
-from skgmm._optimize.finished import Finished, last_jacobians, state_of
-from skgmm._optimize.multistart import Optimum, _distinct, find_optima
+from skgmm._optimize.basins import shares_basin
+from skgmm._optimize.driver import NOISY_SLACK, SMOOTH_SLACK, Solution
+from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.finished import Finished, head_start, state_of
+from skgmm._optimize.interpolation import smooth_interpolation
+from skgmm._optimize.multistart import Optimum, _distinct, find_optima, sobol_points
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimality import assess
 from skgmm._optimize.optimizer_options import OptimizerOptions
 from skgmm._optimize.space import FreeParameters, ParameterSpace
-from skgmm._optimize.trust_region import sampling_ruler
+from skgmm._optimize.unnoted import pieced_together
 from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm._utils.linalg import Array, column_norms, finite, positive
 
-# Between two minima of a parabola's square, the ridge is where a Gauss-Newton step with
-# the slope at one of them covers this share of the way to it.
-RIDGE = 0.5
-# A start counts as explored up to this multiple of how far earlier searches have been.
-EXPLORED = 2.0
+# This share of a wide step moves a smooth output, and seldom one that jumps.
+NUDGE = 1e-6
 BEGUN, FOUND = "search ", "found "
 NOT_SEARCHED = (
     "the search went on from stored work and not from `start`, which seems to lie in "
@@ -48,11 +47,12 @@ class Archive(Protocol):
     """Evaluations and notes, in order. It had `horizon` entries when this run began.
 
     If it began before searches were noted, its first fit had `old_starts` starts, and
-    perhaps the `same_criterion` as this one.
+    perhaps the `same_criterion` as this one, or at least `every_output`.
     """
 
     horizon: int
     same_criterion: bool
+    every_output: bool
     old_starts: int
     remark: str
 
@@ -170,14 +170,31 @@ class _Resumption:
     def records(self) -> list[Finished]:
         return [Finished(note) for note in self.archive.notes(FOUND, self.horizon)]
 
+    @cached_property
+    def old(self) -> int:
+        """The number of entries from before searches were noted."""
+        return min(self.archive.before(BEGUN), self.horizon)
+
+    @cached_property
+    def unnoted(self) -> list[Finished]:
+        archive, space = self.archive, self.space
+        points = [p for p in archive.points(self.old) if admissible(space, p)]
+        known = archive.same_criterion or archive.every_output
+        if not (points and known) or self.func.derivative is not None:
+            return []
+        further = {point.tobytes() for point in archive.points(self.old, True)}
+        marked = np.array([point.tobytes() in further for point in points])
+        return pieced_together(
+            self.objective, space.movable, np.array(points), marked, archive.old_starts
+        )
+
     def run(self) -> list[Optimum]:
         if not len(self.free.columns) or not self.horizon:
             return self._from_hint()
-        old = min(self.archive.before(BEGUN), self.horizon)
-        if old and self.archive.same_criterion:
-            with suppress(Unrecorded), self.archive.replaying(old):
+        if self.old and self.archive.same_criterion:
+            with suppress(Unrecorded), self.archive.replaying(self.old):
                 return self.search.run()
-        taken = self._taken_over(old)
+        taken = self._taken_over()
         if not self.first:
             return taken or self.search.run()
         for point in self.points:
@@ -185,37 +202,75 @@ class _Resumption:
         try:
             found = taken or self._from_stored()
             if found is None or not found[0].solution.value < np.inf:
-                return self.search.run()
-            if self._is_in_basin(found[0].solution.params):
+                return self._from_hint()
+            best = found[0].solution
+            # A search can stick where an earlier one did, and yet not from the start.
+            if (
+                best.exhausted
+                or best.capped
+                or (
+                    not best.unconverged
+                    and self._answers_start(best.params, bool(taken))
+                )
+            ):
                 return found
-            own = self.search.run(objective=self.objective.afresh())
+            return self._with_own(found)
         except BudgetSpent:
             return self.search.run()
+
+    def _with_own(self, found: list[Optimum]) -> list[Optimum]:
+        """Search from the start as if nothing were stored, and rank all minima."""
+        own = self.search.run(objective=self.objective.afresh())
         self.func.evaluations.merge(own[0].solution.values)
-        return _distinct(self.objective, [*own, *found])
+        best = _distinct(self.objective, [*own, *found])
+        if own[0].solution.exhausted:  # it may yet go lower
+            every = self.free.columns.tolist()
+            solution = replace(best[0].solution, unconverged=every, exhausted=True)
+            best[0] = replace(best[0], solution=solution)
+        return best
+
+    def _answers_start(self, params: Array, taken: bool) -> bool:
+        """Tell whether a search from the start would probably add nothing."""
+        for record in self.records:
+            same = taken and np.array_equal(record.params, params)
+            if same and np.array_equal(record["start"], self.free.origin):
+                return True
+        if not shares_basin(self.objective, self.free, params):
+            return False
+        self.archive.remark = NOT_SEARCHED
+        return True
 
     def _from_hint(self) -> list[Optimum]:
         """Start near the estimate of a fit whose points this one may not visit."""
-        hint, space, value = (
-            self.archive.about("hint"),
-            self.space,
-            self.objective.value,
-        )
+        hint, value = self.archive.about("hint"), self.objective.value
         if hint is not None and self.first and self.asked["n_starts"] == 1:
             with suppress(BudgetSpent):
-                near = self.free.project(np.clip(hint, space.lower, space.upper))
-                if space.contains(near) and value(self.free.origin) > value(near):
+                near = self._brought_in(hint)
+                if near is not None and value(self.free.origin) > value(near):
+                    self.archive.remark = NOT_SEARCHED
                     return self.search.run(start=near)
         return self.search.run()
 
-    def _was_as_wide(self, record: Finished) -> bool:
-        """Tell whether a search looked for other minima wherever this one should."""
-        asked, (lower, upper) = self.asked, record["bounds"]
+    def _brought_in(self, params: Array) -> Array | None:
+        """Return a point near another, that this search may visit."""
+        point = self.free.project(np.clip(params, self.space.lower, self.space.upper))
+        return point if self.space.contains(point) else None
+
+    def _further_starts(self, record: Finished) -> list[Array] | None:
+        """Return the starts beyond a search's bounds; None if it had too few within."""
+        asked, (lower, upper), free = self.asked, np.array(record["bounds"]), self.free
         if asked["n_starts"] == 1 and not asked["global"]:
-            return True
-        within = (lower <= self.space.lower).all() and (upper >= self.space.upper).all()
-        more = asked["n_starts"] > record["n_starts"]
-        return bool(within and not more and record["global"] >= asked["global"])
+            return []
+        if asked["n_starts"] > record["n_starts"] or asked["global"] > record["global"]:
+            return None
+        if (lower <= self.space.lower).all() and (upper >= self.space.upper).all():
+            return []
+        low, high = asked["bounds"][:, free.columns]
+        if asked["global"] or not np.isfinite(high - low).all():
+            return None
+        shares = sobol_points(asked["n_starts"] - 1, len(low), self.search.options.seed)
+        starts = (free.expand(low + share * (high - low)) for share in shares)
+        return [start for start in starts if ((start < lower) | (start > upper)).any()]
 
     def _has_criterion(self, record: Finished) -> bool:
         asked, params = self.asked, record.params
@@ -227,36 +282,42 @@ class _Resumption:
             and np.isclose(self.objective.value(params), record["value"], 1e-9, 1e-20)
         )
 
-    def _stands(self, params: Array, bounds: Any, slack: float) -> bool:
-        """Tell whether a point is a minimum, and was not held by the old `bounds`."""
+    def _slack(self, record: Finished) -> float | None:
+        """Return how far from a minimum a search's end may be, if it can serve."""
+        tol = self.search.options.tol
+        if self._further_starts(record) != []:
+            return None
+        if "kind" in record.note:
+            usable = record["tol"] <= tol and record.converged
+            return NOISY_SLACK if usable and self._has_criterion(record) else None
+        if not record["lowest"]:
+            return None
+        if not record["nonsmooth"]:
+            return max(SMOOTH_SLACK, tol)
+        return NOISY_SLACK if self.archive.same_criterion and record["ended"] else None
+
+    def _stands(self, record: Finished, slack: float) -> bool:
+        """Tell whether a search's end is a minimum, at which no old bound held it."""
+        params, (lower, upper) = record.params, record["bounds"]
         now = assess(self.objective, FreeParameters(self.space, params), params)
         target = params + now.sensitivity.tangent @ now.step
         target = np.clip(target, self.space.lower, self.space.upper)
-        within = ((bounds[0] <= target) & (target <= bounds[1])).all()
+        within = ((lower <= target) & (target <= upper)).all()
         return bool(within and not now.unconverged(slack))
 
-    def _taken_over(self, old: int) -> list[Optimum] | None:
+    def _taken_over(self) -> list[Optimum] | None:
         """Return the minima of a finished search, if they are this one's."""
-        func, options = self.func, self.search.options
-        before = func.nonsmooth, func.interpolation
-        for record in sorted(self.records, key=lambda record: record["value"]):
-            usable = record["tol"] <= options.tol and not record["optima"][0][1]
+        func = self.func
+        before = Finished(state_of(func, []))
+        noted = sorted(self.records, key=lambda record: record["value"])
+        for record in chain(noted, self.unnoted):
             with suppress(Unrecorded), self.archive.replaying(self.horizon):
-                if usable and self._was_as_wide(record) and self._has_criterion(record):
-                    record.teach(func)
-                    if self._stands(record.params, record["bounds"], NOISY_SLACK):
-                        return self._valued(record.optima(func))
-            func.nonsmooth, func.interpolation = before
-        wide = self.asked["global"] or options.n_starts > self.archive.old_starts
-        for record in self._unnoted(old) if old and not wide else ():
-            slack = max(SMOOTH_SLACK, options.tol)
-            if record["nonsmooth"]:
-                slack = NOISY_SLACK * (self.archive.same_criterion and record["used"])
-            with suppress(Unrecorded), self.archive.replaying(self.horizon):
+                if (slack := self._slack(record)) is None:
+                    continue
                 record.teach(func)
-                if self._stands(record.params, record["bounds"], slack):
+                if self._stands(record, slack):
                     return self._valued(record.optima(func))
-            func.nonsmooth, func.interpolation = before
+            before.teach(func)
         return None
 
     def _valued(self, optima: list[Optimum]) -> list[Optimum]:
@@ -266,127 +327,63 @@ class _Resumption:
             if admissible(self.space, (s := o.solution).params)
         ]
 
-    def _unnoted(self, old: int) -> list[Finished]:
-        """Piece together the ends of the searches of an older release."""
-        stored = self.archive.points(old)
-        points = np.array([p for p in stored if admissible(self.space, p)])
-        if not len(points) or self.func.derivative is not None:
-            return []
-        further = {point.tobytes() for point in self.archive.points(old, True)}
-        marked = np.array([point.tobytes() in further for point in points])
-        values = np.array([self.objective.value(point) for point in points])
-        jacobians = last_jacobians(self.func, points, marked)
-        if marked.any():  # the first step of two leaves no marks
-            jacobians += last_jacobians(self.func, points, marked & False)
-        bounds, found = np.array([np.min(stored, 0), np.max(stored, 0)]), []
-        for interpolation, wide in jacobians:
-            served = np.array([interpolation.serves(point) for point in points])
-            best = np.argmin(np.where(served, values, np.inf))
-            if values[best] > values.min() * (1 + 1e-6) + 1e-300:
-                continue
-            state = {
-                "optima": [[points[best], [], self.archive.old_starts, False]],
-                "nonsmooth": wide,
-                "interpolation": vars(interpolation),
-                "steps": {},
-                "jumps": [False, False],
-                # A smooth function's first-order conditions tell if a bound binds.
-                "bounds": bounds if wide else self.asked["bounds"],
-                "used": bool(marked.any())
-                or self.archive.about("estimate") is not None,
-            }
-            found.append(Finished(state))
-        return found
-
     def _from_stored(self) -> list[Optimum] | None:
         """Search from the best stored point, or from each minimum of several starts."""
-        ended = [record for record in self.records if not record["optima"][0][1]]
+        ended = [record for record in self.records if record.converged]
         if self.asked["n_starts"] > 1 or self.asked["global"]:
-            for record in filter(self._was_as_wide, reversed(ended)):
+            for record in () if self.asked["global"] else reversed(ended):
+                further = self._further_starts(record)
                 earlier = self._valued(record.optima(self.func))
-                if len(earlier) == len(record["optima"]) and not self.asked["global"]:
+                if further is not None and len(earlier) == len(record["optima"]):
+                    earlier += [Optimum(Solution(p, np.inf)) for p in further]
                     return self.search.run(earlier=earlier)
             return None
         if not self.points:
             return None
         near = [self._brought_in(record.params) for record in ended[-1:]]
-        best = min([*self.points, *near], key=self.objective.value)
-        unit = positive(np.ptp([*self.points, best], axis=0))
+        points = [point for point in (*self.points, *near) if point is not None]
+        best, unit = min(points, key=self.objective.value), positive(np.ptp(points, 0))
         ended.sort(key=lambda record: np.abs((record.params - best) / unit).sum())
-        old = min(self.archive.before(BEGUN), self.horizon)
-        for record in ended[:1] or (self._unnoted(old)[:1] if old else ()):
-            self._inherit(record, best)
+        options = self.search.options
+        sparing = options.derivative_free and options.optimizer == "auto"
+        if self.func.derivative is None and sparing:
+            for record in (ended or self.unnoted)[:1]:
+                with suppress(Unrecorded):
+                    if (D := self._inherit(record, best)) is not None:
+                        best = head_start(self.objective, self.space, best, D)
         return self.search.run(start=best)
 
-    def _brought_in(self, params: Array) -> Array:
-        """Return a point near an earlier minimum, that this search may visit."""
-        point = self.free.project(np.clip(params, self.space.lower, self.space.upper))
-        return point if self.space.contains(point) else self.points[0]
-
-    def _inherit(self, record: Finished, best: Array) -> None:
-        """Start with another search's Jacobian, as a second step does with the first's."""
-        func, found = self.func, record.interpolation()
-        if found is None or func.derivative is not None:
-            return
-        known = record.note.get("kind", self.asked["kind"])[1:]
-        fewer = known != self.search.outputs
-        if not (
-            set(self.search.outputs) <= set(known)
-            and found.steps[self.space.movable].all()
-        ):
-            return
-        with suppress(Unrecorded):
-            with self.archive.replaying(self.horizon):
-                D = found.jacobian(func)
-            if not np.isfinite(D).all():
-                return
+    def _inherit(self, record: Finished, best: Array) -> Array | None:
+        """Take over an earlier Jacobian, as a second step does the first's."""
+        func, found, outputs = self.func, record.interpolation(), self.search.outputs
+        known = record["kind"][1:] if "kind" in record.note else None
+        if known is not None and not set(outputs) <= set(known):
+            return None
+        with self.archive.replaying(self.horizon):
+            if found is None:
+                if record["nonsmooth"] or any(record["steps"]["unresolved"]):
+                    return None
+                params, steps = (
+                    record.params,
+                    finite(np.array(record["steps"]["steps"])),
+                )
+                found = smooth_interpolation(
+                    func, params, params + steps - params, True
+                )
+            D = found.jacobian(func)
+        if not (np.isfinite(D).all() and found.steps[self.space.movable].all()):
+            return None
+        if record["nonsmooth"] and known != outputs:
             # The outputs that jump may be among those left out.
-            if record["nonsmooth"] and (fewer or "kind" not in record.note):
-                nudge = NUDGE * np.abs(found.steps) * np.sqrt(2 + np.arange(len(best)))
-                nudged = self._brought_in(best + 1e3 * nudge)
-                if not (D.any(axis=1) & (func(nudged) == func(best))).any():
-                    return
-            func.nonsmooth, func.interpolation = record["nonsmooth"], found
-
-    def _is_in_basin(self, params: Array) -> bool:
-        """Tell whether a search from the start would probably have ended here too.
-
-        That is taken for granted where stored points lead here, and otherwise judged
-        by the function's value at the start.
-        """
-        func, start = self.func, self.free.origin
-        ended = [r for r in self.records if np.array_equal(r["start"], start)]
-        if self.asked["n_starts"] > 1 and ended:
-            return True
-        if any(np.array_equal(r.params, params) for r in ended):
-            return True
-        served = func.served(params)
-        served = served or InterpolationSet.among(params, func.evaluations.defined()[0])
-        ruler = sampling_ruler(func, params)
-        A = ruler @ finite(served.jacobian(func))[:, self.free.columns]
-        H = (
-            np.linalg.pinv(A / positive(column_norms(A)))
-            / positive(column_norms(A))[:, None]
+            nudge = NUDGE * found.steps * np.sqrt(2 + np.arange(len(best)))
+            nudged = self._brought_in(best + nudge)
+            if nudged is None or not (D.any(1) & (func(nudged) == func(best))).any():
+                return None
+        cut = np.isin(record["bounds"], found.points) & (
+            record["bounds"] != self.asked["bounds"]
         )
-
-        def leads_here(point: Array, judged: Any = ()) -> bool:
-            way = (point - params)[self.free.columns]
-            step = H @ ruler @ (func(point) - func(params))
-            along = (A @ way) @ (A @ step) > RIDGE * np.sum(np.square(A @ way))
-            near = np.linalg.norm(A @ way) < NOISY_SLACK
-            each = (step * way > RIDGE * way**2)[np.flatnonzero(judged)].all()
-            return bool(near or (along and each))
-
-        basin = np.array([params, *filter(leads_here, self.points)])
-        far = np.abs(start - params) > EXPLORED * np.abs(basin - params).max(axis=0)
-        # Models are often alike on both sides of zero.
-        far |= ~(basin * start >= 0).any(axis=0)
-        if far.any() or start.tobytes() in func.evaluations.values:
-            value = self.objective.value
-            if value(start) < np.inf and not (
-                value(start) >= value(params)
-                and leads_here(start, far[self.free.columns])
-            ):
-                return False
-        self.archive.remark = "" if ended else NOT_SEARCHED
-        return True
+        if known is not None and cut.any():
+            # A bound that is gone cut its steps short, so it serves only as a guess.
+            found = replace(found, ruler=found.ruler * 1e9)
+        func.nonsmooth, func.interpolation = record["nonsmooth"], found
+        return D

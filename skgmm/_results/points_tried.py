@@ -33,6 +33,10 @@ def evaluations_table(
     with np.errstate(all="ignore"):
         gaps = (data - moments)[:, basis.positions] @ basis.to_work.T - offset
         criterion = np.square(gaps @ fit.weight.C.T).sum(axis=1)
+    if (held := problem.space.calibration) is not None:
+        # Steps in calibrated parameters are for standard errors, and no candidates.
+        at = [names.index(name) for name in held.names]
+        criterion[(np.array(points)[:, at] != fit.params[at]).any(axis=1)] = np.nan
     columns: dict[str, Array] = {}
     for kind, labels, values in (
         ("parameter", names, np.array(points)),

@@ -198,6 +198,7 @@ class Recognition:
                 asked = {k: v for k, v in self.options.items() if k in CRITERION}
                 defaults = self.settings.own.identity.defaults
                 store.same_criterion = not differences(old, asked, defaults)
+                store.every_output = old.get("moments") is None
                 store.old_starts = int(float(old.get("n_starts", 1)))
         store.describe("code", self.code)
         return store
@@ -226,9 +227,18 @@ class Recognition:
         file.begin("SMM", problem, settings.seed)
         store = self._store(file)
         for other in apart[:1]:
-            hint = other.about("estimate")
-            store.describe("hint", other.points()[-1] if hint is None else hint)
+            store.describe("hint", self._hint(other))
         return store
+
+    def _hint(self, store: Store) -> Array:
+        """Guess this fit's estimate from that of a fit under other restrictions."""
+        params, V = store.about("estimate"), store.about("covariance")
+        if params is None or V is None or self.space.restriction is None:
+            return store.points()[-1] if params is None else params
+        R = self.space.restriction.jacobian(params)
+        with np.errstate(all="ignore"):
+            gaps = finite(self.space.restriction(params))
+        return params - V @ R.T @ np.linalg.pinv(finite(R @ V @ R.T)) @ gaps
 
     def _is_taken(self, file: Checkpoint) -> bool:
         if file.header()["kind"] != "SMM":

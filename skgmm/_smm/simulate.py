@@ -15,7 +15,7 @@ from skgmm._smm.simulation_options import LearntSimulation, SimulationOptions
 from skgmm._smm.simulator import Simulator, make_simulator
 from skgmm._smm.solutions import Solutions, Undefined
 from skgmm._smm.store import Memory
-from skgmm._utils.linalg import Array
+from skgmm._utils.linalg import Array, finite
 from skgmm._utils.validation import choose
 
 # Enough for the mean's own noise to be under a tenth of y's.
@@ -34,11 +34,12 @@ class Held:
     solution: Kept | None = None
 
     @classmethod
-    def after(cls, runs: Runs, params: Array) -> "Held":
+    def after(cls, runs: Runs, params: Array, covariance: Array) -> "Held":
         """Close a fit's work."""
         store, solutions, held = runs.store, runs.func.simulator.solutions, cls()
         if store is not None:
             store.describe("estimate", params)
+            store.describe("covariance", finite(covariance))
             held.memory = store.file if isinstance(store.file, Memory) else None
         if solutions is not None:
             held.solver, held.solution = solutions.func, solutions.hand_over(params)

@@ -243,7 +243,7 @@ class SMMEstimator(FunctionEstimator):
         tried = {key: model.simulated_at(key) for key in model.runs.tried}
         return attributes | {
             "evaluations_": evaluations_table(fit, tried, model.data_means()),
-            "_held_": Held.after(model.runs, fit.params),
+            "_held_": Held.after(model.runs, fit.params, fit.covariance),
         }
 
     def make_spec(self, **options: Any) -> Spec[SimulationOptions]:

@@ -53,8 +53,7 @@ class Store:
         self.file, self.what, self.size = file, what, size
         self.entries = self._entries()
         self.horizon, self.remark = len(self.entries), ""
-        # Of a file without records of its searches: whether its fit had this criterion.
-        self.same_criterion, self.old_starts = False, 1
+        self.same_criterion, self.every_output, self.old_starts = False, False, 1
         self._replaying = False
         self._allowed: set[str] | None = None
 

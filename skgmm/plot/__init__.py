@@ -5,6 +5,7 @@ from skgmm.plot._criteria import (
     ConfidenceSetDisplay,
     ObjectiveDisplay,
 )
+from skgmm.plot._evaluations import EvaluationsDisplay
 from skgmm.plot._fits import EstimatesDisplay, MomentFitDisplay, SensitivityDisplay
 from skgmm.plot._resampling import BootstrapDisplay, CoverageDisplay
 from skgmm.plot._searches import MomentSearchDisplay, SearchDisplay
@@ -17,6 +18,7 @@ __all__ = [
     "ConfidenceSetDisplay",
     "CoverageDisplay",
     "EstimatesDisplay",
+    "EvaluationsDisplay",
     "MomentFitDisplay",
     "MomentSearchDisplay",
     "ObjectiveDisplay",

@@ -18,9 +18,11 @@ EXPLORED = 2.0
 NEAR = 2.0
 
 
-def shares_basin(objective: Objective, free: FreeParameters, minimum: Array) -> bool:
+def shares_basin(
+    objective: Objective, free: FreeParameters, minimum: Array, start: Array
+) -> bool:
     """Judge by the values at hand, and outside their range by that at the start."""
-    func, start, columns = objective.func, free.origin, free.columns
+    func, columns = objective.func, free.columns
     assert isinstance(func, NonlinearFunction)
     points = func.evaluations.defined()[0]
     served = func.served(minimum) or InterpolationSet.among(minimum, points)

@@ -208,10 +208,7 @@ class _Resumption:
             if (
                 best.exhausted
                 or best.capped
-                or (
-                    not best.unconverged
-                    and self._answers_start(best.params, bool(taken))
-                )
+                or (not best.unconverged and self._answers_start(best.params))
             ):
                 return found
             return self._with_own(found)
@@ -229,13 +226,21 @@ class _Resumption:
             best[0] = replace(best[0], solution=solution)
         return best
 
-    def _answers_start(self, params: Array, taken: bool) -> bool:
+    def _answers_start(self, params: Array) -> bool:
         """Tell whether a search from the start would probably add nothing."""
-        for record in self.records:
-            same = taken and np.array_equal(record.params, params)
-            if same and np.array_equal(record["start"], self.free.origin):
-                return True
-        if not shares_basin(self.objective, self.free, params):
+        start, first = self.free.origin, self.archive.points(self.horizon)[:1]
+        ends = [
+            self._brought_in(record.params)
+            for record in self.records
+            if record.converged and np.array_equal(record["start"], start)
+        ]
+        judge = partial(shares_basin, self.objective, self.free, params)
+        # Where a search from this start has ended is the better guide.
+        if any(end is not None and judge(end) for end in ends):
+            return True
+        if not self.records and np.array_equal(first, [start]):
+            return True  # all that is stored has come from it
+        if not judge(start):
             return False
         self.archive.remark = NOT_SEARCHED
         return True

@@ -98,8 +98,11 @@ def pieced_together(
     found, hull = [], np.array([points.min(axis=0), points.max(axis=0)])
     for interpolation, wide in used + others:
         served = np.array([interpolation.serves(point) for point in points])
-        best = np.argmin(np.where(served, values, np.inf))
-        lowest = values[best] <= values.min() * (1 + 1e-6) + 1e-300
+        # A small step can be lower than the estimate, within the tolerance.
+        rivals = wide | ((points != interpolation.centre).sum(axis=1) != 1)
+        rivals |= len(columns) == 1 and ~served
+        best = np.argmin(np.where(served & rivals, values, np.inf))
+        lowest = values[best] <= values[rivals].min() * (1 + 1e-6) + 1e-300
         note = {
             "optima": [[points[best], [], n_starts, False]],
             "nonsmooth": wide,

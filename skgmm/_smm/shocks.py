@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -232,7 +233,7 @@ def _canonical_order(data: Dataset) -> Array:
 
 def _stack(entries: list[Any]) -> Any:
     if is_key_array(entries[0]):
-        return entries[0].__array_namespace__().stack(entries)
+        return import_module("jax.numpy").stack(entries)
     return np.stack(entries)
 
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from skgmm import SMMEstimator, inference
+from skgmm._utils.checkpoint import Checkpoint
 from skgmm.datasets import make_iv
 from skgmm.exceptions import CheckpointError, ConvergenceWarning
 from skgmm.model_selection import MomentSearchCV
@@ -81,13 +82,16 @@ def test_a_change_that_leaves_the_estimate_alone_costs_nothing(kind, tmp_path):
     [
         ({}, {"weighting": "one-step"}),
         ({}, {"kernel": "bartlett"}),
-        ({}, {"moments": [0, 2]}),
-        ({"bounds": {"mu": (None, 0.8)}}, {}),
+        ({}, {"moments": [0, 1]}),
+        ({"bounds": {"mu": (None, 0.8), "sigma": (0.1, None)}}, {}),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*bound")
 def test_another_search_starts_from_what_is_stored(kind, before, after, tmp_path):
     model = Counter(tmp_path / "fit.db", start={"mu": -2, "sigma": 3}, **KINDS[kind])
+    model.options["bounds"] = {"sigma": (0.1, None)}
+    if kind == "steps" and "moments" in after:
+        after = {"moments": [0, 1, 3]}
     first = model(**before).fit(X)
     model.new()
     second, cost = model(**after).fit(X), model.new()
@@ -306,10 +310,10 @@ def test_files_of_earlier_releases_serve_other_options(release, name, tmp_path):
     with (stored_state.FOLDER / release / "fits.pickle").open("rb") as file:
         data = pickle.load(file)["GMMRegressor"][1]
     path = shutil.copy(stored_state.FOLDER / release / f"{name}.checkpoint", tmp_path)
-    points, fits = set(), []
+    points, fits, keys = set(), [], " ".join(Checkpoint(path).keys())
 
     def simulator(params, shocks, X):
-        points.add(tuple(params))
+        points.add(params.tobytes().hex())
         return models.location_scale(params, shocks, X)
 
     options = {"simulator": simulator, "checkpoint": path, "shocks": data[:, 1:3].T}
@@ -317,6 +321,6 @@ def test_files_of_earlier_releases_serve_other_options(release, name, tmp_path):
         options |= {"shocks": "normal", "n_simulations": 4, "moment_func": BinShares(4)}
     for change in ({"start": {"mu": 0, "sigma": 1.2}, "bounds": [(-9, 9)] * 2}, {}):
         fits.append(normal_smm(**options | change).fit(data[:, :1]))
-        assert len(points) <= 3
+        assert all(point in keys for point in points)
     assert_allclose(fits[0].params_, fits[1].params_, rtol=1e-4)
     assert_allclose(fits[0].std_errors_, fits[1].std_errors_, rtol=1e-4)

@@ -48,7 +48,8 @@ class ConditionalModel(SimulatedModel, ResidualModel):
 
     def _differences(self, params: Array) -> Array:
         simulated = self._simulated(params)
-        self._log(params.tobytes(), simulated)
+        if (point := self.runs.space.admit(params)) is not None:
+            self._log(point.tobytes(), simulated)
         return self.data - simulated
 
     def _log(self, key: bytes, simulated: Array) -> None:

@@ -41,6 +41,9 @@ SEARCH = (  # noqa: SIM905
     "start bounds jacobian optimizer n_starts max_iter tol max_evaluations undefined "
     "scored_moments variance inference leverage named_params token"
 ).split()
+FUNCTIONS = (  # noqa: SIM905
+    "simulator expected_moment_func model_func solve_func moment_func shocks"
+).split()
 # Unchanged code may repeat itself only to this share, if it has a warm start of its own.
 SAME_CODE = 1e-6
 # A solver that takes `previous` may miss by this share of the spread of draws or rows.
@@ -77,9 +80,7 @@ class Recognition:
         self.code = np.frombuffer(self._fingerprint(strict=False), np.uint8)
 
     def _fingerprint(self, strict: bool) -> bytes:
-        own = self.settings.own
-        functions = own.simulator, own.expected, own.solve, own.moment_func, own.shocks
-        return fingerprint(*functions, strict=strict)
+        return fingerprint(*map(self.options.get, FUNCTIONS), strict=strict)
 
     def _store(self, file: Checkpoint | Memory) -> Store:
         return Store(file, own_key(self.draws, self.by_row), len(self.space.names))

@@ -11,6 +11,7 @@ from itertools import chain, pairwise
 import numpy as np
 
 from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.space import ParameterSpace
 from skgmm._smm.contributions import Contributions
 from skgmm._smm.kept import Kept
 from skgmm._smm.shocks import Draws
@@ -105,7 +106,9 @@ class Runs:
         n_jobs: int | None,
         store: Store | None,
         budget: int | None,
+        space: ParameterSpace,
     ) -> None:
+        self.space = space
         self.func, self.draws, self.rowwise = func, draws, by_row
         self.n_jobs, self.store, self.budget = n_jobs, store, budget
         # The check of a store's values is made at points that it holds.
@@ -179,8 +182,11 @@ class Runs:
         self.count([params] if len(params) else [])
         return result
 
+    def _admitted(self, points: Iterable[Array]) -> list[Array]:
+        return [point for point in map(self.space.admit, points) if point is not None]
+
     def count(self, points: Iterable[Array]) -> None:
-        for point in points:
+        for point in self._admitted(points):
             self.tried.setdefault(point.tobytes())
 
     def _forked(self) -> Contributions:
@@ -204,7 +210,7 @@ class Runs:
         if not (self._in_parallel() or (solutions is not None and solutions.warm)):
             return
         what, waiting = own_key(self.draws, self.rowwise), dict[str, Array]()
-        for point in points:
+        for point in self._admitted(points):
             key = key_of(what, point)
             if point.tobytes() in self.tried or key in self._ready:
                 continue
@@ -248,10 +254,13 @@ class Runs:
 
     def _result(self, params: Array, draws: Draws | None, by_row: bool) -> Array:
         chosen = self.draws if draws is None else draws
-        compute = partial(self._compute, params, chosen, by_row)
-        result = self.once(own_key(chosen, by_row), params, compute)
+        if (point := self.space.admit(params)) is None:
+            length, width = self.func.first.shape
+            return np.full((length if by_row else len(chosen), width), np.nan)
+        compute = partial(self._compute, point, chosen, by_row)
+        result = self.once(own_key(chosen, by_row), point, compute)
         if chosen is self.draws and not by_row:
-            self.tried[params.tobytes()] = result
+            self.tried[point.tobytes()] = result
         return result
 
     def by_draw(self, params: Array, draws: Draws | None = None) -> Array:

@@ -87,7 +87,9 @@ def make_simulator(
     if data is not None:
         like = function_target(data, arrays=True) if conditional else X
     missing = "raise" if data is None else data.spec.missing
-    return Simulator(options, X, like, conditional, labels, expected, missing)
+    reads_y = options.exact and options.moment_func is not None
+    y = function_target(data, arrays=True) if data is not None and reads_y else None
+    return Simulator(options, X, like, conditional, labels, expected, missing, y)
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,8 @@ class Simulator:
     labels: SampleLabels
     expected: bool = False
     missing: str = "raise"
+    # The data's y, for an exact model's statistics.
+    y: Any = None
     param_names: list[str] = field(default_factory=list)
     solutions: Solutions | None = None
 
@@ -167,7 +171,7 @@ class Simulator:
                 )
             yield from outputs
 
-    def _shaped(self, output: Any) -> Any:
+    def shaped(self, output: Any) -> Any:
         """Drop the burn-in, and give a sample the form of the data."""
         burn_in, labels, frame = self.options.burn_in, self.labels, as_frame(self.like)
         like_X = not self.conditional and self.like is not None
@@ -222,4 +226,4 @@ class Simulator:
         return nw.from_dict(columns, backend=frame.implementation).to_native()
 
     def samples(self, params: Array, draws: Draws) -> Iterator[Any]:
-        return map(self._shaped, self.outputs(params, draws))
+        return map(self.shaped, self.outputs(params, draws))

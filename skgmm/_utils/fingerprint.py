@@ -8,7 +8,7 @@ import hashlib
 import sys
 from collections.abc import Iterator
 from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,9 @@ def _parts(value: Any, strict: bool) -> list[Any]:
         return _of_function(value) if _is_own_function(value) else [value.__name__]
     kind = value if isinstance(value, type) else type(value)
     if not isinstance(value, dict) and _is_library(kind.__module__):
-        own = own if kind.__name__ == "SimpleNamespace" else {}
+        # These hold what the user gave them.
+        holder = kind is SimpleNamespace or (kind is not value and hasattr(kind, "fit"))
+        own = own if holder else {}
     items = [v for k, v in own.items() if isinstance(k, str) and k[:2] != "__"]
     items = [v for v in items if strict or not isinstance(v, int | None)]
     return [*items, own.get("__call__"), *([] if kind is value else [kind])]

@@ -23,7 +23,8 @@ class Reuse(NamedTuple):
 
     With what a fit `learnt`, the data are new ones. A `replication` is one of many, so
     it runs quietly in one process. Neither uses a checkpoint, nor the simulations that
-    a fit has in `memory`.
+    a fit has in `memory`. An `unlimited` one has no bounds or restrictions, for a point
+    that the user chose.
     """
 
     seed: int | None = None
@@ -31,7 +32,22 @@ class Reuse(NamedTuple):
     resample: Resample | None = None
     calibration: Calibration | None = None
     replication: bool = False
+    unlimited: bool = False
     memory: Any = None
+
+
+class Published(NamedTuple):
+    """What `fit_moments` was given, which stands in for X in that fit and its tools.
+
+    `layout` holds the fields of a `Layout`, for an estimator that matches by one.
+    """
+
+    values: Any
+    names: list[str] | None
+    cov: Any
+    n_samples: int | None
+    worst_case: bool
+    layout: dict[str, Any] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +108,10 @@ class Spec(Settings, Generic[Own]):
         if reuse.calibration is not None:
             parameters = self.parameters._replace(calibration=reuse.calibration)
             spec = replace(spec, parameters=parameters)
+        if reuse.unlimited:
+            parameters = spec.parameters._replace(bounds=None, restrictions=None)
+            data = replace(spec.data, restrictions=None)
+            spec = replace(spec, parameters=parameters, data=data)
         if reuse.replication:
             spec = _changed(spec, n_jobs=1)._searching(n_jobs=1, verbose=False)
         if reuse.learnt is None:
@@ -160,6 +180,7 @@ def _read(options: Options) -> Spec[Any]:
         choose("absorbed_dof", options.absorbed_dof, ["nonnested", "rank"]),
         both[0].serial or both[1].serial,
         options.by_unit,
+        options.restrictions,
     )
     parameters = ParameterSpec(
         options.start,
@@ -167,6 +188,7 @@ def _read(options: Options) -> Spec[Any]:
         options.restrictions,
         read_calibrated(options.calibrated),
         options.jacobian,
+        check_flag("named_params", options.named_params),
     )
     return Spec(
         **settings,

@@ -56,7 +56,8 @@ class EvaluationsDisplay(Display):
         if (table := getattr(final, "evaluations_", None)) is None:
             raise ValueError(
                 f"This {type(final).__name__} has no `evaluations_`. Pass an "
-                "SMMEstimator, and fit it again if an earlier release stored it."
+                "SMMEstimator or a MinimumDistance, and fit it again if an earlier "
+                "release stored it."
             )
         if param is None:
             return cls(table[CRITERION]).plot(ax)

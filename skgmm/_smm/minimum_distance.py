@@ -66,6 +66,8 @@ class MinimumDistance(MatchingEstimator):
         The fitted moment builder, if there is one.
     n_evaluations_ : int
         The calls of `model_func`, those for standard errors included.
+    evaluations_ : Table
+        A row for each of those, as in :class:`SMMEstimator`.
     optima_ : dict of ndarray
         As in :class:`NonlinearGMM`.
 

@@ -15,6 +15,7 @@ from skgmm._smm.assembly import (
     check_covariance_source,
     checked_simulation,
     fitted_moment_func,
+    known_point,
 )
 from skgmm._smm.exact import Formula, themselves, with_formula
 from skgmm._smm.layout import Layout
@@ -144,18 +145,19 @@ def published_model(given: Published, settings: Spec[SimulationOptions]) -> Mome
     draws = read_shocks(
         options, length + options.burn_in, settings.seed, FIT, None
     ).materialise()
+    identity = {"values": data, "cov": given.cov, "n_samples": n}
+    first = known_point(settings, identity, space, start, draws)
     if given.layout is not None:
         observed, order = Observed(data[None], names, False), np.arange(len(data))
         moments = SampleMoments(themselves, simulator, table=Layout(**given.layout))
         moments = with_formula(moments, observed)
         if given.names is None:
-            observed = replace(observed, names=_names_of(moments, start, draws, names))
+            observed = replace(observed, names=_names_of(moments, first, draws, names))
     else:
         func = fitted_moment_func(options.moment_func, simulator, None)
         moments, observed, order = _published_moments(
-            SampleMoments(func, simulator), data, given.names, start, draws
+            SampleMoments(func, simulator), data, given.names, first, draws
         )
-    identity = {"values": data, "cov": given.cov, "n_samples": n}
     simulation = checked_simulation(
         moments, observed, space, start, draws, n, identity, settings, None
     )

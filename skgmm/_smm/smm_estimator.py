@@ -9,10 +9,11 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skgmm._callables.arguments import with_checked_dummies
+from skgmm._callables.parameters import read_params
 from skgmm._data.dataset import Dataset, NoRowsLeft, in_given_order
 from skgmm._data.frames import count_rows
 from skgmm._smm.matching_estimator import MatchingEstimator
-from skgmm._smm.simulate import simulated_mean, simulated_sample
+from skgmm._smm.simulate import simulated_mean, simulated_sample, solution_of
 from skgmm._smm.simulation_options import Identity, SimulationOptions, read_options
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_count, seed_from
@@ -60,8 +61,9 @@ class SMMEstimator(MatchingEstimator):
         Multiply conditional contributions, as in :class:`NonlinearGMM`.
     shocks : str, callable or array-like, default="normal"
         "normal" or "uniform", one per row; ``shocks(rng, n_rows)``; an array
-        with one entry per simulation along its first axis; or "rng", for a
-        generator that is reseeded alike at every call.
+        with one entry per simulation along its first axis, which may be an integer
+        seed or a JAX key; or "rng", for a generator that is reseeded alike at every
+        call.
     n_simulations : int, default=None
         Simulated samples. None takes 20, or the length of an array of shocks.
     simulation_length : int, default=None
@@ -83,9 +85,10 @@ class SMMEstimator(MatchingEstimator):
         Bootstrap resamples (1000 by default) or further draws (200 by default), where
         S needs either.
     checkpoint : path, default=None
-        A file that records each simulation, so that a killed fit resumes
-        without repeating them. One from another problem is refused, except that
-        clones, as a search makes them, each get a file of their own beside it.
+        A file that stores each simulation. It serves a killed fit, fits with other
+        bounds, starts, weights, `moments` or inference, and the tools. Other data,
+        functions or shocks are refused, except that clones and tools then get a file
+        of their own beside it.
     start, named_params, bounds, calibrated, jacobian, optimizer, n_starts, verbose
         As in :class:`NonlinearGMM`. The moments are data minus simulation. "auto"
         is "derivative-free" if they are nonsmooth or all parameters are bounded.
@@ -121,6 +124,12 @@ class SMMEstimator(MatchingEstimator):
         The fitted moment builder, if there is one.
     n_evaluations_ : int
         The distinct parameter values that were tried, standard errors included.
+    evaluations_ : Table
+        A row for each of those, in order: the parameters, the simulated moments, and
+        the "criterion" g'Wg under the last weight, on the scale of ``objective_``.
+    solution_ : object
+        What `solve_func` returns at the estimate, or None without it. It is not
+        pickled, but solved for again when it is needed.
     conditional_ : bool
         Whether the model is conditional.
     optima_ : dict of ndarray
@@ -179,6 +188,12 @@ class SMMEstimator(MatchingEstimator):
             raise AttributeError("`predict` needs `simulator`.")
         return True
 
+    @property
+    def solution_(self) -> Any:
+        """What `solve_func` returns at the estimate; None without that function."""
+        check_is_fitted(self)
+        return solution_of(self.make_spec().own, self._learnt())
+
     def _own_options(self, identity: Identity) -> SimulationOptions:
         every = {
             name: getattr(self, name) for name in SMMEstimator.__dataclass_fields__
@@ -211,7 +226,12 @@ class SMMEstimator(MatchingEstimator):
         return in_given_order(mean, data)
 
     def simulate(
-        self, X: Any = None, *, n_samples: int | None = None, random_state: Any = None
+        self,
+        X: Any = None,
+        *,
+        n_samples: int | None = None,
+        random_state: Any = None,
+        params: Any = None,
     ) -> Any:
         """Draw one sample from the fitted model.
 
@@ -223,6 +243,9 @@ class SMMEstimator(MatchingEstimator):
             Rows of an unconditional sample. None takes those of X or of the fit.
         random_state : int, Generator or RandomState, default=None
             Seeds fresh shocks, or picks one entry from an array of shocks.
+        params : array-like or dict, default=None
+            Where to simulate. None takes the estimate, and a dict changes only the
+            parameters that it names.
 
         Returns
         -------
@@ -240,8 +263,11 @@ class SMMEstimator(MatchingEstimator):
         own = self.n_samples_ or self.simulation_length or 1
         length = own if data is None else data.X.length
         length = length if n_samples is None else check_count("n_samples", n_samples)
+        learnt = self._learnt()
+        changes = {} if params is None else params
+        at = read_params("params", changes, learnt.names, learnt.params)
         sample = simulated_sample(
-            self.make_spec().own, self._learnt(), data, length, seed_from(random_state)
+            self.make_spec().own, learnt, data, length, seed_from(random_state), at
         )
         if data is None or not self.conditional_:
             return sample

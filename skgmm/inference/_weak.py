@@ -55,7 +55,8 @@ class WeakTester:
             # Fits under the null start from the estimate, with its derivative steps.
             history = take_steps(problem, self.g)
             self.problem, self.g = replace(problem, start=history.params), history.g
-            if self.costly:
+            # A later fit may yet turn to the search that spares evaluations.
+            if self.costly or self.g.costly is not None:
                 A = history.weight.C @ finite(history.g.jacobian(history.params))
                 self.covariance = np.linalg.pinv(A.T @ A)[:, columns]
         self.profile = [self.problem.start]

@@ -72,6 +72,12 @@ class DerivativeFreeSearch:
         step = bounded_step(J, r, radius, *region.box(origin))
         return step, float(r @ r - np.sum(np.square(r + J @ step)))
 
+    def _binds(self, point: Array, origin: Array) -> bool:
+        """Tell whether the step to a point ends on a bound."""
+        space = self.free.space
+        room = np.minimum(point - space.lower, space.upper - point)
+        return bool((room < 1e-6 * np.abs(point - origin)).any())
+
     def has_kinks(self) -> bool:
         """Tell whether the curvature changes by its own size within a standard error.
 
@@ -101,10 +107,17 @@ class DerivativeFreeSearch:
             np.inf,
             interpolation.chords,
         )
-        for _ in range(ROUNDS):
+        loose = self.options.loose
+        for _ in range(3 * ROUNDS if loose else ROUNDS):
             centre, D = interpolation.centre, interpolation.jacobian(func)
             point = region.point(self._step(D, centre)[0], centre)
             length = float(np.linalg.norm(ruler @ D @ (point - centre)))
+            if loose and length <= tol and not self._binds(point, centre):
+                # Stay where the Jacobian is, which makes it that of the estimate.
+                func.interpolation = replace(interpolation, chords=chords)
+                kinked = self.has_kinks()
+                region.stay_at(centre)
+                return not kinked
             # Steps shrink by a steady factor, which tells what this one will leave.
             left = length * min(length / last, 1.0) if last < np.inf else length
             if interpolation.serves(point) and left <= tol:
@@ -120,15 +133,28 @@ class DerivativeFreeSearch:
                 return interpolation.serves(region.best)
             before = region.value
             if not region.visit(point)[0] < before:
-                return False
-            # A second step with the same Jacobian mends most of the curvature.
-            if length > 0.1:
+                if not (loose and self._shorten(D, centre, point)):
+                    return False
+            elif length > 0.1:
+                # A second step with the same Jacobian mends most of the curvature.
                 region.visit(region.point(self._step(D, point)[0], point))
             steps = small_steps(func, region.best, D, self._ranges())
             interpolation, last = (
                 smooth_interpolation(func, region.best, steps, False),
                 length,
             )
+        return False
+
+    def _shorten(self, D: Array, centre: Array, point: Array) -> bool:
+        """Try shorter steps than the one to a point; tell whether any gained."""
+        region, before = self.region, self.region.value
+        length = np.linalg.norm((point - centre)[self.free.columns] / region.scale)
+        for radius in length / np.array([2, 6, 20]):
+            point = region.point(self._step(D, centre, radius)[0], centre)
+            if np.isfinite(region.visit(point)[0]):
+                region.visit(region.point(self._step(D, point, radius / 3)[0], point))
+            if region.value < before:
+                return True
         return False
 
     def _slide(self, D: Array) -> None:
@@ -149,6 +175,7 @@ class DerivativeFreeSearch:
         """Alternate wide differences and steps, until the steps stay within them."""
         func, region = self.func, self.region
         for left in range(ROUNDS, -1, -1):
+            origin, before = region.best, region.value
             if func.interpolation is None or not func.interpolation.serves(region.best):
                 func.interpolation = wide_interpolation(
                     func, region.best, self._guess(), self._ranges() / 3
@@ -160,6 +187,8 @@ class DerivativeFreeSearch:
             self._slide(func.interpolation.jacobian(func))
             if func.interpolation.serves(region.best):
                 return
+            if self.options.loose and before - region.value < region.chance():
+                return region.stay_at(origin)  # not worth another Jacobian
 
     def approach(self) -> InterpolationSet | None:
         """Come near the minimum; return small differences there, if they serve."""
@@ -167,7 +196,8 @@ class DerivativeFreeSearch:
         # A later step starts near its minimum, with the Jacobian of the one before.
         if func.interpolation is None:
             region.survey()
-            self.capped = not region.descend(FIRST_RADIUS, self.options.max_iter)
+            limit, hasty = self.options.max_iter, self.options.loose
+            self.capped = not region.descend(FIRST_RADIUS, limit, hasty)
         elif not (func.nonsmooth or func.interpolation.serves(region.best)):
             steps = small_steps(func, region.best, self._guess(), self._ranges())
             func.interpolation = smooth_interpolation(

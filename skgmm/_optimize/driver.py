@@ -25,6 +25,8 @@ from skgmm._utils.linalg import Array, positive
 SMOOTH_SLACK, NONSMOOTH_SLACK, NOISY_SLACK = 1e-3, 1.0, 2.0
 # A relative step that moves a smooth function, and seldom a step function.
 NUDGE = 1e-9
+# Without bounds, a parameter's range moves the outputs by so many times their size.
+RANGE = 5.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Solution:
     exhausted: bool = False
     interpolation: InterpolationSet | None = None
     values: dict[bytes, Array] = field(default_factory=dict)
+    # How many standard errors the search was allowed to leave.
+    tol: float = 0.0
 
 
 def solve(
@@ -58,6 +62,7 @@ def solve(
         return Solution(
             params, float(residual @ residual), sensitivity=sensitivity.moved_to(params)
         )
+    options = options.for_size(len(every), func.width)
     try:
         if not (space.contains(start) and objective.value(start) < np.inf):
             return Solution(start, np.inf, every, nonsmooth=func.nonsmooth)
@@ -72,7 +77,9 @@ def solve(
             region.best, region.value, every, True, func.nonsmooth, exhausted=True
         )
     values = func.evaluations.values if isinstance(func, NonlinearFunction) else {}
-    return replace(solution, interpolation=func.interpolation, values=values)
+    return replace(
+        solution, interpolation=func.interpolation, values=values, tol=options.tol
+    )
 
 
 class _Driver:
@@ -82,11 +89,16 @@ class _Driver:
         self.objective, self.free, self.options = objective, free, options
         self.func, self.local = objective.func, LocalSearch(objective, free, options)
         self.sparing = options.derivative_free and options.optimizer == "auto"
+        self.scale: Array | None = None
 
     @property
     def slack(self) -> float:
         if self.func.nonsmooth:
-            return NONSMOOTH_SLACK if self.func.interpolation is None else NOISY_SLACK
+            if self.func.interpolation is None:
+                return NONSMOOTH_SLACK
+            # The noise of every column adds to the step.
+            many = len(self.free.columns) ** 0.5 if self.options.loose else 0.0
+            return max(NOISY_SLACK, many)
         return max(SMOOTH_SLACK, self.options.tol)
 
     def run(self) -> Solution:
@@ -126,11 +138,21 @@ class _Driver:
             return True
         func.inspect(start, thorough=False)
         # Jumps this far from the minimum only choose the search, which looks again.
-        return func.nonsmooth or func.smoothness.departs(start, func.jacobian(start))
+        if func.nonsmooth or func.smoothness.departs(start, func.jacobian(start)):
+            return True
+        if self.options.loose:
+            # The derivatives at the start give the scales that bounds would.
+            self.local.start_at(start)
+            self.scale = RANGE * self.local.scale
+        return self.options.loose
 
     def _without_derivatives(self, free: FreeParameters) -> tuple[Array, bool, bool]:
         """Return the lowest point, whether it is final, and whether it was capped."""
         search = DerivativeFreeSearch(self.objective, free, self.options)
+        if self.scale is not None:
+            search.region.scale = np.minimum(
+                self.scale, search.region.upper - search.region.lower
+            )
         tangent = search.approach()
         if tangent is not None:
             # Its last steps know nothing of a weight that moves with the parameters.

@@ -153,7 +153,8 @@ def _distinct(objective: Objective, found: list[Optimum]) -> list[Optimum]:
             continue
         gaps = np.array([solution.params - o.solution.params for o in optima])
         distances = column_norms(ruler @ gaps.T)
-        if distances.min() < (SAME_NONSMOOTH if best.nonsmooth else SAME_SMOOTH):
+        same = SAME_NONSMOOTH if best.nonsmooth else SAME_SMOOTH
+        if distances.min() < max(same, 5 * best.tol):
             i = int(distances.argmin())
             optima[i] = replace(optima[i], n_starts=optima[i].n_starts + other.n_starts)
         else:

@@ -1,7 +1,7 @@
 """The options of a search."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 LEAST_SQUARES = ["trf", "dogbox", "lm"]
@@ -16,6 +16,10 @@ OPTIMIZERS = [
     *WITH_GRADIENT,
     *WITHOUT_GRADIENT,
 ]
+# In standard errors: what tol="auto" stands for, up to and from LARGE free parameters.
+FINE_TOL, LARGE_TOL, LARGE = 1e-4, 0.1, 10
+# From this tolerance on, a search takes no further Jacobian to find its last digits.
+LOOSE_TOL = 0.01
 
 
 @dataclass(frozen=True)
@@ -32,3 +36,14 @@ class OptimizerOptions:
     # Whether "auto" should spare evaluations, and how many a fit may make.
     derivative_free: bool = False
     budget: int | None = None
+    # Whether `tol` gives way to LARGE_TOL in a large problem.
+    auto_tol: bool = False
+
+    @property
+    def loose(self) -> bool:
+        return self.tol >= LOOSE_TOL
+
+    def for_size(self, n_free: int, n_outputs: int) -> "OptimizerOptions":
+        """Settle tol="auto". An exact root takes few steps more, so it is found."""
+        large = self.auto_tol and LARGE <= n_free < n_outputs
+        return replace(self, tol=LARGE_TOL) if large else self

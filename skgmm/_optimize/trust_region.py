@@ -18,12 +18,15 @@ from skgmm._utils.linalg import Array, positive, whiten
 FIRST_RADIUS = 0.1
 # A range is at most this many times the start, or than one; without bounds, a tenth.
 WIDEST = 30.0
-# A step that gains these shares of what the model promised is poor, or good.
-POOR, GOOD = 0.1, 0.6
+# A step that gains these shares of what the model promised is poor, fair or good.
+POOR, FAIR, GOOD = 0.1, 0.4, 0.6
 # The nearby points span every direction if their weighted offsets are this regular.
 POISED = 0.25
 # The search ends once the minimum, or the radius, is within so many standard errors.
 CLOSE, FINEST = 1.0, 2.0
+# A hasty search ends once so many steps for each parameter have gained less than what
+# chance adds to the objective in so many outputs.
+PATIENCE, STALLED = 1.4, 3.0
 
 
 def bounded_step(J: Array, r: Array, radius: float, low: Array, high: Array) -> Array:
@@ -98,6 +101,9 @@ class TrustRegion:
             self.best, self.value = points[int(np.argmin(values))], min(values)
         return values
 
+    def stay_at(self, point: Array) -> None:
+        self.best, self.value = point, self.objective.value(point)
+
     def chance(self) -> float:
         """Return what sampling noise adds to the objective, per output."""
         C = self.objective.whitener(self.best)
@@ -144,9 +150,24 @@ class TrustRegion:
             if not len(pending := pending[blind | ~defined]):
                 break
 
-    def descend(self, radius: float, limit: int) -> bool:
-        """Search from this radius; return False if `limit` steps were too few."""
-        for _ in range(limit):
+    def _bend_back(self, J: Array, point: Array, radius: float, wanted: float) -> None:
+        """Step from a point that left a curved valley, if that promises enough."""
+        r = self.objective.residual(point)
+        step = bounded_step(J, r, radius, *self.box(point))
+        if np.sum(np.square(r + J @ step)) < wanted:
+            self.visit(self.point(step, point))
+
+    def descend(self, radius: float, limit: int, hasty: bool = False) -> bool:
+        """Search from this radius; return False if `limit` steps were too few.
+
+        A `hasty` search follows curved valleys, and leaves a slow tail undone.
+        """
+        values, patience = [], int(PATIENCE * len(self.scale))
+        for done in range(limit):
+            values.append(self.value)
+            gain = values[done - patience] - self.value if done >= patience else np.inf
+            if hasty and gain < STALLED * self.chance():
+                return True
             (slopes, uncovered), origin, before = (
                 self.model(radius),
                 self.best,
@@ -167,6 +188,10 @@ class TrustRegion:
             success = 0.0
             if promised > 0 and length:
                 success = (before - self.visit(self.point(step))[0]) / promised
+                if hasty and -np.inf < success < FAIR:
+                    wanted = before - 2 * max(success, POOR) * promised
+                    self._bend_back(J, self.point(step, origin), length / 3, wanted)
+                    success = max(success, (before - self.value) / promised)
             if close and (uncovered is None or success > POOR):
                 return True
             if success > POOR:

@@ -12,6 +12,7 @@ from skgmm._callables.arguments import with_checked_dummies
 from skgmm._data.dataset import Dataset, NoRowsLeft, in_given_order
 from skgmm._data.frames import count_rows
 from skgmm._nonlinear.function_estimator import FunctionEstimator
+from skgmm._optimize.optimizer_options import FINE_TOL
 from skgmm._smm.assembly import simulated_model
 from skgmm._smm.published import published_model
 from skgmm._smm.simulate import simulated_mean, simulated_sample
@@ -119,8 +120,10 @@ class SMMEstimator(FunctionEstimator):
         As in :class:`GMMRegressor`, which also lists the shared attributes.
     max_iter : int, default=500
         Limit on weighting steps, and on the optimiser's iterations in each.
-    tol : float, default=1e-4
-        Iteration ends once the estimate moves by less, in standard errors.
+    tol : float or "auto", default="auto"
+        The search ends once the estimate would move by less, in standard errors.
+        "auto" is 1e-4, but 0.1 with ten or more free parameters and still more
+        moments. Below 0.01, a search over step functions also goes on for longer.
     scoring : {None, "precision", "moments"}, default=None
         What ``score`` is. Searches should use "precision", which is
         :func:`~skgmm.metrics.precision_scorer`.
@@ -175,7 +178,7 @@ class SMMEstimator(FunctionEstimator):
     covariance_source: str = "data"
     n_covariance_draws: int | None = None
     checkpoint: Any = None
-    tol: float = 1e-4
+    tol: float | str = "auto"  # type: ignore[assignment]
 
     if TYPE_CHECKING:
         conditional_: bool = field(init=False)
@@ -221,6 +224,8 @@ class SMMEstimator(FunctionEstimator):
             "costly": True,
             "warm_starts": self.solve_func is not None,
         }
+        if self._is_default() and self.tol == "auto":
+            own["tol"] = FINE_TOL  # the linear model is cheap at any size
         chosen = (self.clusters, self.kernel, self.bandwidth, self.covariance)
         if all(option is None for option in chosen):
             own["clusters"] = self.entity

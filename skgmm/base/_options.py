@@ -9,6 +9,7 @@ from skgmm._callables.calling import names_argument
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.variance_options import VarianceOptions
 from skgmm._optimize.optimizer_options import (
+    FINE_TOL,
     OPTIMIZERS,
     WITHOUT_BOUNDS,
     OptimizerOptions,
@@ -107,15 +108,19 @@ def read_optimizer(options: Options) -> OptimizerOptions:
             )
     count = check_count("n_starts", options.n_starts)
     require_memory(100.0 * count, f"{count:,} starts", "Lower `n_starts`.")
+    auto_tol = options.costly and isinstance(options.tol, str)
+    if auto_tol:
+        choose("tol", options.tol, ["auto"], "a number")
     return OptimizerOptions(
         check_count("max_iter", options.max_iter),
-        check_number("tol", options.tol),
+        FINE_TOL if auto_tol else check_number("tol", options.tol),
         optimizer,
         count,
         check_n_jobs(options.n_jobs),
         verbose=bool(options.verbose),
         derivative_free=options.costly,
         budget=None if budget is None else check_count("max_evaluations", budget),
+        auto_tol=auto_tol,
     )
 
 

@@ -8,7 +8,12 @@ import numpy as np
 
 from skgmm._callables.expressions import parse_equations
 from skgmm._callables.layout import Layout, by_entry, entries
-from skgmm._callables.transformations import as_texts, linear_form, of_function, stacked
+from skgmm._callables.transformations import (
+    VectorValued,
+    as_texts,
+    linear_form,
+    stacked,
+)
 from skgmm._data.matching import axis_labels, by_labels
 from skgmm._optimize.space import Calibration, ParameterSpace, Restriction
 from skgmm._optimize.walls import admissible_point
@@ -206,7 +211,7 @@ def read_restrictions(
     if restrictions is None or (isinstance(restrictions, Mapping) and not restrictions):
         return None
     if callable(restrictions):
-        return Restriction(func=of_function(option, restrictions, names))
+        return Restriction(func=VectorValued(option, restrictions, names))
     if isinstance(restrictions, Mapping):
         restrictions = by_entry(option, restrictions, names)
         rows = locate(option, list(restrictions), names, "parameter")

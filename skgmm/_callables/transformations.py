@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skgmm._callables.calling import as_numbers, call
+from skgmm._callables.calling import as_numbers, call, check_repeatable
 from skgmm._callables.expressions import Expression, parse_function
 from skgmm._callables.layout import Layout
 from skgmm._data.matching import axis_labels
+from skgmm._optimize.vector_function import Cached
 from skgmm._utils.linalg import Array
 from skgmm._utils.spelling import Spellings
 from skgmm._utils.validation import locate
@@ -65,14 +66,14 @@ class NamedDict(dict[Any, Any]):
         return self.flat[key]
 
 
-def _result(option: str, func: Any, names: Sequence[str], params: Array) -> Any:
-    flat = params.view(NamedArray)
+def _named(option: str, names: Sequence[str], params: Array) -> NamedArray | NamedDict:
+    flat = params.copy().view(NamedArray)
     flat.option, flat.labels = option, names
     if not isinstance(names, Layout):
-        return call(option, func, params=flat)
+        return flat
     named = NamedDict(names.named(params))
-    named.flat = flat.copy()
-    return call(option, func, named)
+    named.flat = flat
+    return named
 
 
 def _flat(option: str, value: Any) -> Array:
@@ -92,25 +93,32 @@ def _labels(value: Any) -> list[str]:
     ]
 
 
-def of_function(
-    option: str, func: Any, names: Sequence[str]
-) -> Callable[[Array], Array]:
-    """Return a user's function as one from a vector to a vector.
+class VectorValued:
+    """A user's function as one from a vector to a vector.
 
-    Labelled results keep the order of the first, wherever they are evaluated.
+    Its results keep the `labels` and their order from the first, wherever they are
+    evaluated. With `solve`, it gets the model's solution too.
     """
-    first: list[str] = []
 
-    def flat(params: Array) -> Array:
-        value = _result(option, func, names, params)
+    def __init__(
+        self,
+        option: str,
+        func: Any,
+        names: Sequence[str],
+        solve: Callable[[Array], Any] | None = None,
+    ) -> None:
+        self.option, self.func, self.names, self.solve = option, func, names, solve
+        self.labels: list[str] = []
+
+    def __call__(self, params: Array) -> Array:
+        option, solved = self.option, [self.solve(params)] if self.solve else []
+        named = _named(option, self.names, params)
+        value = call(option, partial(self.func, named, *solved))
         values, labels = _flat(option, value), _labels(value)
-        if not first:
-            first.extend(labels)
-        if labels != first and len(labels) == len(values) == len(set(labels)):
-            return values[locate(option, first, labels, "result")]
+        self.labels = self.labels or labels
+        if labels != self.labels and len(labels) == len(values) == len(set(labels)):
+            return values[locate(option, self.labels, labels, "result")]
         return values
-
-    return flat
 
 
 def _evaluate(expressions: Sequence[Expression], params: Array) -> Array:
@@ -146,10 +154,14 @@ class Transformation(NamedTuple):
     slopes: Array | None = None
 
 
-def read_transformation(func: Any, names: list[str], params: Array) -> Transformation:
+def read_transformation(
+    func: Any, names: list[str], params: Array, solve: Any = None
+) -> Transformation:
     if callable(func):
-        labels = _labels(_result("func", func, names, params))
-        return Transformation(of_function("func", func, names), labels)
+        known = Cached(flat := VectorValued("func", func, names, solve))
+        remedy = "Draw the shocks outside it, or seed its generator inside it."
+        check_repeatable(flat(params), known(params), "func", remedy)
+        return Transformation(known, flat.labels)
     texts = as_texts(list(func.values()) if isinstance(func, Mapping) else func)
     if not texts:
         raise TypeError(

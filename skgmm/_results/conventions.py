@@ -90,7 +90,9 @@ def conventions(fit: Fit, curvature: str) -> dict[str, str]:
         words["Calibrated"] = f"{listing(calibrated)}; their noise is included"
     if problem.space.restriction is not None:
         count = len(fit.params) - len(fit.sensitivity.free.columns) - len(calibrated)
-        words |= {"Restrictions": f"{count} imposed"} if count or not calibrated else {}
+        if isinstance(layout := problem.space.names, Layout):
+            count -= sum(block._shares for block in layout.blocks.values())
+        words |= {"Restrictions": f"{count} imposed"} if count else {}
     words |= {} if history.g.linear else _jacobian(fit)
     words |= fit.variance.conventions()
     if curvature:

@@ -202,14 +202,15 @@ def wald_test(results: Results, restrictions: Any) -> HypothesisTest:
     return hypothesis_test("Wald test", distribution.wald(statistic, len(rows), own))
 
 
-def delta_method(results: Results, func: Any, costly: bool = False) -> Estimates:
+def delta_method(results: Results, func: Any, solve: Any = None) -> Estimates:
+    """With `solve`, `func` also gets the model's solution, which is costly."""
     params, state = results.params, results.state
-    call, names, R = read_transformation(func, results.names, params)
+    call, names, R = read_transformation(func, results.names, params, solve)
     values = call(params)
     if len(names) != len(values):
         names = [f"f{i}" for i in range(len(values))]
     if R is None:
-        R = results.slopes(call, smooth=not callable(func), costly=costly)
+        R = results.slopes(call, smooth=not callable(func), costly=solve is not None)
     if (bad := ~(np.isfinite(values) & np.isfinite(R).all(axis=1))).any():
         raise ValueError(
             "`func` must be finite and differentiable at the estimate, and is not in "

@@ -148,14 +148,17 @@ class FittedMethods(StoredEstimator):
         return postestimation.wald_test(self._parameter_results(), restrictions)
 
     def delta_method(self, func: Any) -> Estimates:
-        """Estimate a smooth function of the parameters, with standard errors.
+        """Estimate a function of the parameters, with standard errors.
+
+        One that jumps, as a share of simulated choices does, is differenced over a
+        standard error.
 
         Parameters
         ----------
         func : str, list of str, dict or callable
             An expression such as ``"-b / (2*c)"``, a list of such, or a dict from
-            labels to such. A function takes the parameter array, which names can
-            index too, and returns a number, an array or a dict.
+            labels to such. A function takes the parameters as the model's functions
+            do, and can index them by name. It returns a number, an array or a dict.
 
         Returns
         -------

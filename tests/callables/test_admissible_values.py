@@ -21,7 +21,7 @@ def three_types(params, shocks, X):
 
 
 def type_shares(X, y):
-    return X == np.arange(2)
+    return np.arange(2) == X
 
 
 TYPES = three_types([0.5, 0.4], np.random.default_rng(0).random(3000), None)
@@ -164,7 +164,7 @@ def ordered(params, shocks, X):
 def test_starts_where_the_model_is_undefined_are_replaced():
     X = ordered(np.array([-1, 0, 1]), np.random.default_rng(0).normal(size=1000), None)
     options = {"start": [-2, 0.5, 2], "bounds": [(-3, 3)] * 3, "n_simulations": 3}
-    model = SMMEstimator(ordered, lambda X, y: X == np.arange(3), n_starts=5, **options)
+    model = SMMEstimator(ordered, lambda X, y: np.arange(3) == X, n_starts=5, **options)
     assert model.set_params(random_state=0).fit(X).optima_["n_starts"].sum() == 5
 
 

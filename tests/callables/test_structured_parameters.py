@@ -40,7 +40,7 @@ def mixture_moments(p, X, y):
     assert p["w"].min() > 0
     assert p["w"].sum() == pytest.approx(1, abs=1e-12)
     cuts = np.linspace(-3, 3, 7)
-    return (X <= cuts) - p["w"] @ ndtr(cuts - np.array([[-2], [0], [2]]))
+    return (cuts >= X) - p["w"] @ ndtr(cuts - np.array([[-2], [0], [2]]))
 
 
 def mixture(shares, n=2000, seed=0):
@@ -129,7 +129,7 @@ def test_a_share_of_zero_is_found_and_named(sign, optimizer):
     with pytest.warns(BoundaryWarning, match=rf"w\[{1 + sign}\]"):
         fit = model.set_params(inference="finite-sample").fit(X)
     cuts = np.linspace(-3, 3, 7)
-    A, b = ndtr(cuts - np.array([[-2], [0], [2]])).T, (X <= cuts).mean(axis=0)
+    A, b = ndtr(cuts - np.array([[-2], [0], [2]])).T, (cuts >= X).mean(axis=0)
     wanted = optimize.nnls(np.vstack([A, [1e5] * 3]), np.append(b, 1e5))[0]
     assert fit.converged_
     assert_allclose(fit.params_, wanted, atol=1e-5)
@@ -185,8 +185,8 @@ def test_simulated_cuts_from_many_starts(bounds):
     ]
     start = {"cuts": Increasing([-2, -1, 1, 2])}
     options = {"start": start, "bounds": bounds, "n_starts": 4, "random_state": 1}
-    fit = SMMEstimator(ordered, lambda X, y: X <= np.arange(4), **options).fit(X)
-    below = (X <= np.arange(4)).mean(axis=0)
+    fit = SMMEstimator(ordered, lambda X, y: np.arange(4) >= X, **options).fit(X)
+    below = (np.arange(4) >= X).mean(axis=0)
     density = np.exp(-(ndtri(below) ** 2) / 2) / np.sqrt(2 * np.pi)
     errors = np.sqrt(1.05 * below * (1 - below) / len(X)) / density
     assert (np.abs(fit.params_ - ndtri(below)) < errors).all()

@@ -1,0 +1,146 @@
+"""
+Job search and the length of benefits
+=====================================
+
+Estimate a model with twelve parameters, check it on moments that it was not fitted to,
+see what identifies what, and predict the effect of a longer benefit.
+
+The unemployed are of three types, which the data do not show. Types differ in the wages
+that they are offered, and in how often. Offers get worse as a spell goes on, and
+benefits run out after six months. A worker takes any offer above a reservation wage.
+"""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy.special import ndtr
+
+from skgmm import SMMEstimator, plot
+from skgmm.parameters import Increasing, Simplex
+
+Array = np.ndarray
+MONTHS, REPLACEMENT = 12, 0.6
+TRUTH = {
+    "shares": np.array([0.3, 0.45, 0.25]),
+    "wages": np.array([0.0, 0.7, 1.4]),
+    "offers": np.array([0.25, 0.35, 0.5]),
+    "spread": 0.15,
+    "decay": 0.015,
+    "stigma": 0.3,
+    "patience": 0.9,
+}
+
+
+def solve(params: dict[str, Any], benefit_months: int = 6) -> Array:
+    """Return the reservation log wage, over the type's mean, by month and type."""
+    patience, spread = params["patience"], params["spread"]
+    lowest, found = np.zeros(3), []
+    # After the last month nothing changes, so go back from far beyond it.
+    for month in range(MONTHS + 100, -1, -1):
+        level = -params["decay"] * min(month + 1, MONTHS)
+        z = (level - lowest) / spread
+        gain = spread * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+        income = np.log(REPLACEMENT) - params["stigma"] * (month >= benefit_months)
+        lowest = (1 - patience) * income + patience * (lowest + params["offers"] * gain)
+        found.append(lowest)
+    return np.array(found[::-1][:MONTHS])
+
+
+def shocks(rng: np.random.Generator, n_rows: int) -> tuple[Array, Array, Array]:
+    shape = n_rows, MONTHS
+    return rng.random(n_rows), rng.random(shape), rng.normal(size=shape)
+
+
+def simulate(params: dict[str, Any], shocks: Any, X: Any, solution: Array) -> Array:
+    """Return each spell's months, and the log wage of the job that ends it."""
+    birth, luck, quality = shocks
+    kind = np.searchsorted(np.cumsum(params["shares"][:-1]), birth)
+    offer = params["spread"] * quality - params["decay"] * np.arange(MONTHS)
+    taken = (luck < params["offers"][kind, None]) & (offer > solution.T[kind])
+    month, found = taken.argmax(axis=1), taken.any(axis=1)
+    wage = params["wages"][kind] + offer[np.arange(len(kind)), month]
+    return np.column_stack([np.where(found, month, MONTHS), wage * found])
+
+
+def moments(X: Array, y: None) -> dict[str, Array]:
+    months, wage = X.T
+    rows = {}
+    for name, low, high, middle in (
+        ("low", -1, 0.35, 0.0),
+        ("middle", 0.35, 1.05, 0.7),
+        ("high", 1.05, 3, 1.4),
+    ):
+        hired = (months < MONTHS) & (low < wage) & (wage <= high)
+        rows[f"{name}: hired early"] = hired & (months < 3)
+        rows[f"{name}: hired near the end of benefits"] = hired & (abs(months - 4) < 2)
+        rows[f"{name}: hired later"] = hired & (months > 5)
+        rows[f"{name}: wage"] = hired * (wage - middle)
+        rows[f"{name}: squared wage"] = hired * (wage - middle) ** 2
+        rows[f"{name}: wage times months"] = hired * (wage - middle) * months
+    rows["untargeted: hired at once"] = months == 0
+    rows["untargeted: months"] = months
+    rows["untargeted: wage over 1.5"] = wage > 1.5
+    return rows
+
+
+def longer_benefits(params: dict[str, Any], solution: Array) -> dict[str, float]:
+    """Compare the same workers under six and under twelve months of benefits."""
+    workers = shocks(np.random.default_rng(1), 50_000)
+    before, after = (
+        simulate(params, workers, None, rule)[:, 0]
+        for rule in (solution, solve(params, benefit_months=12))
+    )
+    return {
+        "more months out of work": after.mean() - before.mean(),
+        "more spells of over half a year": np.mean(after > 5) - np.mean(before > 5),
+    }
+
+
+def estimate(rng: np.random.Generator) -> SMMEstimator:
+    X = simulate(TRUTH, shocks(rng, 10_000), None, solve(TRUTH))
+    return SMMEstimator(
+        simulate,
+        moments,
+        solve_func=solve,
+        shocks=shocks,
+        start={
+            "shares": Simplex([1 / 3] * 3),
+            "wages": Increasing([0.1, 0.6, 1.3]),
+            "offers": np.full(3, 0.4),
+            "spread": 0.2,
+            "decay": 0.0,
+            "stigma": 0.5,
+        },
+        bounds={
+            "wages": (-0.5, 2),
+            "offers": (0.05, 1),
+            "spread": (0.05, 0.4),
+            "decay": (-0.05, 0.1),
+            "stigma": (-1, 3),
+        },
+        calibrated={"patience": (rng.normal(0.9, 0.005), 0.005)},
+        moments=[name for name in moments(X, None) if "untargeted" not in name],
+        n_simulations=3,
+        random_state=0,
+    ).fit(X)
+
+
+if __name__ == "__main__":
+    fit = estimate(np.random.default_rng(0))
+    print(fit.summary())
+    print(f"\nThe model was solved {fit.n_evaluations_} times.")
+
+    # %%
+    # The moments that were not fitted test the model.
+    plot.MomentFitDisplay.from_estimator(fit)
+
+    # %%
+    # Each type's wage leans on its own moments, and the decay on wages by month.
+    plot.SensitivityDisplay.from_estimator(fit)
+
+    # %%
+    # The intervals count the noise of every parameter, the calibrated one too.
+    print(fit.delta_method(lambda p: longer_benefits(p, solve(p))))
+    print("The truth:", longer_benefits(TRUTH, solve(TRUTH)))
+    plt.show()

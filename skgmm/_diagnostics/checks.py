@@ -47,6 +47,7 @@ CHECKS: dict[Stage, list[Callable[[Fit], Iterable[GMMWarning]]]] = {
         _degenerate,
         _of_moments,
         criterion.wrong_jacobian,
+        criterion.makeshift_jacobian,
         identification.unidentified,
         identification.on_bounds,
         criterion.wild_scales,

@@ -50,6 +50,15 @@ def wrong_jacobian(fit: Fit) -> Iterator[GMMWarning]:
         )
 
 
+def makeshift_jacobian(fit: Fit) -> Iterator[GMMWarning]:
+    found, steps = fit.history.g.interpolation, fit.history.steps
+    if found is not None and found.makeshift and not steps[-1].solution.exhausted:
+        yield ConvergenceWarning(
+            f"max_evaluations={fit.problem.settings.optimizer.budget} left too few for "
+            "the Jacobian, so the standard errors are rough. Raise the budget."
+        )
+
+
 def curvature(fit: Fit) -> str:
     """Say if the moments' bend over two standard errors moves some estimate far.
 

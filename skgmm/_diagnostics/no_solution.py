@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from skgmm._diagnostics.checked_fit import Fit
+from skgmm._optimize.evaluations import within_budget
 from skgmm._utils.linalg import Array, column_norms, positive, root_diagonal
 from skgmm._utils.validation import describe_point, listing
 from skgmm.exceptions import ConvergenceWarning, GMMWarning
@@ -118,7 +119,7 @@ def runaways(fit: Fit) -> list[int]:
     way = (fit.params - fit.problem.start)[columns]
     found = np.zeros(len(columns), dtype=bool)
     # A model that fails out there, or a budget that is spent, shows nothing more.
-    with suppress(Exception), np.errstate(all="ignore"):
+    with suppress(Exception), within_budget(), np.errstate(all="ignore"):
         plateaus = _Plateaus(fit, way)
         for shares in plateaus.candidates():
             part = np.abs(shares) > 0.3 * np.abs(shares).max()

@@ -5,13 +5,12 @@ It chooses the steps. `differences` has the stencils, `smoothness` finds the jum
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skgmm._optimize.differences import Differences
-from skgmm._optimize.evaluations import BudgetSpent, Evaluations
+from skgmm._optimize.evaluations import Evaluations, within_budget
 from skgmm._optimize.smoothness import Smoothness
 from skgmm._optimize.space import ParameterSpace
 from skgmm._optimize.walls import difference
@@ -94,7 +93,7 @@ class Derivatives:
         if key in self._entries:
             return self._entries[key]
         found = Jacobian(wide, wide != 0, widths)
-        with suppress(BudgetSpent):
+        with within_budget():
             if self.mixed or smoothness.is_mixed(params, wide, widths):
                 D, jumps, steps = (part.copy() for part in found)
                 for j in np.flatnonzero(widths).tolist():
@@ -139,7 +138,7 @@ class CalibratedDerivatives(Derivatives):
     def jacobian(self, params: Array, errors: Array, wide: bool, test: bool) -> Array:
         """Take `wide` steps or small ones, and with `test` judge each entry."""
         steps = errors * (NONSMOOTH_STEP if wide else SMOOTH_STEP)
-        with suppress(BudgetSpent):
+        with within_budget():
             D = self._differences(params, steps)
             found = Jacobian(D, (D != 0) & wide, steps)
             if test and wide:

@@ -9,14 +9,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from skgmm._optimize.derivative_free import DerivativeFreeSearch
-from skgmm._optimize.evaluations import BudgetSpent, InterpolationSet
+from skgmm._optimize.evaluations import InterpolationSet, within_budget
 from skgmm._optimize.least_squares import LocalSearch
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimality import Assessment, assess, refine, slide
 from skgmm._optimize.optimizer_options import LEAST_SQUARES, OptimizerOptions
 from skgmm._optimize.sensitivity_matrix import Sensitivity, linearise
 from skgmm._optimize.space import FreeParameters, ParameterSpace
-from skgmm._optimize.trust_region import TrustRegion
+from skgmm._optimize.trust_region import usable_points
 from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm._utils.linalg import Array, positive
 
@@ -65,23 +65,31 @@ def solve(
             params, float(residual @ residual), sensitivity=sensitivity.moved_to(params)
         )
     options = options.for_size(len(every), func.width)
-    try:
+    with within_budget() as search:
         if not (space.contains(start) and objective.value(start) < np.inf):
             return Solution(start, np.inf, every, nonsmooth=func.nonsmooth)
         solution = _Driver(objective, free, options).run()
-    except BudgetSpent:
-        assert isinstance(func, NonlinearFunction)
-        if not func.evaluations.values:
-            return Solution(start, np.inf, every, exhausted=True)
-        region = TrustRegion(objective, free)
-        region.visit(*region.usable()[0])
-        solution = Solution(
-            region.best, region.value, every, True, func.nonsmooth, exhausted=True
-        )
+    if search.spent:
+        solution = _best_so_far(objective, free)
     values = func.evaluations.values if isinstance(func, NonlinearFunction) else {}
     return replace(
         solution, interpolation=func.interpolation, values=values, tol=options.tol
     )
+
+
+def _best_so_far(objective: Objective, free: FreeParameters) -> Solution:
+    """Return the lowest point whose objective takes no further evaluation."""
+    func, every = objective.func, free.columns.tolist()
+    assert isinstance(func, NonlinearFunction)
+    best, lowest = free.origin, np.inf
+    for point in usable_points(func, free)[0] if func.evaluations.values else ():
+        with within_budget():
+            if (
+                free.space.contains(point)
+                and (value := objective.value(point)) < lowest
+            ):
+                best, lowest = point, value
+    return Solution(best, lowest, every, True, func.nonsmooth, exhausted=True)
 
 
 class _Driver:

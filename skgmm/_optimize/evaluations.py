@@ -1,6 +1,7 @@
 """The values that a costly function has given, and derivatives made from them."""
 
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,7 +14,34 @@ NEAREST = 0.4
 
 
 class BudgetSpent(Exception):
-    """A function may be evaluated at no further point."""
+    """A function may be evaluated at no further point. It ends `within_budget`."""
+
+
+_LIMITED = ContextVar("limited", default=False)
+
+
+class within_budget:
+    """A block that is abandoned at the first evaluation beyond the budget.
+
+    A budget binds nowhere else, so code that cannot do without a value always gets it.
+    """
+
+    spent = False
+
+    def __enter__(self) -> "within_budget":
+        self._token = _LIMITED.set(True)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> bool:
+        _LIMITED.reset(self._token)
+        self.spent = isinstance(error, BudgetSpent)
+        return self.spent
+
+
+def refuse_evaluation() -> None:
+    """Abandon the innermost block that is `within_budget`, if there is one."""
+    if _LIMITED.get():
+        raise BudgetSpent
 
 
 class EvaluationBudget(Protocol):
@@ -93,6 +121,8 @@ class InterpolationSet:
     steps: Array
     ruler: Array
     chords: tuple[tuple[Array, Array, Array], ...] = ()
+    # Whether the points were not chosen for this Jacobian.
+    makeshift: bool = False
 
     @classmethod
     def between(
@@ -114,7 +144,7 @@ class InterpolationSet:
         used, _, A = slope_weights((points - centre) / unit, 4 * len(centre))
         weights = np.vstack([A, -A.sum(axis=0)]) / unit
         steps, anywhere = unit * A.any(axis=0), np.zeros((1, len(centre)))
-        return cls(centre, [*points[used], centre], weights, steps, anywhere)
+        return cls(centre, [*points[used], centre], weights, steps, anywhere, (), True)
 
     def serves(self, params: Array) -> bool:
         return bool(np.linalg.norm(self.ruler @ (params - self.centre)) <= 1)

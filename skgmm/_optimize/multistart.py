@@ -1,7 +1,6 @@
 """Global search: several starts, or differential evolution, around local solves."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -9,7 +8,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from skgmm._optimize.driver import Solution, solve
-from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.evaluations import within_budget
 from skgmm._optimize.least_squares import LocalSearch
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimizer_options import OptimizerOptions
@@ -54,7 +53,7 @@ def find_optima(
     Only if `evolving` does differential evolution, when asked for, find the start.
     """
     if evolving and options.optimizer == "differential-evolution":
-        with suppress(BudgetSpent):  # the search below then keeps the best point
+        with within_budget():  # the search below then keeps the best point
             start = _evolve(objective, space, start, options)
     if options.n_starts == 1:
         return [Optimum(solve(objective, space, start, options))]
@@ -124,7 +123,7 @@ def _scatter(
     low, high = space.lower[free.columns], space.upper[free.columns]
     if not (boxed := np.isfinite(high - low)).all():
         local = LocalSearch(objective, free, options)
-        with suppress(BudgetSpent):
+        with within_budget():
             objective.func.inspect(free.origin, thorough=False)
         local.start_at(free.origin)
         radius = 2 * np.maximum(np.abs(local.origin), local.scale)
@@ -138,7 +137,7 @@ def _scatter(
     drawn = (row + (here - row) * pull for pull in pulls for row in values)
     inside = filter(space.contains, map(free.expand, drawn))
     found = [free.origin]
-    with suppress(BudgetSpent):
+    with within_budget():
         for point in islice(inside, SPARE * wanted):
             if objective.value(point) < np.inf:
                 found.append(point)

@@ -66,6 +66,15 @@ def sampling_ruler(func: NonlinearFunction, params: Array) -> Array:
     return whiten(func.noise(params) + np.diag(1e-8 * size**2)).matrix * np.sqrt(func.n)
 
 
+def usable_points(func: NonlinearFunction, free: FreeParameters) -> tuple[Array, Array]:
+    """Return the evaluated points that meet the restrictions, and their values."""
+    points, values = func.evaluations.defined()
+    if free.restriction is None:
+        return points, values
+    kept = [np.allclose(free.project(p), p, rtol=1e-9, atol=0) for p in points]
+    return points[kept], values[kept]
+
+
 class TrustRegion:
     """`best` is the lowest point so far. Steps are in free parameters over `scale`."""
 
@@ -111,16 +120,9 @@ class TrustRegion:
             float(np.trace(C @ self.func.noise(self.best) @ C.T)) / len(C) / self.func.n
         )
 
-    def usable(self) -> tuple[Array, Array]:
-        points, values = self.func.evaluations.defined()
-        if self.free.restriction is None:
-            return points, values
-        kept = [np.allclose(self.free.project(p), p, rtol=1e-9, atol=0) for p in points]
-        return points[kept], values[kept]
-
     def model(self, radius: float) -> tuple[Array, Array | None]:
         """Return the outputs' slopes, and a direction that no nearby point covers."""
-        (points, values), k = self.usable(), len(self.scale)
+        (points, values), k = usable_points(self.func, self.free), len(self.scale)
         offsets = (points - self.best)[:, self.free.columns] / (self.scale * radius)
         used, design, A = slope_weights(offsets, 3 * k)
         _, sizes, directions = np.linalg.svd(np.vstack([design, np.zeros((k, k))]))

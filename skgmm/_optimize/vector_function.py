@@ -14,10 +14,10 @@ from skgmm._optimize.derivatives import (
     Jacobian,
 )
 from skgmm._optimize.evaluations import (
-    BudgetSpent,
     EvaluationBudget,
     Evaluations,
     InterpolationSet,
+    within_budget,
 )
 from skgmm._optimize.saturation import Plateau, find_plateau
 from skgmm._optimize.space import ParameterSpace
@@ -300,7 +300,7 @@ class NonlinearFunction(VectorFunction):
         return self.derivatives.by_entry(params, wide, widths)
 
     def jacobian(self, params: Array, accuracy: Accuracy = "precise") -> Array:
-        try:
+        with within_budget():
             if self.nonsmooth:
                 return self._by_entry(params, accuracy).D
             if (served := self.served(params)) is not None:
@@ -308,11 +308,9 @@ class NonlinearFunction(VectorFunction):
             if accuracy == "fast" and self.derivative is None:
                 return self.differences.forward(params, self.space.movable)
             return self._jacobians(params)
-        except BudgetSpent:
-            self.interpolation = InterpolationSet.among(
-                params, self.evaluations.defined()[0]
-            )
-            return self.interpolation.jacobian(self)
+        points = self.evaluations.defined()[0]
+        self.interpolation = InterpolationSet.among(params, points)
+        return self.interpolation.jacobian(self)
 
     def jumps(self, params: Array) -> Array:
         found = super().jumps(params)

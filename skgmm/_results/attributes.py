@@ -16,7 +16,7 @@ from skgmm._gmm.murphy_topel import (
     total_long_run,
 )
 from skgmm._gmm.singular import long_run_at
-from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.evaluations import within_budget
 from skgmm._results.conventions import conventions
 from skgmm._results.fit import Fit
 from skgmm._results.state import FittedState
@@ -57,9 +57,9 @@ def all_moments(fit: Fit) -> tuple[Array, Array, Array, Array]:
         found = fit.history.g
         if found.interpolation is not None and found.nonsmooth:
             g = g.assuming(True, found.interpolation)
-        try:
+        with within_budget() as inspection:
             g.inspect(params, thorough=True)
-        except BudgetSpent:
+        if inspection.spent:
             g = g.assuming(found.nonsmooth, found.interpolation)
         cov = fit.problem.settings.covariance.frozen(fit.long_run)
         S = total_long_run(full, g, params, cov).S

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.evaluations import refuse_evaluation
 from skgmm._optimize.space import ParameterSpace
 from skgmm._smm.contributions import Contributions
 from skgmm._smm.shocks import Draws
@@ -122,7 +122,7 @@ class Runs:
         if key not in self.tried | self.solved and len(self.solved) >= (
             self.budget or np.inf
         ):
-            raise BudgetSpent
+            refuse_evaluation()
         if key not in self.tried:
             self.solved.add(key)
 

@@ -12,7 +12,7 @@ from skgmm._data.rows import MomentMatrix, Rows
 from skgmm._diagnostics.checked_fit import Fit
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
-from skgmm._optimize.evaluations import BudgetSpent, EvaluationBudget
+from skgmm._optimize.evaluations import EvaluationBudget, within_budget
 from skgmm._optimize.vector_function import ROUNDING, VectorFunction
 from skgmm._smm.contributions import SOLVER_NOISE
 from skgmm._smm.runs import Runs
@@ -127,18 +127,17 @@ class SimulatedModel(MomentModel):
         runs, draws = self.runs, self.runs.draws
         if not self.options.vectorized or len(draws) < 2:
             return
-        with suppress(BudgetSpent):
-            together = runs.by_draw(fit.params)
-            alone = runs.by_draw(fit.params, draws[-1:])[0]
-            slack = SOLVER_NOISE * together.std(axis=0) + 1e-9 * np.abs(alone)
-            if (np.abs(together[-1] - alone) > slack + ROUNDING).any():
-                yield DataWarning(
-                    "With vectorized=True, a simulation alone gives other moments than "
-                    f"among the rest, so `{runs.func.simulator.option}` mixes them and "
-                    "the estimates are wrong. The first axis of `shocks` is the "
-                    "simulations: run lags, sums and filters along axis=1, or set "
-                    "vectorized=False."
-                )
+        together = runs.by_draw(fit.params)
+        alone = runs.by_draw(fit.params, draws[-1:])[0]
+        slack = SOLVER_NOISE * together.std(axis=0) + 1e-9 * np.abs(alone)
+        if (np.abs(together[-1] - alone) > slack + ROUNDING).any():
+            yield DataWarning(
+                "With vectorized=True, a simulation alone gives other moments than "
+                f"among the rest, so `{runs.func.simulator.option}` mixes them and "
+                "the estimates are wrong. The first axis of `shocks` is the "
+                "simulations: run lags, sums and filters along axis=1, or set "
+                "vectorized=False."
+            )
 
     def _draws_for_covariance(self) -> bool:
         return self.options.simulated_covariance
@@ -210,10 +209,9 @@ class SimulatedModel(MomentModel):
         """Compare each derivative with its spread across independent draws."""
         if (served := g.served(params)) is not None:
             params = served.centre
-        try:
+        with within_budget():
             return self._noise_columns(g, params, notes)
-        except BudgetSpent:
-            return []
+        return []
 
     def _noise_columns(
         self, g: VectorFunction, params: Array, notes: Diagnostics

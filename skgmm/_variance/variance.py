@@ -8,7 +8,7 @@ from skgmm._gmm.murphy_topel import calibrated_columns, calibrated_jacobian
 from skgmm._gmm.point_estimate import PointEstimate, estimate
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.protocols import Linear
-from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.evaluations import within_budget
 from skgmm._utils.linalg import NO_VARIANCE, Array, sandwich, worst_case
 from skgmm._utils.warnings import Diagnostics
 from skgmm._variance.sandwich import Sandwich
@@ -68,9 +68,9 @@ class Variance:
 
     def _from_sandwich(self, chosen: Sandwich) -> None:
         at, model = self.at, self.at.problem.model
-        try:
+        with within_budget() as correction:
             bread, meat, own = chosen.factors(at, self.notes)
-        except BudgetSpent:
+        if correction.spent:
             chosen = Sandwich()
             bread, meat, own = chosen.factors(at, self.notes)
             self.notes.add(

@@ -1,6 +1,5 @@
 """The precision score: are the parameters as precise on new rows as a fit claims?"""
 
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from skgmm._gmm.protocols import (
     noise_factor,
     own_instruments,
 )
-from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.evaluations import within_budget
 from skgmm._optimize.sensitivity_matrix import sensitivity_matrix
 from skgmm._optimize.vector_function import ROUNDING, VectorFunction
 from skgmm._utils.linalg import Array, finite, positive, sandwich
@@ -216,7 +215,7 @@ class HeldOut:
             measured, t = self._measured(claim, B)
             measured = np.maximum(measured, self._simulated_variances(claim, B))
             if not isinstance(self.model, AdditivelySeparable):
-                with suppress(BudgetSpent):
+                with within_budget():
                     log_slopes = self._log_slopes(claim, scored)
         V = claim.variances[scored]
         found = measured[scored] / claim.n + claim.calibrated[scored]

@@ -15,6 +15,7 @@ from skgmm._data.rows import MomentMatrix, Rows, group_sums
 from skgmm._gmm.cue import UpdatingObjective
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
+from skgmm._optimize.evaluations import within_budget
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.space import ParameterSpace
 from skgmm._optimize.vector_function import Accuracy, VectorFunction
@@ -199,12 +200,14 @@ class GELObjective(UpdatingObjective):
         U = seen.sums(self.model.moments(params))
         S = (U.T * (weights if seen.counts is None else weights * seen.counts)) @ U
         D = Objective.slope(self, space, params)
+        with within_budget():
+            D = self._weighted_jacobian(space, params, D, weights)
         return GELFit(
             found.multipliers,
             found.statistic / seen.overlap,
             float(found.multipliers @ S @ found.multipliers / seen.overlap),
             S / self.n,
-            self._weighted_jacobian(space, params, D, weights),
+            D,
         )
 
 

@@ -10,6 +10,7 @@ from skgmm._gmm.protocols import Simulated
 from skgmm._gmm.singular import long_run_at
 from skgmm._gmm.steps import History, take_steps
 from skgmm._gmm.weighting import Weight, estimated_weight, invert_long_run
+from skgmm._optimize.evaluations import within_budget
 from skgmm._optimize.sensitivity_matrix import (
     Sensitivity,
     linearise,
@@ -64,11 +65,14 @@ def _solve(
         noise = model.noise_columns(history.g, history.params, notes)
         back = history.params.copy()
         back[noise] = start[noise]
-        if (
-            (back != history.params).any()
-            and np.isfinite(history.g(back)).all()
-            and model.noise_columns(history.g, back, notes) == noise
-        ):
+        idle = False
+        with within_budget():
+            idle = bool(
+                (back != history.params).any()
+                and np.isfinite(history.g(back)).all()
+                and model.noise_columns(history.g, back, notes) == noise
+            )
+        if idle:
             held = Restriction.fixing(len(back), noise, back[noise])
             history = take_steps(problem.restricted(held), history.g)
     history.g.inspect_end(history.params, start)

@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from skgmm._callables.layout import Layout
 from skgmm._data.dataset import MISSING
 from skgmm._gmm.protocols import Simulated
 from skgmm._results.fit import Fit

@@ -148,7 +148,12 @@ class MomentModel:
             self.space,
             self._jacobian if callable(self.derivative) else self.derivative,
             self.evaluation_budget(),
+            self.looks_single(),
         )
+
+    def looks_single(self) -> bool:
+        """Tell whether a costly function's results point to single precision."""
+        return False
 
     def evaluation_budget(self) -> EvaluationBudget | None:
         """Return what keeps count of evaluations, if they are costly."""

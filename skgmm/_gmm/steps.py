@@ -204,7 +204,10 @@ class _Loop:
             return solution.sensitivity.rank == g.width
         if solution.unconverged or (g.nonsmooth and not g.mixed):
             return False
-        mean, slack = g(params), 10 * max(self.options.tol, 1e-7)
+        mean, slack = (
+            g(params),
+            10 * max(self.options.tol, 1e-7, g.digits.resolution / 5),
+        )
         rounding = ROUNDING * np.abs(finite(g.jacobian(params))) @ np.abs(params)
         # Whitened, since nearly collinear moments can each look met and not be.
         gap = np.linalg.norm(whiten(g.noise(params)).matrix @ mean)
@@ -227,7 +230,9 @@ class _Loop:
             self.model.materialise()
         D, max_iter = finite(self.g.jacobian(self.params)), self.options.max_iter
         tol, last = (
-            NONSMOOTH_TOLERANCE if self.g.nonsmooth else self.options.tol,
+            NONSMOOTH_TOLERANCE
+            if self.g.nonsmooth
+            else max(self.options.tol, self.g.digits.resolution),
             np.inf,
         )
         while True:

@@ -19,6 +19,7 @@ from skgmm._optimize.interpolation import (
 )
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimizer_options import OptimizerOptions
+from skgmm._optimize.rounding import MISSED, SINGLE
 from skgmm._optimize.space import FreeParameters
 from skgmm._optimize.trust_region import (
     FIRST_RADIUS,
@@ -97,11 +98,25 @@ class DerivativeFreeSearch:
             return False  # a bound or a restriction bends the line
         values = np.array(self.func.evaluations.many(points)) @ ruler.T
         second, third = (np.linalg.norm(np.diff(values, n, axis=0)) for n in (2, 3))
-        return bool(third > max(second * PARABOLA_LENGTH / 3, PARABOLA_ERROR))
+        if not third > max(second * PARABOLA_LENGTH / 3, PARABOLA_ERROR):
+            return False
+        terms = self.func.size(region.best) + np.abs(D) @ np.abs(region.best)
+        if third > 30 * SINGLE.rounding * np.linalg.norm(ruler * terms):
+            return True
+        self.func.proves_single(region.best, D)
+        return not self.func.differences.single
+
+    def _is_grainy(self, D: Array, centre: Array, point: Array) -> bool:
+        """Tell whether a tiny step missed the tangent, as rounding makes it do."""
+        func, move = self.func, point - centre
+        missed, size = np.abs(func(point) - func(centre) - D @ move), func.size(centre)
+        change = (np.abs(D) @ np.abs(move) / size).max()
+        return bool((missed / size > MISSED * change + 1e-10).any())
 
     def polish(self, interpolation: InterpolationSet) -> bool:
         """Take Gauss-Newton steps on a smooth function; return False if they stall."""
-        func, region, tol = self.func, self.region, max(self.options.tol, 1e-9)
+        func, region = self.func, self.region
+        tol = max(self.options.tol, 1e-9, 2 * func.digits.resolution)
         ruler, last, chords = (
             sampling_ruler(func, region.best),
             np.inf,
@@ -130,6 +145,10 @@ class DerivativeFreeSearch:
                 )
                 if np.isfinite(region.visit(point)[0]):
                     region.best = point
+                    if self._is_grainy(D, centre, point) and func.proves_single(
+                        centre, D
+                    ):
+                        return False
                 return interpolation.serves(region.best)
             before = region.value
             if not region.visit(point)[0] < before:
@@ -205,6 +224,14 @@ class DerivativeFreeSearch:
             )
         if func.nonsmooth:
             return None
-        return func.interpolation or tangent_if_smooth(
-            func, region.best, self._guess(), self._ranges()
-        )
+        return func.interpolation or self.tangent()
+
+    def tangent(self) -> InterpolationSet | None:
+        """Return small differences at the best point, unless they mislead."""
+        func, best, guess = self.func, self.region.best, self._guess()
+        steps = np.abs(small_steps(func, best, guess, self._ranges()))
+        fine = (steps < 20 * SINGLE.rounding * np.abs(best))[steps > 0].any()
+        # A loose search takes no tiny last step, which would show the rounding.
+        if func.suspect or fine or self.options.loose:
+            func.proves_single(best, guess)
+        return tangent_if_smooth(func, best, guess, self._ranges())

@@ -11,14 +11,14 @@ import numpy as np
 
 from skgmm._optimize.differences import Differences
 from skgmm._optimize.evaluations import Evaluations, within_budget
+from skgmm._optimize.rounding import DOUBLE, Digits
 from skgmm._optimize.smoothness import Smoothness
 from skgmm._optimize.space import ParameterSpace
 from skgmm._optimize.walls import difference
 from skgmm._utils.linalg import Array, finite
 
-# Steps in standard errors: for a gradient that a search follows to its last digits,
-# for a variance's terms, and for either if they must span many jumps.
-GRADIENT_STEP, SMOOTH_STEP, NONSMOOTH_STEP = 1e-3, 1e-2, 1.0
+# A step that must span many jumps, in standard errors.
+NONSMOOTH_STEP = 1.0
 # A weak jump's step is at most so many times that of the smooth outputs beside it.
 WIDEST = 20.0
 # Over a small step, a smooth output bends by less than this share of its change.
@@ -135,9 +135,13 @@ class CalibratedDerivatives(Derivatives):
     last: Jacobian | None = None
     _jumps: bool | None = None
 
+    @property
+    def _step(self) -> float:
+        return self.differences.digits.error_step
+
     def jacobian(self, params: Array, errors: Array, wide: bool, test: bool) -> Array:
         """Take `wide` steps or small ones, and with `test` judge each entry."""
-        steps = errors * (NONSMOOTH_STEP if wide else SMOOTH_STEP)
+        steps = errors * (NONSMOOTH_STEP if wide else self._step)
         with within_budget():
             D = self._differences(params, steps)
             found = Jacobian(D, (D != 0) & wide, steps)
@@ -174,7 +178,7 @@ class CalibratedDerivatives(Derivatives):
             return self._jumps
         size, self._jumps = self.differences.size(params), False
         for j in np.flatnonzero(errors).tolist():
-            ahead, behind = self._ends(params, j, SMOOTH_STEP * errors[j])
+            ahead, behind = self._ends(params, j, self._step * errors[j])
             change = np.abs(D[:, j]) * (ahead - behind)[j] / size
             bend = self.func(ahead) + self.func(behind) - 2 * self.func(params)
             limit = IRREGULAR * (change + change.max() / 10) + 1e-12
@@ -209,9 +213,13 @@ class Differentiable:
         raise NotImplementedError
 
     @property
+    def digits(self) -> Digits:
+        return DOUBLE
+
+    @property
     def error_step(self) -> float:
         """The step around a minimiser, in standard errors."""
-        return NONSMOOTH_STEP if self.nonsmooth else SMOOTH_STEP
+        return NONSMOOTH_STEP if self.nonsmooth else self.digits.error_step
 
     def row_derivatives(
         self,
@@ -250,7 +258,7 @@ class Differentiable:
         shape: tuple[int, ...],
     ) -> Array:
         """Differentiate `func` for a search; `precision` is 1 / standard errors."""
-        step = NONSMOOTH_STEP if self.nonsmooth else GRADIENT_STEP
+        step = NONSMOOTH_STEP if self.nonsmooth else self.digits.gradient_step
         slope = np.zeros(shape)
         for j in np.flatnonzero(precision):
             ends = [params.copy(), params.copy()]

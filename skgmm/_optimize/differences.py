@@ -1,10 +1,11 @@
 """Finite differences whose steps come from the function, not from its units."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from skgmm._optimize.rounding import DOUBLE, SINGLE
 from skgmm._utils.linalg import (
     Array,
     column_norms,
@@ -15,19 +16,7 @@ from skgmm._utils.linalg import (
 )
 
 # Changes are shares of an output's size: its standard deviation across terms.
-# A step aims at this change, near the cube root of rounding error.
-TARGET_CHANGE = 3e-5
-# Smaller changes, and smaller second differences, are rounding error.
-NO_CHANGE, NO_BEND = 1e-14, 1e-13
-# A step is too wide beyond this change, or this second difference per change.
-WIDE_CHANGE, WIDE_BEND = 1e-3, 3e-4
-# A slope with less relative error ends the search; one with more is unresolved.
-GOOD_ERROR, BAD_ERROR = 1e-7, 1e-3
-# Below this share of the parameter, a step has under five digits.
-SMALLEST_STEP = 1e-11
-# Sizes are at least this share of the terms that cancel in an output.
-CANCELLATION = 1e-4
-# Wide steps need that floor only where the noise is below this share of the terms.
+# Wide steps need a floor on sizes only where noise is below this share of the terms.
 FAINT = 1e-9
 # Columns whose QR pivot lies in this range are nearly, but not exactly, collinear.
 COLLINEAR = 1e-11, 1e-4
@@ -42,6 +31,11 @@ class Stencil(NamedTuple):
 
     slope: Array
     bend: Array
+
+
+def on_grid(steps: Any) -> Any:
+    """Return the powers of two below, which rounding a parameter leaves as they are."""
+    return np.ldexp(np.sign(steps), np.frexp(steps)[1] - 1)
 
 
 class Differences:
@@ -69,6 +63,17 @@ class Differences:
         self.idle = np.zeros(len(lower), dtype=bool)
         self.collinear = False
         self._floor: Array | float = 0.0
+        self.digits = DOUBLE
+
+    @property
+    def single(self) -> bool:
+        """Whether the function is known to round as single precision does."""
+        return self.digits == SINGLE
+
+    def coarsen(self) -> None:
+        """Take steps for single precision from now on."""
+        self.digits, self._floor, self.collinear = SINGLE, 0.0, False
+        self.steps[:], self.reach[:], self.unresolved[:] = np.nan, np.inf, False
 
     def size(self, params: Array) -> Array:
         """Return the outputs' sizes."""
@@ -77,7 +82,7 @@ class Differences:
 
     def wide_size(self, params: Array) -> Array:
         """Return the sizes for wide steps: the noise, unless that is mere rounding."""
-        size, terms = self._size(params), self._floor / CANCELLATION
+        size, terms = self._size(params), self._floor / self.digits.cancellation
         return np.where(size < FAINT * terms, self._floor, size)
 
     def moved(self, params: Array, j: int, offset: float) -> Array:
@@ -115,51 +120,66 @@ class Differences:
         The relative error is about (bend / change)^2 from truncation, and
         eps / change from rounding. Steps are bracketed between too small and too wide.
         """
-        unit = abs(params[j])
-        h = self.steps[j] if self.steps[j] > 0 else 2e-5 * (unit or 1.0)
-        h = min(max(h, SMALLEST_STEP * unit), (self.upper[j] - self.lower[j]) / 4)
+        unit, digits = abs(params[j]), self.digits
+        h = self.steps[j] if self.steps[j] > 0 else digits.first_step * (unit or 1.0)
+        h = min(
+            max(h, digits.smallest_step * unit), (self.upper[j] - self.lower[j]) / 4
+        )
         low, high, flat = 0.0, np.inf, 0.0
         best, slope, best_change = np.inf, np.full(len(here), np.nan), 0.0
         for _ in range(TRIALS):
+            h = on_grid(h) if self.single else h
             stencil = self.stencil(params, j, h, here)
             if stencil is None:
                 high, proposal = h, h / 100
             else:
-                scale = np.maximum(size, CANCELLATION * unit * np.abs(stencil.slope))
+                scale = np.maximum(
+                    size, digits.cancellation * unit * np.abs(stencil.slope)
+                )
                 change = float(np.max(np.abs(stencil.slope) * h / scale))
                 bend = float(np.max(np.abs(stencil.bend) / scale))
                 error = 1e9
-                if change > NO_CHANGE:
+                if change > digits.no_change:
                     error = (
                         min(bend / change, 1e4) ** 2
-                        + 1e-15 / change
+                        + digits.rounding / change
                         + change * change / 100
                     )
                 if error < best:
                     best, best_change, self.steps[j] = error, change, h
-                    slope = stencil.slope if change > NO_CHANGE else np.zeros(len(here))
-                    self.reach[j] = h * change / bend if bend > NO_BEND else np.inf
-                if error < GOOD_ERROR:
+                    slope = (
+                        stencil.slope
+                        if change > digits.no_change
+                        else np.zeros(len(here))
+                    )
+                    self.reach[j] = (
+                        h * change / bend if bend > digits.no_bend else np.inf
+                    )
+                if error < digits.good_error:
                     break
                 if change == bend == 0:
                     flat = max(flat, h)
-                if change > WIDE_CHANGE or bend > max(NO_BEND, WIDE_BEND * change):
+                if change > digits.wide_change or bend > max(
+                    digits.no_bend, digits.wide_bend * change
+                ):
                     shrink = min(
-                        TARGET_CHANGE / max(change, bend),
-                        1e-4 * change / (bend or 1e-99),
+                        digits.target / max(change, bend),
+                        digits.aimed_bend * change / (bend or 1e-99),
                     )
                     high, proposal = h, h * max(min(shrink, 0.3), 1e-6)
-                elif change < NO_CHANGE and h > 10 * max(unit, 1.0):
+                elif change < digits.no_change and h > 10 * max(unit, 1.0):
                     break
                 else:
-                    low, proposal = h, h * min(TARGET_CHANGE / max(change, 1e-99), 1e3)
-            if high < 10 * low or (proposal < h <= 1.1 * SMALLEST_STEP * unit):
+                    low, proposal = h, h * min(digits.target / max(change, 1e-99), 1e3)
+            if high < 10 * low or (proposal < h <= 1.1 * digits.smallest_step * unit):
                 break
             h = proposal if low < proposal < high else np.sqrt(low * high)
-            h = max(h, SMALLEST_STEP * unit)
+            h = max(h, digits.smallest_step * unit)
         # No change at all where the slope predicts one is the mark of a step.
-        stepped = flat > 0 and best_change * flat / self.steps[j] > 1e-12
-        self.unresolved[j] = best > BAD_ERROR or stepped
+        stepped = (
+            flat > 0 and best_change * flat / self.steps[j] > 1e3 * digits.rounding
+        )
+        self.unresolved[j] = best > digits.bad_error or stepped
         return slope
 
     def precise(self, params: Array, columns: Array) -> Array:
@@ -181,7 +201,7 @@ class Differences:
                 D[:, j] = self._calibrate(params, j, here, size)
             # An unresolved slope may be a jump over a tiny step, and no term at all.
             terms = np.abs(finite(D)) @ np.abs(params * ~self.unresolved)
-            self._floor = CANCELLATION * terms
+            self._floor = self.digits.cancellation * terms
             pending = pending[self.unresolved[pending]]
             if not (len(pending) and (self._floor > 10 * size).any()):
                 break
@@ -194,7 +214,7 @@ class Differences:
         as with the intercept and the slope of a regressor far from zero.
         """
         self.collinear = False
-        if not 1 < len(columns) <= len(D):
+        if self.single or not 1 < len(columns) <= len(D):
             return D
         A = D[:, columns] / self._size(params)[:, None]
         norms = positive(column_norms(A))
@@ -214,7 +234,7 @@ class Differences:
 
         unbounded, slopes = np.full(len(columns), np.inf), D @ directions
         inner = Differences(turned, lambda _: size, -unbounded, unbounded)
-        inner.steps[:] = 30 * TARGET_CHANGE
+        inner.steps[:] = 30 * DOUBLE.target
         for j in np.flatnonzero(pivots < 1e-2).tolist():
             slope = inner._calibrate(np.zeros(len(columns)), j, here, size)
             slopes[:, j] = slope if not inner.unresolved[j] else slopes[:, j]
@@ -223,7 +243,7 @@ class Differences:
 
     def forward(self, params: Array, columns: Array) -> Array:
         """Take one evaluation per parameter, with steps already calibrated."""
-        if self.collinear or not (self.steps[columns] > 0).all():
+        if self.collinear or self.single or not (self.steps[columns] > 0).all():
             return self.precise(params, columns)
         here = self.func(params)
         D = np.zeros((len(here), len(params)))

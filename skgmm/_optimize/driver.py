@@ -14,6 +14,7 @@ from skgmm._optimize.least_squares import LocalSearch
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimality import Assessment, assess, refine, slide
 from skgmm._optimize.optimizer_options import LEAST_SQUARES, OptimizerOptions
+from skgmm._optimize.rounding import SINGLE
 from skgmm._optimize.sensitivity_matrix import Sensitivity, linearise
 from skgmm._optimize.space import FreeParameters, ParameterSpace
 from skgmm._optimize.trust_region import usable_points
@@ -47,6 +48,8 @@ class Solution:
     values: dict[bytes, Array] = field(default_factory=dict)
     # How many standard errors the search was allowed to leave.
     tol: float = 0.0
+    # Whether the function proved to be in single precision.
+    single: bool = False
 
 
 def solve(
@@ -72,9 +75,8 @@ def solve(
     if search.spent:
         solution = _best_so_far(objective, free)
     values = func.evaluations.values if isinstance(func, NonlinearFunction) else {}
-    return replace(
-        solution, interpolation=func.interpolation, values=values, tol=options.tol
-    )
+    solution = replace(solution, tol=options.tol, single=func.digits == SINGLE)
+    return replace(solution, interpolation=func.interpolation, values=values)
 
 
 def _best_so_far(objective: Objective, free: FreeParameters) -> Solution:
@@ -84,10 +86,8 @@ def _best_so_far(objective: Objective, free: FreeParameters) -> Solution:
     best, lowest = free.origin, np.inf
     for point in usable_points(func, free)[0] if func.evaluations.values else ():
         with within_budget():
-            if (
-                free.space.contains(point)
-                and (value := objective.value(point)) < lowest
-            ):
+            value = objective.value(point) if free.space.contains(point) else np.inf
+            if value < lowest:
                 best, lowest = point, value
     return Solution(best, lowest, every, True, func.nonsmooth, exhausted=True)
 
@@ -109,7 +109,7 @@ class _Driver:
             # The noise of every column adds to the step.
             many = len(self.free.columns) ** 0.5 if self.options.loose else 0.0
             return max(NOISY_SLACK, many)
-        return max(SMOOTH_SLACK, self.options.tol)
+        return max(SMOOTH_SLACK, self.options.tol, 5 * self.func.digits.resolution)
 
     def run(self) -> Solution:
         start = params = self.free.origin
@@ -178,13 +178,16 @@ class _Driver:
                 self.scale, search.region.upper - search.region.lower
             )
         tangent = search.approach()
-        if tangent is not None:
+        while tangent is not None:
             # Its last steps know nothing of a weight that moves with the parameters.
-            fixed = self.objective.fixed_weight
+            fixed, digits = self.objective.fixed_weight, self.func.digits
             finished = fixed and search.polish(tangent)
-            if finished or not (fixed and search.has_kinks()):
+            kinked = fixed and not finished and search.has_kinks()
+            if not kinked and self.func.digits == digits:
                 return search.region.best, finished, search.capped
             self.func.interpolation = None
+            # Once more if it was single precision that spoilt the steps.
+            tangent = None if kinked else search.tangent()
         self.func.nonsmooth, self.func.provisional = True, False
         search.settle()
         return search.region.best, True, search.capped
@@ -213,7 +216,7 @@ class _Driver:
         objective, free, tol = self.objective, self.free, self.options.tol
         func, local = self.func, self.local
         for attempt in range(4):
-            nonsmooth = func.nonsmooth
+            nonsmooth, digits = func.nonsmooth, func.digits
             local.start_at(params)
             params = local.least_squares(method, "precise" if attempt else "fast")
             if not nonsmooth and not local.capped:
@@ -228,8 +231,10 @@ class _Driver:
                 there = FreeParameters(free.space, params)
                 return assess(objective, free, self._without_derivatives(there)[0])
             now = assess(objective, free, params)
-            slack = self.slack if attempt or nonsmooth else max(tol, 1e-6)
-            settled = func.nonsmooth == nonsmooth and not now.unconverged(slack)
+            finest = max(tol, 1e-6, func.digits.resolution)
+            slack = self.slack if attempt or nonsmooth else finest
+            same = (func.nonsmooth, func.digits) == (nonsmooth, digits)
+            settled = same and not now.unconverged(slack)
             if local.capped:
                 break
             if nonsmooth and (back := local.retreat(now, slack)) is not None:

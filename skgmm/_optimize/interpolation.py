@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skgmm._optimize.differences import TARGET_CHANGE
+from skgmm._optimize.differences import on_grid
 from skgmm._optimize.evaluations import InterpolationSet
 from skgmm._optimize.trust_region import sampling_ruler
 from skgmm._optimize.vector_function import NonlinearFunction
@@ -63,9 +63,14 @@ def small_steps(
     func: NonlinearFunction, centre: Array, D: Array, fallback: Array
 ) -> Array:
     """Return steps for a smooth function whose Jacobian is about D, within bounds."""
-    effect = np.abs(D / func.size(centre)[:, None]).max(axis=0)
-    steps = np.minimum(TARGET_CHANGE / np.maximum(effect, 1e-99), 1e-4 * fallback)
-    steps = np.maximum(steps, 1e-9 * np.abs(centre))
+    digits, size = func.digits, func.size(centre)
+    if single := func.differences.single:
+        size = np.maximum(size, digits.cancellation * np.abs(D) @ np.abs(centre))
+    effect = np.maximum(np.abs(D / size[:, None]).max(axis=0), 1e-99)
+    most, least = (3e-3, 1e-4) if single else (1e-4, 1e-9)
+    steps = np.minimum(digits.target / effect, most * fallback)
+    steps = np.maximum(steps, least * np.abs(centre))
+    steps = on_grid(steps) if single else steps
     steps *= np.where(centre + steps <= func.space.upper, 1, -1)
     return steps * np.isin(np.arange(len(centre)), func.space.movable)
 
@@ -84,7 +89,9 @@ def smooth_interpolation(
     steps = _steps_of(centre, dict(zip(np.flatnonzero(steps), pairs, strict=True)))
     interpolation = InterpolationSet.between(centre, pairs, steps, np.empty(0))
     ruler = sampling_ruler(func, centre) @ interpolation.jacobian(func)
-    return replace(interpolation, ruler=ruler / SMOOTH_REACH)
+    return replace(
+        interpolation, ruler=ruler / max(SMOOTH_REACH, 5 * func.digits.resolution)
+    )
 
 
 def tangent_if_smooth(

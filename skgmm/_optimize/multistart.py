@@ -70,6 +70,8 @@ def find_optima(
         found.append(Optimum(solution, count))
         if isinstance(objective.func, NonlinearFunction):
             objective.func.evaluations.merge(solution.values)
+            if solution.single:
+                objective.func.coarsen()
         if objective.observer is not None:
             objective.observer(solution.value)
     return _distinct(objective, found)

@@ -70,6 +70,10 @@ class Smoothness:
     def _is_flat(self, params: Array, D: Array) -> bool:
         """Tell whether an output stays put where its slope says that it must move."""
         steps = self.differences
+        if steps.single:
+            # No move is tiny there, so try one that meets few jumps.
+            move = steps.direction(params, D, steps.digits.target / 4)
+            return steps.mismatch(params, D, move) > SMOOTH_MISMATCH
         tiny = np.clip(
             params + steps.direction(params, D, 1e-9), steps.lower, steps.upper
         )
@@ -203,6 +207,7 @@ class Smoothness:
         """Halve the move towards output i's gap, which only a jump keeps open."""
         size = self.differences.size(params)[i]
         here, floor = self.func(params)[i], abs(odd) / (4 * self.n_jumps)
+        floor = max(floor, 50 * self.differences.digits.rounding)
 
         def gap(t: float) -> float:
             value = self.func(params + t * move)[i] - here - t * slope
@@ -223,6 +228,8 @@ class Smoothness:
     @property
     def _small(self) -> float:
         """A step of this share of a wide one seldom meets a jump."""
+        if self.differences.single:
+            return 1e-2
         return float(np.clip(0.1 / self.n_jumps, 1e-8, 1e-5))
 
     def _slopes(self, params: Array, move: Array) -> tuple[Array, Array, Array]:
@@ -243,6 +250,8 @@ class Smoothness:
         """
         if self._continuous or (self.costly is not None and not self.jumped):
             return False
+        if self.differences.single:
+            return False  # no step is both above rounding and between the jumps
         steps, here = self.differences, self.func(params)
         nudge = self._small * widths * np.sqrt(2 + np.arange(len(params))) / 10
         nudge *= np.where(params + nudge <= steps.upper, 1, -1)

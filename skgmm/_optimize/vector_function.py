@@ -19,6 +19,7 @@ from skgmm._optimize.evaluations import (
     InterpolationSet,
     within_budget,
 )
+from skgmm._optimize.rounding import Digits, is_single
 from skgmm._optimize.saturation import Plateau, find_plateau
 from skgmm._optimize.space import ParameterSpace
 from skgmm._utils.linalg import (
@@ -32,8 +33,8 @@ from skgmm._utils.linalg import (
 )
 
 Accuracy = Literal["fast", "precise"]
-# Relative errors of a Jacobian, within which its columns count as dependent.
-DIFFERENCE_ERROR, EXACT_ERROR = 1e-8, 1e-12
+# The relative error of a given Jacobian, within which its columns count as dependent.
+EXACT_ERROR = 1e-12
 # What is left of a sum is rounding error below this share of its terms.
 ROUNDING = 1e-13
 # An output whose noise is below this share of its terms has been solved for exactly.
@@ -129,6 +130,7 @@ class VectorFunction(Differentiable):
                 mean, self.size, space, self.n, self.n_jumps, self.costly
             )
         found.mixed |= self.mixed
+        found.differences.digits = self.digits
         test = not (wide or self.linear or self._wholly_stepped)
         D = found.jacobian(params, errors, wide or self.nonsmooth, test)
         return np.broadcast_to(D, (self.width, len(params)))
@@ -239,7 +241,8 @@ class NonlinearFunction(VectorFunction):
     """`func(params) - target`, which learns its steps and smoothness as it is used.
 
     `derivative` is None for finite differences, "complex-step", "jax" or a function.
-    `n_jumps` terms can each make the mean jump. With a budget, calls are costly.
+    `n_jumps` terms can each make the mean jump. With a budget, calls are costly, and
+    single precision is looked for only if it was `seen` in the terms, or on cause.
     """
 
     def __init__(
@@ -252,7 +255,9 @@ class NonlinearFunction(VectorFunction):
         space: ParameterSpace,
         derivative: Any,
         evaluation_budget: EvaluationBudget | None = None,
+        seen: bool = False,
     ) -> None:
+        self.seen = seen
         self.evaluations = Evaluations(func, evaluation_budget)
         self.func = func if evaluation_budget is None else self.evaluations
         self.target, self.noise = target, Cached(noise, 0)
@@ -270,7 +275,36 @@ class NonlinearFunction(VectorFunction):
         self.smoothness = self.derivatives.smoothness
 
     def afresh(self) -> Self:
-        return type(self)(*self._given, self.evaluations.evaluation_budget)
+        return type(self)(*self._given, self.evaluations.evaluation_budget, self.seen)
+
+    @property
+    def digits(self) -> Digits:
+        return self.differences.digits
+
+    @property
+    def suspect(self) -> bool:
+        """Whether to look for single precision without further cause."""
+        return self.seen or self.costly is None
+
+    def coarsen(self) -> None:
+        """Take the function to be in single precision, and forget what misled."""
+        if not self.differences.single:
+            self.differences.coarsen()
+            self._jacobians = Cached(self._precise, 0)
+            self.smoothness.jumped, self.smoothness.first = False, None
+
+    def proves_single(self, params: Array, D: Array) -> bool:
+        """Tell whether single precision comes to light here. D need only be rough."""
+        if self.differences.single or (self.costly and self.smoothness.jumped):
+            return False
+        up, down = self.space.upper - params, self.space.lower - params
+        movable = np.isin(np.arange(len(params)), self.space.movable)
+        room = np.where(movable, np.where(up >= -down, up, down), 0.0)
+        # No search learns of these points, so they change no path.
+        parts = params, D, self.size(params), room, self.n_jumps
+        if found := is_single(self.evaluations.func, *parts, self.seen):
+            self.coarsen()
+        return found
 
     def __call__(self, params: Array) -> Array:
         value = self.func(params)
@@ -351,7 +385,8 @@ class NonlinearFunction(VectorFunction):
         # An output that is met in every term has no noise to be measured against.
         size = np.where(size < NOISELESS * terms, terms, size)
         norms = column_norms(D / size[:, None]) @ np.abs(N)
-        error = DIFFERENCE_ERROR if self.derivative is None else EXACT_ERROR
+        exact = self.derivative is not None and not self.differences.single
+        error = EXACT_ERROR if exact else self.digits.dependent
         return independent_columns(self._scaled(size, D @ N, C), error, norms)
 
     def reach(self) -> Array | None:
@@ -361,8 +396,20 @@ class NonlinearFunction(VectorFunction):
         return np.where(self.differences.idle, 0, self.differences.wide_steps)
 
     def inspect(self, params: Array, thorough: bool) -> None:
-        if self.derivative is not None or self.interpolation is not None:
+        if self.interpolation is not None or self.automatic:
             return
+        before = self.nonsmooth, self.provisional
+        if self.suspect and self.proves_single(params, self._jacobians(params)):
+            self.nonsmooth, self.provisional = before = False, False
+        if self.derivative is not None:
+            return
+        self._inspect(params, thorough)
+        cause = self.nonsmooth and not (self.suspect or before[0])
+        if cause and self.proves_single(params, self._jacobians(params)):
+            self.nonsmooth, self.provisional = before
+            self._inspect(params, thorough)
+
+    def _inspect(self, params: Array, thorough: bool) -> None:
         D, smoothness = self._jacobians(params), self.smoothness
         smoothness.first = smoothness.first or (params, D)
         terms = np.abs(D) @ np.abs(params)
@@ -394,16 +441,18 @@ class NonlinearFunction(VectorFunction):
     def wrong_columns(self, params: Array) -> list[int]:
         if self.derivative is None:
             return []
-        movable, small = self.space.movable, 1e-5
+        single = self.differences.single
+        movable, small = self.space.movable, self.digits.target if single else 1e-5
+        allowed = 10 * DISAGREEMENT if single else DISAGREEMENT
         D = self.space.along(self.jacobian(params), params)
         delta = self.differences.direction(params, D, small)
         # Where the derivative claims no effect, move the parameter all the same.
         silent = movable[delta[movable] == 0]
         delta[silent] = small * np.maximum(np.abs(params[silent]), 1.0)
-        if self.differences.mismatch(params, D, delta) < DISAGREEMENT:
+        if self.differences.mismatch(params, D, delta) < allowed:
             return self._jumping_columns(params, D)
         numerical = self.differences.precise(params, movable)
         size = self.size(params)[:, None]
         missed = np.abs((D - numerical) / size).max(axis=0)
-        wrong = missed > DISAGREEMENT * np.abs(numerical / size).max(axis=0)
+        wrong = missed > allowed * np.abs(numerical / size).max(axis=0)
         return movable[wrong[movable] & ~self.differences.unresolved[movable]].tolist()

@@ -14,6 +14,7 @@ from skgmm._callables.calling import (
     read_output,
 )
 from skgmm._data.frames import as_frame
+from skgmm._optimize.rounding import looks_single
 from skgmm._smm.sample_moments import Observed, SampleMoments
 from skgmm._smm.shocks import Draws
 from skgmm._smm.solutions import Undefined
@@ -44,6 +45,7 @@ class Contributions:
     and `n_rows` the length of its sample, if there is one. Solving took `seconds`.
     `totals` marks the counts and sums of samples `ratio` times as large as the data.
     They are divided by it if that is the size that `simulation_length` asks for.
+    `single` says that the solution or that draw seemed to be in single precision.
     """
 
     def __init__(
@@ -55,14 +57,16 @@ class Contributions:
         where = f"at the start, {describe_point(simulator.param_names, start)}"
         begun = time.perf_counter()
         try:
+            self.single = False
             if simulator.solutions is not None:
-                simulator.solutions(start)
+                self.single = looks_single(simulator.solutions(start))
             self.seconds = time.perf_counter() - begun
             (values, names), self.n_rows = next(self._outputs(start, draws[:1]))
         except Undefined as error:
             raise ValueError(
                 f"{error} That is {where}. Choose a `start` where the model is defined."
             ) from error
+        self.single = self.single or looks_single(values)
         length, width = data.values.shape
         if simulator.expected and not simulator.conditional:
             self.has_rows = values.ndim == 2 or values.size != width
@@ -147,6 +151,8 @@ class Contributions:
                     raise Undefined(
                         "`simulator` returned non-finite values (NaN or infinity)."
                     )
+                if not hasattr(self, "first"):
+                    self.single = self.single or looks_single(sample)
                 try:
                     yield self.moments(sample)[:2], len(sample)
                 except undefined as error:

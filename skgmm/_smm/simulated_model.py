@@ -88,6 +88,9 @@ class SimulatedModel(MomentModel):
     def evaluation_budget(self) -> EvaluationBudget:
         return self.runs
 
+    def looks_single(self) -> bool:
+        return self.runs.func.single
+
     def n_evaluations(self) -> int:
         return len(self.runs.tried)
 

@@ -58,6 +58,7 @@ CHECKS: dict[Stage, list[Callable[[Fit], Iterable[GMMWarning]]]] = {
         clusters.few_effective_clusters,
         long_bandwidth,
         weak_instruments,
+        criterion.unreliable_errors,
         _of_family,
     ],
 }

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skgmm._callables.layout import Layout
+from skgmm._callables.parameter_names import as_given
 from skgmm._data.frames import as_frame
 from skgmm._data.matching import by_labels
 from skgmm._utils.linalg import Array
@@ -62,12 +62,10 @@ def call(
 ) -> Any:
     """Return `func(params, *data)`. Every call of a user's function goes through here.
 
-    It gets a dict if the `names` are a layout, and cannot change its arguments. Its
+    It gets a dict if the `names` ask for one, and cannot change its arguments. Its
     exceptions keep their traceback, and gain a note of where they arose.
     """
-    first: tuple[Any, ...] = ()
-    if params is not None:
-        first = (names.named(params) if isinstance(names, Layout) else params.copy(),)
+    first = () if params is None else (as_given(names, params),)
     try:
         # A search visits points where the model overflows, and backs off.
         with np.errstate(all="ignore"):

@@ -8,12 +8,15 @@ import numpy as np
 
 from skgmm._callables.calling import as_numbers, call, check_repeatable
 from skgmm._callables.expressions import Expression, parse_function
-from skgmm._callables.layout import Layout
+from skgmm._callables.parameter_names import ParameterNames
 from skgmm._data.matching import axis_labels
 from skgmm._optimize.vector_function import Cached
-from skgmm._utils.linalg import Array
+from skgmm._utils.linalg import Array, finite
 from skgmm._utils.spelling import Spellings
 from skgmm._utils.validation import locate
+
+# A solver that starts from its last answer repeats itself to about this share.
+SOLVER_ERROR = 1e-5
 
 
 def as_texts(value: Any) -> list[str] | None:
@@ -58,7 +61,7 @@ class NamedArray(np.ndarray):
 
 
 class NamedDict(dict[Any, Any]):
-    """A layout's dict, in which the names of single entries can be looked up too."""
+    """The parameters as a dict, in which single entries can be looked up too."""
 
     flat: NamedArray
 
@@ -69,7 +72,7 @@ class NamedDict(dict[Any, Any]):
 def _named(option: str, names: Sequence[str], params: Array) -> NamedArray | NamedDict:
     flat = params.copy().view(NamedArray)
     flat.option, flat.labels = option, names
-    if not isinstance(names, Layout):
+    if not isinstance(names, ParameterNames):
         return flat
     named = NamedDict(names.named(params))
     named.flat = flat
@@ -160,7 +163,8 @@ def read_transformation(
     if callable(func):
         known = Cached(flat := VectorValued("func", func, names, solve))
         remedy = "Draw the shocks outside it, or seed its generator inside it."
-        check_repeatable(flat(params), known(params), "func", remedy)
+        slack = SOLVER_ERROR * np.abs(finite(first := known(params)))
+        check_repeatable(first, flat(params), "func", remedy, slack)
         return Transformation(known, flat.labels)
     texts = as_texts(list(func.values()) if isinstance(func, Mapping) else func)
     if not texts:

@@ -131,9 +131,9 @@ def unreliable_errors(fit: Fit) -> Iterator[GMMWarning]:
         remedy = "Raise `n_simulations`, add moments that"
     names = np.array(fit.problem.space.names)[noisy | bent]
     yield IdentificationWarning(
-        f"The standard errors of {listing(names, len(names))} are likely too small: the "
-        f"moments determine these weakly, and {cause}. {remedy} tell them apart, or "
-        "report skgmm.inference.robust_confidence_set for them."
+        f"The standard errors of {listing(names, len(names))} are likely too small: "
+        f"the moments determine these weakly, and {cause}. {remedy} tell them apart, "
+        "or report skgmm.inference.robust_confidence_set for them."
     )
 
 

@@ -136,7 +136,7 @@ def slopes(
         return undefined
 
     errors, free = finite(root_diagonal(V)), np.zeros(len(params), dtype=bool)
-    free[[*space.movable, *space.calibrated]] = True
+    free[space.movable] = True
     steps = np.where(errors > 0, errors, positive(np.abs(params))) * free
     tangents = partial(_tangents, admitted, space, params, steps, costly)
     # V's own axes, since one of several correlated parameters would move too far alone.

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from skgmm._callables.layout import Layout
+from skgmm._callables.parameter_names import ParameterNames
 from skgmm._data.dataset import MISSING
 from skgmm._gmm.protocols import Simulated
 from skgmm._results.fit import Fit
@@ -16,6 +16,7 @@ FIRST_WEIGHTS = {
     "identity": "the identity",
     "given": "as given",
     "diagonal": "the inverse variances of the data moments",
+    "variances": "the moments' inverse variances, at the estimate that they give",
     "percent": "percent errors",
     "least squares": "the identity",
     "returns": "the inverse second moments of the returns",
@@ -58,7 +59,7 @@ def _jacobian(fit: Fit) -> dict[str, str]:
 def conventions(fit: Fit, curvature: str) -> dict[str, str]:
     problem, history = fit.problem, fit.history
     model, settings, rows = problem.model, problem.settings, problem.model.rows
-    size = str(model.n_observations)
+    size = str(model.n_observations or "not given")
     if rows.weights is not None:
         size += f", with {'frequency' if rows.scale is None else 'sampling'} weights"
     if (data := problem.data) is not None and (data.dropped or data.usable is not None):
@@ -84,15 +85,15 @@ def conventions(fit: Fit, curvature: str) -> dict[str, str]:
         words["Weight covariance"] = settings.weight_covariance.describe(
             rows, fit.weight.long_run
         )
-    if not history.g.linear and isinstance(model, Simulated):
-        words["Simulation"] = model.describe_draws()
+    if isinstance(model, Simulated) and (draws := model.describe_draws()):
+        words["Simulation"] = draws
     calibrated = [] if model.calibration is None else model.calibration.names
     if calibrated:
         words["Calibrated"] = f"{listing(calibrated)}; their noise is included"
     if problem.space.restriction is not None:
         count = len(fit.params) - len(fit.sensitivity.free.columns) - len(calibrated)
-        if isinstance(layout := problem.space.names, Layout):
-            count -= sum(block._shares for block in layout.blocks.values())
+        if isinstance(given := problem.space.names, ParameterNames):
+            count -= sum(block._shares for block in given.blocks.values())
         words |= {"Restrictions": f"{count} imposed"} if count else {}
     words |= {} if history.g.linear else _jacobian(fit)
     words |= fit.variance.conventions()

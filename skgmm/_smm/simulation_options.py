@@ -60,6 +60,8 @@ class SimulationOptions:
     need_rows: tuple[str, ...]
     identity: Identity
     jax: bool = False
+    # Whether `expected` is a formula, `model_func`, which takes no shocks.
+    exact: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ import numpy as np
 from skgmm._data.rows import Rows
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
-from skgmm._gmm.murphy_topel import calibrated_columns
 from skgmm._gmm.protocols import (
     AdditivelySeparable,
     Simulated,
@@ -77,7 +76,7 @@ def claim_of(fitted: Any, model: MomentModel) -> Claim:
     if len(state.C) > state.D.shape[1]:
         v = state.C.T @ (state.C @ state.mean)
         misfit[fitted.fitted_moments_] = np.linalg.lstsq(state.to_raw.T, v)[0]
-    own = len(state.meat) - len(calibrated_columns(model))
+    own = len(state.meat) - len(model.space.calibrated)
     return Claim(
         fitted.params_,
         state.n,

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from skgmm._optimize.driver import solve
-from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.evaluations import refuse_evaluation, within_budget
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimizer_options import OptimizerOptions
 from skgmm._optimize.space import FreeParameters, ParameterSpace, Restriction
@@ -216,17 +216,17 @@ class Walk:
                 return at
         solution = solve(self.objective, fixed, at.params, self.options)
         if solution.exhausted:
-            raise BudgetSpent
+            refuse_evaluation()
         self.unsettled += [values] * bool(solution.unconverged)
         found = self._visit(solution.params, at)
         return found if found is not None and found.value < at.value else at
 
     def at(self, values: Array) -> tuple[Array, float]:
         """Return the minimiser and the minimum; NaN where there is none."""
-        try:
+        found = None
+        with within_budget() as search:
             found = self._search(np.asarray(values, dtype=float))
-        except BudgetSpent:
-            found, self.spent = None, True
+        self.spent |= search.spent
         if found is None:
             return np.full(len(self.space.names), np.nan), np.nan
         self.points.append(found)

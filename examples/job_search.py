@@ -141,6 +141,7 @@ if __name__ == "__main__":
 
     # %%
     # The intervals count the noise of every parameter, the calibrated one too.
-    print(fit.delta_method(lambda p: longer_benefits(p, solve(p))))
-    print("The truth:", longer_benefits(TRUTH, solve(TRUTH)))
+    print(fit.counterfactual(longer_benefits))
+    truth = longer_benefits(TRUTH, solve(TRUTH))
+    print("The truth is", np.round(list(truth.values()), 4))
     plt.show()

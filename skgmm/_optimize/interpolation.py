@@ -8,6 +8,7 @@ from skgmm._optimize.differences import on_grid
 from skgmm._optimize.evaluations import InterpolationSet
 from skgmm._optimize.trust_region import sampling_ruler
 from skgmm._optimize.vector_function import NonlinearFunction
+from skgmm._optimize.walls import pulled_in
 from skgmm._utils.linalg import Array, column_norms
 
 # A smooth function's Jacobian serves this far, in standard errors.
@@ -35,10 +36,7 @@ def _ends(
         behind, ahead = min(-limits[0].max(), 1.0), min(limits[1].min(), 1.0)
         if min(behind, ahead) > 0.4:
             behind = ahead = min(behind, ahead)
-        ends = (
-            np.clip(centre + t * move, space.lower, space.upper)
-            for t in (ahead, -behind)
-        )
+        ends = (pulled_in(space, centre, centre + t * move) for t in (ahead, -behind))
         pairs.append(tuple(ends))
     values = func.evaluations.many([point for pair in pairs for point in pair])
     defined = np.isfinite(values.reshape(-1, 2, func.width).sum(axis=2))
@@ -116,10 +114,7 @@ def tangent_if_smooth(
     move /= max(1.0, 5 * np.abs(move / ranges).max())
     space, chords = func.space, interpolation.chords
     for shrink in (1, 8):
-        ends = [
-            np.clip(centre + s * move / shrink, space.lower, space.upper)
-            for s in (1, -1)
-        ]
+        ends = [pulled_in(space, centre, centre + s * move / shrink) for s in (1, -1)]
         ahead, behind = (
             ruler @ (value - func.evaluations(centre) - D @ (end - centre))
             for end, value in zip(ends, func.evaluations.many(ends), strict=True)

@@ -108,8 +108,11 @@ class LocalSearch:
             HANDOVER if nonsmooth or accuracy == "fast" else max(self.options.tol, 1e-6)
         )
         calls = 0
-        if not np.isfinite(self.residual(self.ones)).all():
-            return self.start  # at the edge of where a restriction can be met
+        # SciPy moves a start off its bounds, which can take it through a wall.
+        inner = self.params(np.clip(1, self.bounds.lb + 1e-9, self.bounds.ub - 1e-9))
+        walled_in = self.free.walled and not self.space.contains(inner)
+        if walled_in or not np.isfinite(self.residual(self.ones)).all():
+            return self.start  # or it is at the edge of where a restriction can be met
 
         def jacobian(x: Array) -> Array:
             nonlocal calls

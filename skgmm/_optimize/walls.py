@@ -63,6 +63,16 @@ def difference(
     return func(params) * np.nan
 
 
+def pulled_in(space: ParameterSpace, centre: Array, point: Array) -> Array:
+    """Clip a point to the bounds, and move it towards `centre` until admissible."""
+    point = np.clip(point, space.lower, space.upper)
+    for _ in range(40):
+        if space.admit(point) is not None:
+            return point
+        point = (centre + point) / 2
+    return centre
+
+
 def admissible_point(space: ParameterSpace, params: Array) -> Array:
     """Move a point that restrictions took out of the space into it, if possible."""
     if space.contains(params):

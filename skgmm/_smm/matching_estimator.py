@@ -1,19 +1,23 @@
 """What the estimators share that match a model's moments to the data's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from skgmm._data.dataset import Dataset
 from skgmm._gmm.problem import Problem
 from skgmm._nonlinear.function_estimator import FunctionEstimator
 from skgmm._results.fit import Fit
 from skgmm._results.points_tried import evaluations_table
+from skgmm._results.hypothesis import Estimates
+from skgmm._results.postestimation import delta_method
 from skgmm._smm.assembly import simulated_model
 from skgmm._smm.published import published_model
 from skgmm._smm.reported import read_reported
-from skgmm._smm.simulate import Held
+from skgmm._smm.simulate import Held, solver_near
 from skgmm._smm.simulated_model import SimulatedModel
 from skgmm._smm.simulation_options import Identity, LearntSimulation, SimulationOptions
 from skgmm._smm.trials import simulable_rows
@@ -144,3 +148,31 @@ class MatchingEstimator(FunctionEstimator):
         self._solve(self._problem(given, None, None))
         self._published_ = given._asdict()
         return self
+
+    def counterfactual(self, func: Callable[..., Any]) -> Estimates:
+        """Estimate what the model implies, with standard errors.
+
+        The model is solved about once more for each parameter, or twice if a result
+        jumps as a simulated share does. The errors count the noise of every parameter,
+        calibrated ones too, but not that of the draws in `func`: give it many.
+
+        Parameters
+        ----------
+        func : callable
+            ``func(params, solution)`` returns a number, an array or a dict of those.
+            It gets the parameters as the model's functions do, and the result of
+            `solve_func` there, or None without that. Its shocks must be fixed.
+
+        Returns
+        -------
+        Estimates
+            With ``estimate``, ``std_errors``, ``cov`` and ``conf_int``.
+        """
+        check_is_fitted(self)
+        if not callable(func):
+            raise TypeError(
+                f"`func` must be a function (params, solution); got {func!r}. For text, "
+                "use delta_method."
+            )
+        solve = solver_near(self.make_spec().own, self._learnt())
+        return delta_method(self._parameter_results(), func, solve)

@@ -257,6 +257,9 @@ class Runs:
         if (point := self.space.admit(params)) is None:
             length, width = self.func.first.shape
             return np.full((length if by_row else len(chosen), width), np.nan)
+        if point.dtype.kind == "c" and self.func.simulator.options.jax:
+            # JAX differentiates at a point that has been tried, and at no new one.
+            return simulated(self.func, point, chosen, by_row)
         compute = partial(self._compute, point, chosen, by_row)
         result = self.once(own_key(chosen, by_row), point, compute)
         if chosen is self.draws and not by_row:

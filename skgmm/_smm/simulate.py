@@ -1,5 +1,6 @@
 """Simulating from a fitted model: one sample, or the mean of y."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -60,6 +61,17 @@ def solution_of(options: SimulationOptions, learnt: LearntSimulation) -> Any:
     with suppress(Lost):
         return held.solution.open() if held.solution else solution
     return solution
+
+
+def solver_near(
+    options: SimulationOptions, learnt: LearntSimulation
+) -> Callable[[Array], Any]:
+    """Return what solves the model around the estimate, for a function to change."""
+    if options.solve is None:
+        return lambda _: None
+    solutions = Solutions(options.solve, learnt.names, options.undefined)
+    solutions.start_from(learnt.params, solution_of(options, learnt))
+    return solutions.unshared
 
 
 def _is_rowwise(simulator: Simulator, params: Array, draws: Draws) -> bool:

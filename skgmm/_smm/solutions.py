@@ -152,7 +152,7 @@ class Solutions:
         self._trim(LATEST)
         solution = self._solve(params)
         kept = Kept(solution)
-        if not isinstance(solution, Undefined):
+        if not (isinstance(solution, Undefined) or params.dtype.kind == "c"):
             if self.overwrites is None or self.heavy:
                 self._examine(solution, before)
             self.previous = kept if self.warm else None
@@ -181,6 +181,19 @@ class Solutions:
         if isinstance(self.current[1], Undefined):
             raise Undefined(*self.current[1].args)
         return self.current[1]
+
+    def start_from(self, params: Array, solution: Any) -> None:
+        """Take over the solution at a point, which is also the first warm start."""
+        self.keep(params.tobytes(), kept := Kept(solution))
+        self.previous = kept if self.warm else None
+
+    def unshared(self, params: Array) -> Any:
+        """Return a solution for a caller who may change it, or run the solver."""
+        solution, self.current = self(params), None
+        self._seal()
+        with suppress(Lost):
+            return self.kept[params.tobytes()].open()
+        return solution
 
     def hand_over(self, params: Array) -> Kept | None:
         """Return the solution at a point if it is at hand, and let go of live ones."""

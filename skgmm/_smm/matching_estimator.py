@@ -11,8 +11,8 @@ from skgmm._data.dataset import Dataset
 from skgmm._gmm.problem import Problem
 from skgmm._nonlinear.function_estimator import FunctionEstimator
 from skgmm._results.fit import Fit
-from skgmm._results.points_tried import evaluations_table
 from skgmm._results.hypothesis import Estimates
+from skgmm._results.points_tried import evaluations_table
 from skgmm._results.postestimation import delta_method
 from skgmm._smm.assembly import simulated_model
 from skgmm._smm.published import published_model
@@ -171,8 +171,8 @@ class MatchingEstimator(FunctionEstimator):
         check_is_fitted(self)
         if not callable(func):
             raise TypeError(
-                f"`func` must be a function (params, solution); got {func!r}. For text, "
-                "use delta_method."
+                f"`func` must be a function (params, solution); got {func!r}. For "
+                "text, use delta_method."
             )
         solve = solver_near(self.make_spec().own, self._learnt())
         return delta_method(self._parameter_results(), func, solve)

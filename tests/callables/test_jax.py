@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skgmm import NonlinearGMM, SMMEstimator
+from skgmm import MinimumDistance, NonlinearGMM, SMMEstimator
 from skgmm.exceptions import ConvergenceWarning
 from skgmm.metrics import precision_scorer
 from skgmm.moments import OptimalInstruments, Powers
@@ -100,6 +100,22 @@ def test_a_solver_and_a_simulator_are_differentiated(moments):
     model.set_params(jacobian="jax").fit(frame)
     assert_allclose(model.params_, params, rtol=1e-4)
     assert_allclose(model.std_errors_, errors, rtol=1e-3)
+
+
+def test_minimum_distance_calls_its_function_once_for_a_jacobian():
+    calls = []
+
+    def response(p):
+        calls.append(p)
+        return p["size"] * p["decay"] ** jnp.arange(4)
+
+    options = {"start": {"size": 1, "decay": 0.5}, "named_params": True}
+    fit = MinimumDistance(response, jacobian="jax", **options)
+    size, decay = fit.fit_moments([2.0, 1.62, 1.27, 1.03], 0.01 * np.eye(4)).params_
+    lags = np.arange(4)
+    D = np.column_stack([decay**lags, size * lags * decay ** (lags - 1)])
+    assert_allclose(fit.jacobian_, -D, rtol=1e-12)
+    assert len(fit.evaluations_) == fit.n_evaluations_ > len(calls) / 2
 
 
 def test_jumps_that_jax_cannot_see_are_named():

@@ -188,8 +188,8 @@ def fits():
 def test_a_tool_gives_what_it_does_with_the_data(tool, fits):
     published, fit = fits
     assert_allclose(tool(published), tool(fit, X), rtol=1e-4)
-    with pytest.raises(ValueError, match=r"fit_moments.*takes no X"):
-        tool(published, X)
+    with pytest.warns(DataWarning, match="given X.*not to the moments"):
+        assert_allclose(tool(published, X), tool(fit, X), rtol=1e-4)
     with pytest.raises(ValueError, match="pass X"):
         tool(fit)
 

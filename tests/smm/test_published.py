@@ -12,7 +12,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from skgmm import MinimumDistance, SMMEstimator, inference, plot
-from skgmm.exceptions import CovarianceWarning
+from skgmm.exceptions import CovarianceWarning, DataWarning
 from skgmm.resampling import bootstrap
 
 X = np.random.default_rng(0).normal(1, 2, size=(500, 1))

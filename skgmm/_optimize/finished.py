@@ -61,7 +61,7 @@ class Finished:
         if (fields := self["interpolation"]) is None:
             return None
         found = InterpolationSet(**{k: _decoded(v) for k, v in fields.items()})
-        chords = tuple(tuple(chord) for chord in found.chords)
+        chords = tuple((a, b, middle) for a, b, middle in found.chords)
         return replace(found, points=list(found.points), chords=chords)
 
     def teach(self, func: NonlinearFunction) -> None:
@@ -74,7 +74,7 @@ class Finished:
 
     def optima(self, func: NonlinearFunction) -> list[Optimum]:
         """Return the minima, whose values are yet to be filled in."""
-        found = []
+        found: list[Optimum] = []
         for params, unconverged, n_starts, competes in self["optima"]:
             solution = Solution(
                 np.array(params, dtype=float),

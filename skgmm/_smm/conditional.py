@@ -59,7 +59,8 @@ class ConditionalModel(SimulatedModel, ResidualModel):
     def simulated_at(self, key: bytes) -> Array | None:
         # A first fit, for optimal instruments, had other moments of the same rows.
         if key not in self._logged and (store := self.runs.store) is not None:
-            if (rows := store.get(key_of(store.what, np.frombuffer(key)))) is not None:
+            rows = store.get(key_of(store.what, np.frombuffer(key)))
+            if rows is not None:
                 self._log(key, rows[self.index])
         return self._logged.get(key)
 

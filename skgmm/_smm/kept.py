@@ -4,6 +4,7 @@ import io
 import pickle
 import zlib
 from contextlib import suppress
+from inspect import isfunction
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -62,6 +63,10 @@ class _Freezer(pickle.Pickler):
         return [getattr(value, "__dict__", None)]
 
 
+def _hides(part: Any) -> bool:
+    return not (hasattr(part, "__dict__") or type(part).__module__ == "_thread")
+
+
 class Kept:
     """One solution. Once sealed, a small one is bytes, and any other has a checksum."""
 
@@ -72,7 +77,8 @@ class Kept:
         self.named: list[Any] = []
         # The parts whose state nothing shows, such as handles of compiled code.
         self.hidden: set[int] = set()
-        self.sealed = False
+        # Whether it can be sent to another process.
+        self.sealed = self.portable = False
 
     def seal(self, limit: int) -> "Kept":
         """Record the solution as it is now, as a copy if that fits in `limit` bytes."""
@@ -83,9 +89,8 @@ class Kept:
         with suppress(Exception):  # without a checksum it counts as lost
             freezer.dump(self.live[0])
             self.checksum = sink.checksum
-            self.hidden = {
-                key for key, part in freezer.opaque.items() if not callable(part)
-            }
+            parts = [p for p in freezer.opaque.values() if not isfunction(p)]
+            self.hidden, self.portable = {id(p) for p in parts if _hides(p)}, not parts
             if sink.room >= 0 and not freezer.opaque:
                 self.named = freezer.named
                 self._thaw(data := b"".join(sink.parts))
@@ -94,7 +99,7 @@ class Kept:
 
     def _thaw(self, data: bytes) -> Any:
         reader = pickle.Unpickler(io.BytesIO(data))
-        reader.persistent_load = self.named.__getitem__  # type: ignore[assignment,method-assign]
+        reader.persistent_load = self.named.__getitem__  # type: ignore[method-assign]
         return reader.load()
 
     def open(self) -> Any:

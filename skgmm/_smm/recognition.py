@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._optimize.resuming import admissible
+from skgmm._optimize.resuming import FOUND, admissible
 from skgmm._optimize.space import ParameterSpace
 from skgmm._smm.contributions import Contributions
 from skgmm._smm.runs import own_key, simulated
@@ -44,9 +44,9 @@ SEARCH = (  # noqa: SIM905
 FUNCTIONS = (  # noqa: SIM905
     "simulator expected_moment_func model_func solve_func moment_func shocks"
 ).split()
-# Unchanged code may repeat itself only to this share, if it has a warm start of its own.
+# Unchanged code may differ by this share through a solver's tolerance.
 SAME_CODE = 1e-6
-# A solver that takes `previous` may miss by this share of the spread of draws or rows.
+# A solver with a warm start may miss by this share of the spread of draws or rows.
 WARM = 0.02
 OTHER_MOMENTS = "the functions or shocks give other moments"
 
@@ -146,26 +146,38 @@ class Recognition:
         probes, draws, options = self.probes(store), self.draws, self.settings.own
         code, solutions = store.about("code"), func.simulator.solutions
         same = code is not None and np.array_equal(code, self.code)
+        edited = code is not None and not same
         warm = solutions is not None and solutions.warm
         # An interrupted run may restart often, and with the same code.
-        brief = same and store.about("estimate") is None
+        brief = same and store.before(FOUND) == store.horizon
+        brief &= store.about("estimate") is None
+        store.checked = [point.tobytes() for point in probes]
+        share, doubtful = SAME_CODE if same else ROUNDING, False
         for i, point in enumerate(probes):
             stored = store.get(key_of(store.what, point))
             assert stored is not None
-            cold = i == 0 and code is not None and not same
-            slack = WARM * finite(stored).std(axis=0) * (warm and not cold)
-            part = slice(None) if i == len(probes) - 1 else slice(1)
-            if self.by_row or options.vectorized or (code is not None and not same):
+            part = slice(-2 if brief else 0, None) if i == len(probes) - 1 else slice(1)
+            if self.by_row or options.vectorized or edited:
                 part = slice(None)
-            elif brief and part.stop is None:
-                part = slice(-2, None)
             if part.stop and np.array_equal(point, func.start):
                 found = func.first.mean(axis=0, keepdims=True)
             else:
                 found = simulated(func, point, draws[part], self.by_row)
-            if not _agree(stored[part], found, SAME_CODE if same else ROUNDING, slack):
+            if _agree(stored[part], found, share, 0.0):
+                continue
+            cold = i == 0 and np.array_equal(point, store.about("start"))  # type: ignore[arg-type]
+            slack = WARM * finite(stored).std(axis=0)
+            if (cold and warm) or not _agree(stored[part], found, share, slack):
                 return False
-        return bool(probes)
+            doubtful = not warm
+        return bool(probes) and (not doubtful or self._drifts(func))
+
+    def _drifts(self, func: Contributions) -> bool:
+        """Tell whether results depend on earlier calls, as with a hidden warm start."""
+        if func.simulator.solutions is not None:
+            func.simulator.solutions.forget()
+        again = next(func(func.start, self.draws[:1]))
+        return not np.array_equal(again, func.first, equal_nan=True)
 
     def open(
         self, make: Callable[[Array], Contributions], start: Array
@@ -189,7 +201,8 @@ class Recognition:
         else:
             store = self._new_file(func, stores)
         store.describe("code", self.code)
-        store.describe("start", start)
+        if not store.horizon:
+            store.describe("start", start)
         return func, store
 
     def _joined(self, store: Store) -> Store:
@@ -225,6 +238,11 @@ class Recognition:
             file = named.beside(hashlib.sha256(name).hexdigest())
             if not (file.path.exists() and self._is_taken(file)):
                 break
+            # Another process may have begun this very problem in the meantime.
+            store, seen = self._store(file), [s.file for s in stores]
+            new = all(getattr(other, "path", None) != file.path for other in seen)
+            if new and self.holds(store, func):
+                return self._joined(store)
         file.begin("SMM", problem, settings.seed)
         store = self._store(file)
         for other in apart[:1]:

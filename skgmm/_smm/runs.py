@@ -81,13 +81,18 @@ def _ahead(
 
 
 def _at_point(
-    func: Contributions, params: Array, draws: Draws, later: Draws | None, by_row: bool
+    func: Contributions,
+    params: Array,
+    draws: Draws,
+    later: Draws | None,
+    by_row: bool,
+    local: bool,
 ) -> tuple[Array, Array | None, Kept | None]:
     """Solve and simulate at one of several points."""
     result = simulated(func, params, draws, by_row)
     ahead, solutions = _ahead(func, params, later, by_row), func.simulator.solutions
     kept = None if solutions is None else solutions.hand_over(params)
-    return result, ahead, kept if kept and not kept.live else None
+    return result, ahead, kept if kept and (local or not kept.live) else None
 
 
 class Runs:
@@ -114,7 +119,7 @@ class Runs:
         # The check of a store's values is made at points that it holds.
         checked = [] if store and store.horizon else [func.start.tobytes()]
         self.tried: dict[bytes, Array | None] = dict.fromkeys(checked)
-        self.solved = set(self.tried)
+        self.solved = {*self.tried, *(store.checked if store else ())}
         self.later: Draws | None = None
         self._ready: dict[str, Array] = {}
         self._early: dict[bytes, Array] = {}
@@ -219,11 +224,11 @@ class Runs:
                 waiting[key] = point
         if len(waiting) < 2:
             return
+        n_jobs = self.n_jobs if self._in_parallel() else 1
         tasks = [
-            (self._forked(), point, self.draws, self.later, self.rowwise)
+            (self._forked(), point, self.draws, self.later, self.rowwise, n_jobs == 1)
             for point in waiting.values()
         ]
-        n_jobs = self.n_jobs if self._in_parallel() else 1
         for (key, point), (result, ahead, kept) in zip(
             waiting.items(), parallel_map(_at_point, tasks, n_jobs), strict=True
         ):

@@ -32,6 +32,7 @@ class Held:
     memory: Memory | None = None
     solver: Any = None
     solution: Kept | None = None
+    fleeting: bool = False
 
     @classmethod
     def after(cls, runs: Runs, params: Array, covariance: Array) -> "Held":
@@ -43,6 +44,7 @@ class Held:
             held.memory = store.file if isinstance(store.file, Memory) else None
         if solutions is not None:
             held.solver, held.solution = solutions.func, solutions.hand_over(params)
+            held.fleeting = solutions.fleeting
         return held
 
 
@@ -55,7 +57,7 @@ def solution_of(options: SimulationOptions, learnt: LearntSimulation) -> Any:
         if held.solution is not None and held.solver == options.solve:
             return held.solution.open()
     solutions = Solutions(options.solve, learnt.names, options.undefined)
-    solution = solutions(learnt.params)
+    solution, solutions.fleeting = solutions(learnt.params), held.fleeting
     held.solver, held.solution = options.solve, solutions.hand_over(learnt.params)
     with suppress(Lost):
         return held.solution.open() if held.solution else solution

@@ -76,7 +76,7 @@ class SimulatedModel(MomentModel):
 
     @property
     def _anchor(self) -> Array:
-        """The start, or that of the fit that began the store, which needs no solving."""
+        """The start, or that of the fit that began the store, which is solved."""
         store = self.runs.store
         first = None if store is None else store.about("start")
         if store is not None and first is None:

@@ -66,7 +66,8 @@ class Solutions:
 
     Only the `current` one is in use. It is sealed before the solver runs again, which
     may overwrite it. `heavy` says that solutions are too large or impossible to copy,
-    and `rank` then gives the criterion at a point's bytes.
+    and `rank` then gives the criterion at a point's bytes. They are `fleeting` if
+    nothing would show that they have been overwritten.
     """
 
     def __init__(
@@ -82,7 +83,7 @@ class Solutions:
         self.kept: dict[bytes, Kept] = {}
         self.limit = KEPT_BYTES // (4 * len(names) + 20)
         self.rank: Callable[[bytes], float] | None = None
-        self.heavy = self.portable = False
+        self.heavy = self.portable = self.fleeting = False
         # Whether the solver overwrites its results; None until it has run twice.
         self.overwrites: bool | None = None
 
@@ -92,9 +93,13 @@ class Solutions:
     def fork(self) -> "Solutions":
         """Return a solver for one of several points, none of which warms another."""
         self._seal()
+        self.current = None  # which the twin may overwrite
         twin = copy.copy(self)
-        twin.current = None
+        twin.kept, twin.rank = {}, None
         return twin
+
+    def forget(self) -> None:
+        self.kept, self.current = {}, None
 
     def _seal(self) -> None:
         for kept in self.kept.values():
@@ -163,19 +168,19 @@ class Solutions:
         """Find out what kind of solutions these are."""
         trial = Kept(solution).seal(self.limit)
         self.heavy |= trial.data is None
-        self.portable = not trial.hidden
+        self.portable = trial.portable
         # A part that hides its state may have changed, if the solver has used it again.
-        self.kept = {k: v for k, v in self.kept.items() if not v.hidden & trial.hidden}
+        self.fleeting |= any(kept.hidden & trial.hidden for kept in self.kept.values())
         if before is not None and not isinstance(before.live[0], Undefined):
             after = Kept(before.live[0]).seal(0).checksum
-            self.overwrites = before.checksum != after or bool(trial.hidden)
+            self.overwrites = self.fleeting or after is None or before.checksum != after
 
     def __call__(self, params: Array) -> Any:
         key = params.tobytes()
         if self.current is None or self.current[0] != key:
             found = []
             with suppress(KeyError, Lost):
-                found = [self.kept[key].open()]
+                found = [] if self.fleeting else [self.kept[key].open()]
                 self.keep(key, self.kept[key])
             self.current = key, found[0] if found else self._new(params)
         if isinstance(self.current[1], Undefined):
@@ -188,4 +193,4 @@ class Solutions:
         found, self.rank = self.kept.get(params.tobytes()), None
         self.current = self.previous = None
         self._trim(0)
-        return found
+        return None if self.fleeting else found

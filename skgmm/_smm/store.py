@@ -54,6 +54,8 @@ class Store:
         self.entries = self._entries()
         self.horizon, self.remark = len(self.entries), ""
         self.same_criterion, self.every_output, self.old_starts = False, False, 1
+        # The points at which its values have been checked.
+        self.checked: list[bytes] = []
         self._replaying = False
         self._allowed: set[str] | None = None
 

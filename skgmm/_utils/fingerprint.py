@@ -4,10 +4,11 @@ It can miss a change, and can change for no reason that matters. So it only deci
 how closely the functions' results are checked.
 """
 
+import dis
 import hashlib
 import sys
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -31,10 +32,20 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
+@lru_cache(256)
+def _assigned(code: CodeType) -> set[str]:
+    stores = "STORE_DEREF", "STORE_GLOBAL"
+    return {step.argval for step in dis.get_instructions(code) if step.opname in stores}
+
+
 def _of_function(func: FunctionType) -> list[Any]:
-    parts = [func.__code__, func.__defaults__, func.__kwdefaults__]
-    parts += [_Cell(cell) for cell in func.__closure__ or ()]
-    names = list(dict.fromkeys(_names(func.__code__)))
+    code = func.__code__
+    parts: list[Any] = [code, func.__defaults__, func.__kwdefaults__]
+    # What a function assigns is its state, such as a count of its calls.
+    written = _assigned(code)
+    cells = zip(code.co_freevars, func.__closure__ or (), strict=True)
+    parts += [_Cell(cell) for name, cell in cells if name not in written]
+    names = [name for name in dict.fromkeys(_names(code)) if name not in written]
     for value in (func.__globals__.get(name) for name in names):
         own = isinstance(value, ModuleType) and not _is_library(value.__name__)
         parts += [vars(value).get(name) for name in names] if own else [value]
@@ -63,7 +74,7 @@ def _parts(value: Any, strict: bool) -> list[Any]:
         return list(value)
     if isinstance(value, list):
         # A list that gathers calls would change with every fit.
-        return [v for v in value[:WIDEST] if strict or type(v) in (float, np.ndarray)]
+        return [v for v in value[:WIDEST] if strict or type(v) is float]
     if isinstance(value, ModuleType):
         return []
     own = value if isinstance(value, dict) else getattr(value, "__dict__", {})

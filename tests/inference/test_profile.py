@@ -111,10 +111,7 @@ def test_a_better_minimum_is_reported_and_used():
 
 
 def test_a_spent_budget_leaves_gaps():
-    fit = fitted()
-    fit.set_params(max_evaluations=fit.n_evaluations_ + 5).fit_moments(
-        response(TRUTH) + VALUES, 0.01 * np.eye(12)
-    )
+    fit = fitted().set_params(max_evaluations=12)
     with pytest.warns(ConvergenceWarning, match="max_evaluations"):
         assert "unknown" in profile(fit, "decay", n_points=99).ends
 

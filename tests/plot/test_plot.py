@@ -66,6 +66,19 @@ def test_moment_search(ax, criterion, sign):
     )
 
 
+def test_evaluations(ax):
+    fit = normal_smm(start={NAME: 0, "sigma": 1}).fit(normal_sample())
+    plot.EvaluationsDisplay.from_estimator(fit, ax=ax)
+    assert_allclose(ax.lines[0].get_ydata(), fit.evaluations_["criterion"])
+    assert ax.lines[1].get_ydata()[-1] == pytest.approx(fit.objective_)
+    plot.EvaluationsDisplay.from_estimator(fit, param=NAME, ax=ax)
+    assert_allclose(ax.lines[3].get_xdata(), fit.params_[0], rtol=1e-4)
+    plot.EvaluationsDisplay(np.array([2, np.nan, 1])).plot(ax)
+    assert ax.lines[-1].get_xdata() == [2]
+    with pytest.raises(ValueError, match="no `evaluations_`"):
+        plot.EvaluationsDisplay.from_estimator(FIT)
+
+
 def test_any_search_with_folds(ax):
     grid = {"bandwidth": [0, 4, 16]}
     search = GridSearchCV(iv(scoring="precision"), grid, cv=3).fit(X, y)

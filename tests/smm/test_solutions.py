@@ -91,13 +91,32 @@ def test_few_solutions_are_alive_and_none_is_found_twice(large, options, monkeyp
     assert len(calls) == len(set(calls)) == fit.n_evaluations_
 
 
+def test_a_solver_may_hide_what_it_overwrites():
+    state = np.zeros(2)
+    handle = (state.copy() for _ in iter(int, 1))
+
+    def solve(params):
+        state[:] = params
+        return handle
+
+    def drawing(params, shocks, X, solution):
+        return models.location_scale(next(solution), shocks, X)
+
+    fit = normal_smm(simulator=drawing, solve_func=solve, n_simulations=4).fit(X)
+    assert_array_equal(fit.cov_params_, normal_smm(n_simulations=4).fit(X).cov_params_)
+    for _ in range(2):
+        solve(np.ones(2))
+        assert_array_equal(next(fit.solution_), fit.params_)
+
+
 def slow_economy(params):
     return Economy(lock=True).solve(params)
 
 
 def test_a_pickle_holds_no_solution():
     fit = solved(slow_economy).fit(X)
-    assert b"Economy" not in (stored := pickle.dumps(fit))
+    stored = pickle.dumps(fit)
+    assert b"Economy" not in stored
     again = pickle.loads(stored)
     assert_array_equal(again.solution_.values, fit.params_)
     assert again.solution_ is again.solution_

@@ -10,6 +10,7 @@ import stored_state
 from models import normal_sample, normal_smm, powers
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
 
 from skgmm import SMMEstimator, inference
 from skgmm._utils.checkpoint import Checkpoint
@@ -195,6 +196,37 @@ def test_a_budget_goes_on_under_other_options(tmp_path):
         assert (model.new() > 0) == (budget < 2)
 
 
+def test_a_solver_with_a_warm_start_of_its_own_is_recognised(tmp_path):
+    def fit():
+        last = [1]
+
+        def simulator(params, shocks, X):
+            old = np.inf
+            while abs(last[0] - old) > 1e-5:
+                old, last[0] = last[0], (params[0] + last[0]) / 2
+            return last[0] + params[1] * shocks
+
+        options = {"n_simulations": 4, "checkpoint": tmp_path / "fit.db"}
+        return normal_smm(BinShares(5), simulator, **options).fit(X).params_
+
+    assert_array_equal(fit(), fit())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*cannot compare fits")
+def test_processes_share_the_file_of_their_problem(tmp_path):
+    def search(**options):
+        grid = {"weighting": ["one-step", "two-step"], "kernel": [None, "bartlett"]}
+        model = normal_smm(n_simulations=4, scoring="precision", **options)
+        search = GridSearchCV(model, grid, cv=2, n_jobs=2, error_score="raise")
+        return search.fit(X).cv_results_["mean_test_score"]
+
+    first = search(checkpoint=tmp_path / "fit.db")
+    assert len(list(tmp_path.iterdir())) == 1 + 3
+    assert_array_equal(search(checkpoint=tmp_path / "fit.db"), first)
+    assert_allclose(first, search(), rtol=1e-3)
+
+
 CONSTANT = {"cap": np.inf}
 
 
@@ -268,7 +300,7 @@ TOOLS = {
 @pytest.mark.parametrize("fitted", [False, True])
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
 def test_a_tool_costs_nothing_the_second_time(tool, fitted, tmp_path):
-    model = Counter(tmp_path / "fit.db", bounds=BOX, random_state=None)
+    model = Counter(tmp_path / "fit.db", bounds=BOX)
     estimator = model().fit(X) if fitted else model()
     first, _ = TOOLS[tool](estimator), model.new()
     assert_array_equal(TOOLS[tool](pickle_free(estimator)), first)

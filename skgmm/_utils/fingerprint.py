@@ -107,7 +107,9 @@ def fingerprint(*values: Any, strict: bool = False) -> bytes:
             if not value.dtype.hasobject:
                 digest.update(value.tobytes())
         elif value is not None and depth < DEEPEST and id(value) not in seen:
-            seen[id(value)] = value
+            # Whether equal constants are one object depends on how code was loaded.
+            if not isinstance(value, tuple | CodeType):
+                seen[id(value)] = value
             for part in _parts(value, strict)[:WIDEST]:
                 visit(part, depth + (not isinstance(value, _Cell | CodeType)))
 

@@ -19,6 +19,7 @@ from skgmm._optimize.interpolation import (
 )
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimizer_options import OptimizerOptions
+from skgmm._optimize.rounding import MISSED, SINGLE
 from skgmm._optimize.space import FreeParameters
 from skgmm._optimize.trust_region import (
     FIRST_RADIUS,
@@ -72,6 +73,12 @@ class DerivativeFreeSearch:
         step = bounded_step(J, r, radius, *region.box(origin))
         return step, float(r @ r - np.sum(np.square(r + J @ step)))
 
+    def _binds(self, point: Array, origin: Array) -> bool:
+        """Tell whether the step to a point ends on a bound."""
+        space = self.free.space
+        room = np.minimum(point - space.lower, space.upper - point)
+        return bool((room < 1e-6 * np.abs(point - origin)).any())
+
     def has_kinks(self) -> bool:
         """Tell whether the curvature changes by its own size within a standard error.
 
@@ -91,20 +98,41 @@ class DerivativeFreeSearch:
             return False  # a bound or a restriction bends the line
         values = np.array(self.func.evaluations.many(points)) @ ruler.T
         second, third = (np.linalg.norm(np.diff(values, n, axis=0)) for n in (2, 3))
-        return bool(third > max(second * PARABOLA_LENGTH / 3, PARABOLA_ERROR))
+        if not third > max(second * PARABOLA_LENGTH / 3, PARABOLA_ERROR):
+            return False
+        terms = self.func.size(region.best) + np.abs(D) @ np.abs(region.best)
+        if third > 30 * SINGLE.rounding * np.linalg.norm(ruler * terms):
+            return True
+        self.func.proves_single(region.best, D)
+        return not self.func.differences.single
+
+    def _is_grainy(self, D: Array, centre: Array, point: Array) -> bool:
+        """Tell whether a tiny step missed the tangent, as rounding makes it do."""
+        func, move = self.func, point - centre
+        missed, size = np.abs(func(point) - func(centre) - D @ move), func.size(centre)
+        change = (np.abs(D) @ np.abs(move) / size).max()
+        return bool((missed / size > MISSED * change + 1e-10).any())
 
     def polish(self, interpolation: InterpolationSet) -> bool:
         """Take Gauss-Newton steps on a smooth function; return False if they stall."""
-        func, region, tol = self.func, self.region, max(self.options.tol, 1e-9)
+        func, region = self.func, self.region
+        tol = max(self.options.tol, 1e-9, 2 * func.digits.resolution)
         ruler, last, chords = (
             sampling_ruler(func, region.best),
             np.inf,
             interpolation.chords,
         )
-        for _ in range(ROUNDS):
+        loose = self.options.loose
+        for _ in range(3 * ROUNDS if loose else ROUNDS):
             centre, D = interpolation.centre, interpolation.jacobian(func)
             point = region.point(self._step(D, centre)[0], centre)
             length = float(np.linalg.norm(ruler @ D @ (point - centre)))
+            if loose and length <= tol and not self._binds(point, centre):
+                # Stay where the Jacobian is, which makes it that of the estimate.
+                func.interpolation = replace(interpolation, chords=chords)
+                kinked = self.has_kinks()
+                region.stay_at(centre)
+                return not kinked
             # Steps shrink by a steady factor, which tells what this one will leave.
             left = length * min(length / last, 1.0) if last < np.inf else length
             if interpolation.serves(point) and left <= tol:
@@ -117,18 +145,35 @@ class DerivativeFreeSearch:
                 )
                 if np.isfinite(region.visit(point)[0]):
                     region.best = point
+                    if self._is_grainy(D, centre, point) and func.proves_single(
+                        centre, D
+                    ):
+                        return False
                 return interpolation.serves(region.best)
             before = region.value
             if not region.visit(point)[0] < before:
-                return False
-            # A second step with the same Jacobian mends most of the curvature.
-            if length > 0.1:
+                if not (loose and self._shorten(D, centre, point)):
+                    return False
+            elif length > 0.1:
+                # A second step with the same Jacobian mends most of the curvature.
                 region.visit(region.point(self._step(D, point)[0], point))
             steps = small_steps(func, region.best, D, self._ranges())
             interpolation, last = (
                 smooth_interpolation(func, region.best, steps, False),
                 length,
             )
+        return False
+
+    def _shorten(self, D: Array, centre: Array, point: Array) -> bool:
+        """Try shorter steps than the one to a point; tell whether any gained."""
+        region, before = self.region, self.region.value
+        length = np.linalg.norm((point - centre)[self.free.columns] / region.scale)
+        for radius in length / np.array([2, 6, 20]):
+            point = region.point(self._step(D, centre, radius)[0], centre)
+            if np.isfinite(region.visit(point)[0]):
+                region.visit(region.point(self._step(D, point, radius / 3)[0], point))
+            if region.value < before:
+                return True
         return False
 
     def _slide(self, D: Array) -> None:
@@ -149,6 +194,7 @@ class DerivativeFreeSearch:
         """Alternate wide differences and steps, until the steps stay within them."""
         func, region = self.func, self.region
         for left in range(ROUNDS, -1, -1):
+            origin, before = region.best, region.value
             if func.interpolation is None or not func.interpolation.serves(region.best):
                 func.interpolation = wide_interpolation(
                     func, region.best, self._guess(), self._ranges() / 3
@@ -160,6 +206,8 @@ class DerivativeFreeSearch:
             self._slide(func.interpolation.jacobian(func))
             if func.interpolation.serves(region.best):
                 return
+            if self.options.loose and before - region.value < region.chance():
+                return region.stay_at(origin)  # not worth another Jacobian
 
     def approach(self) -> InterpolationSet | None:
         """Come near the minimum; return small differences there, if they serve."""
@@ -167,7 +215,8 @@ class DerivativeFreeSearch:
         # A later step starts near its minimum, with the Jacobian of the one before.
         if func.interpolation is None:
             region.survey()
-            self.capped = not region.descend(FIRST_RADIUS, self.options.max_iter)
+            limit, hasty = self.options.max_iter, self.options.loose
+            self.capped = not region.descend(FIRST_RADIUS, limit, hasty)
         elif not (func.nonsmooth or func.interpolation.serves(region.best)):
             steps = small_steps(func, region.best, self._guess(), self._ranges())
             func.interpolation = smooth_interpolation(
@@ -175,6 +224,14 @@ class DerivativeFreeSearch:
             )
         if func.nonsmooth:
             return None
-        return func.interpolation or tangent_if_smooth(
-            func, region.best, self._guess(), self._ranges()
-        )
+        return func.interpolation or self.tangent()
+
+    def tangent(self) -> InterpolationSet | None:
+        """Return small differences at the best point, unless they mislead."""
+        func, best, guess = self.func, self.region.best, self._guess()
+        steps = np.abs(small_steps(func, best, guess, self._ranges()))
+        fine = (steps < 20 * SINGLE.rounding * np.abs(best))[steps > 0].any()
+        # A loose search takes no tiny last step, which would show the rounding.
+        if func.suspect or fine or self.options.loose:
+            func.proves_single(best, guess)
+        return tangent_if_smooth(func, best, guess, self._ranges())

@@ -9,14 +9,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from skgmm._optimize.derivative_free import DerivativeFreeSearch
-from skgmm._optimize.evaluations import BudgetSpent, InterpolationSet
+from skgmm._optimize.evaluations import InterpolationSet, within_budget
 from skgmm._optimize.least_squares import LocalSearch
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimality import Assessment, assess, refine, slide
 from skgmm._optimize.optimizer_options import LEAST_SQUARES, OptimizerOptions
+from skgmm._optimize.rounding import SINGLE
 from skgmm._optimize.sensitivity_matrix import Sensitivity, linearise
 from skgmm._optimize.space import FreeParameters, ParameterSpace
-from skgmm._optimize.trust_region import TrustRegion
+from skgmm._optimize.trust_region import usable_points
 from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm._utils.linalg import Array, positive
 
@@ -25,6 +26,8 @@ from skgmm._utils.linalg import Array, positive
 SMOOTH_SLACK, NONSMOOTH_SLACK, NOISY_SLACK = 1e-3, 1.0, 2.0
 # A relative step that moves a smooth function, and seldom a step function.
 NUDGE = 1e-9
+# Without bounds, a parameter's range moves the outputs by so many times their size.
+RANGE = 5.0
 # A search may run into walls and come off them so many times.
 WALL_ROUNDS = 10
 
@@ -43,6 +46,10 @@ class Solution:
     exhausted: bool = False
     interpolation: InterpolationSet | None = None
     values: dict[bytes, Array] = field(default_factory=dict)
+    # How many standard errors the search was allowed to leave.
+    tol: float = 0.0
+    # Whether the function proved to be in single precision.
+    single: bool = False
 
 
 def solve(
@@ -60,21 +67,29 @@ def solve(
         return Solution(
             params, float(residual @ residual), sensitivity=sensitivity.moved_to(params)
         )
-    try:
+    options = options.for_size(len(every), func.width)
+    with within_budget() as search:
         if not (space.contains(start) and objective.value(start) < np.inf):
             return Solution(start, np.inf, every, nonsmooth=func.nonsmooth)
         solution = _Driver(objective, free, options).run()
-    except BudgetSpent:
-        assert isinstance(func, NonlinearFunction)
-        if not func.evaluations.values:
-            return Solution(start, np.inf, every, exhausted=True)
-        region = TrustRegion(objective, free)
-        region.visit(*region.usable()[0])
-        solution = Solution(
-            region.best, region.value, every, True, func.nonsmooth, exhausted=True
-        )
+    if search.spent:
+        solution = _best_so_far(objective, free)
     values = func.evaluations.values if isinstance(func, NonlinearFunction) else {}
+    solution = replace(solution, tol=options.tol, single=func.digits == SINGLE)
     return replace(solution, interpolation=func.interpolation, values=values)
+
+
+def _best_so_far(objective: Objective, free: FreeParameters) -> Solution:
+    """Return the lowest point whose objective takes no further evaluation."""
+    func, every = objective.func, free.columns.tolist()
+    assert isinstance(func, NonlinearFunction)
+    best, lowest = free.origin, np.inf
+    for point in usable_points(func, free)[0] if func.evaluations.values else ():
+        with within_budget():
+            value = objective.value(point) if free.space.contains(point) else np.inf
+            if value < lowest:
+                best, lowest = point, value
+    return Solution(best, lowest, every, True, func.nonsmooth, exhausted=True)
 
 
 class _Driver:
@@ -84,12 +99,17 @@ class _Driver:
         self.objective, self.free, self.options = objective, free, options
         self.func, self.local = objective.func, LocalSearch(objective, free, options)
         self.sparing = options.derivative_free and options.optimizer == "auto"
+        self.scale: Array | None = None
 
     @property
     def slack(self) -> float:
         if self.func.nonsmooth:
-            return NONSMOOTH_SLACK if self.func.interpolation is None else NOISY_SLACK
-        return max(SMOOTH_SLACK, self.options.tol)
+            if self.func.interpolation is None:
+                return NONSMOOTH_SLACK
+            # The noise of every column adds to the step.
+            many = len(self.free.columns) ** 0.5 if self.options.loose else 0.0
+            return max(NOISY_SLACK, many)
+        return max(SMOOTH_SLACK, self.options.tol, 5 * self.func.digits.resolution)
 
     def run(self) -> Solution:
         start = params = self.free.origin
@@ -142,19 +162,32 @@ class _Driver:
             return True
         func.inspect(start, thorough=False)
         # Jumps this far from the minimum only choose the search, which looks again.
-        return func.nonsmooth or func.smoothness.departs(start, func.jacobian(start))
+        if func.nonsmooth or func.smoothness.departs(start, func.jacobian(start)):
+            return True
+        if self.options.loose:
+            # The derivatives at the start give the scales that bounds would.
+            self.local.start_at(start)
+            self.scale = RANGE * self.local.scale
+        return self.options.loose
 
     def _without_derivatives(self, free: FreeParameters) -> tuple[Array, bool, bool]:
         """Return the lowest point, whether it is final, and whether it was capped."""
         search = DerivativeFreeSearch(self.objective, free, self.options)
+        if self.scale is not None:
+            search.region.scale = np.minimum(
+                self.scale, search.region.upper - search.region.lower
+            )
         tangent = search.approach()
-        if tangent is not None:
+        while tangent is not None:
             # Its last steps know nothing of a weight that moves with the parameters.
-            fixed = self.objective.fixed_weight
+            fixed, digits = self.objective.fixed_weight, self.func.digits
             finished = fixed and search.polish(tangent)
-            if finished or not (fixed and search.has_kinks()):
+            kinked = fixed and not finished and search.has_kinks()
+            if not kinked and self.func.digits == digits:
                 return search.region.best, finished, search.capped
             self.func.interpolation = None
+            # Once more if it was single precision that spoilt the steps.
+            tangent = None if kinked else search.tangent()
         self.func.nonsmooth, self.func.provisional = True, False
         search.settle()
         return search.region.best, True, search.capped
@@ -183,7 +216,7 @@ class _Driver:
         objective, free, tol = self.objective, self.free, self.options.tol
         func, local = self.func, self.local
         for attempt in range(4):
-            nonsmooth = func.nonsmooth
+            nonsmooth, digits = func.nonsmooth, func.digits
             local.start_at(params)
             params = local.least_squares(method, "precise" if attempt else "fast")
             if not nonsmooth and not local.capped:
@@ -198,8 +231,10 @@ class _Driver:
                 there = FreeParameters(free.space, params)
                 return assess(objective, free, self._without_derivatives(there)[0])
             now = assess(objective, free, params)
-            slack = self.slack if attempt or nonsmooth else max(tol, 1e-6)
-            settled = func.nonsmooth == nonsmooth and not now.unconverged(slack)
+            finest = max(tol, 1e-6, func.digits.resolution)
+            slack = self.slack if attempt or nonsmooth else finest
+            same = (func.nonsmooth, func.digits) == (nonsmooth, digits)
+            settled = same and not now.unconverged(slack)
             if local.capped:
                 break
             if nonsmooth and (back := local.retreat(now, slack)) is not None:

@@ -18,7 +18,7 @@ import numpy as np
 
 from skgmm._optimize.basins import shares_basin
 from skgmm._optimize.driver import NOISY_SLACK, SMOOTH_SLACK, Solution
-from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.evaluations import within_budget
 from skgmm._optimize.finished import Finished, head_start, state_of
 from skgmm._optimize.interpolation import smooth_interpolation
 from skgmm._optimize.multistart import Optimum, _distinct, find_optima, sobol_points
@@ -199,7 +199,7 @@ class _Resumption:
             return taken or self.search.run()
         for point in self.points:
             self.func.evaluations(point)
-        try:
+        with within_budget():
             found = taken or self._from_stored()
             if found is None or not found[0].solution.value < np.inf:
                 return self._from_hint()
@@ -212,8 +212,7 @@ class _Resumption:
             ):
                 return found
             return self._with_own(found)
-        except BudgetSpent:
-            return self.search.run()
+        return self.search.run()
 
     def _with_own(self, found: list[Optimum]) -> list[Optimum]:
         """Search from the start as if nothing were stored, and rank all minima."""
@@ -249,7 +248,7 @@ class _Resumption:
         """Start near the estimate of a fit whose points this one may not visit."""
         hint, value = self.archive.about("hint"), self.objective.value
         if hint is not None and self.first and self.asked["n_starts"] == 1:
-            with suppress(BudgetSpent):
+            with within_budget():
                 near = self._brought_in(hint)
                 if near is not None and value(self.free.origin) > value(near):
                     self.archive.remark = NOT_SEARCHED

@@ -10,7 +10,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from skgmm._optimize.evaluations import BudgetSpent
+from skgmm._optimize.evaluations import refuse_evaluation
 from skgmm._optimize.space import ParameterSpace
 from skgmm._smm.contributions import Contributions
 from skgmm._smm.kept import Kept
@@ -173,7 +173,7 @@ class Runs:
         if (key := params.tobytes()) in self.tried or key in self.solved:
             return
         if len(self.solved) >= (self.budget or np.inf):
-            raise BudgetSpent
+            refuse_evaluation()
         self.solved.add(key)
 
     def once(self, what: str, params: Array, compute: Callable[[], Array]) -> Array:

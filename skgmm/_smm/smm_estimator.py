@@ -12,11 +12,13 @@ from skgmm._callables.arguments import with_checked_dummies
 from skgmm._callables.parameters import read_params
 from skgmm._data.dataset import Dataset, NoRowsLeft, in_given_order
 from skgmm._data.frames import count_rows
+from skgmm._optimize.optimizer_options import FINE_TOL
 from skgmm._smm.matching_estimator import MatchingEstimator
 from skgmm._smm.simulate import simulated_mean, simulated_sample, solution_of
 from skgmm._smm.simulation_options import Identity, SimulationOptions, read_options
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_count, seed_from
+from skgmm.base._spec import Spec
 
 
 @dataclass(repr=False, eq=False)
@@ -110,8 +112,10 @@ class SMMEstimator(MatchingEstimator):
         As in :class:`GMMRegressor`, which also lists the shared attributes.
     max_iter : int, default=500
         Limit on weighting steps, and on the optimiser's iterations in each.
-    tol : float, default=1e-4
-        Iteration ends once the estimate moves by less, in standard errors.
+    tol : float or "auto", default="auto"
+        The search ends once the estimate would move by less, in standard errors.
+        "auto" is 1e-4, but 0.1 with ten or more free parameters and still more
+        moments. Below 0.01, a search over step functions also goes on for longer.
     scoring : {None, "precision", "moments"}, default=None
         What ``score`` is. Searches should use "precision", which is
         :func:`~skgmm.metrics.precision_scorer`.
@@ -168,7 +172,7 @@ class SMMEstimator(MatchingEstimator):
     vectorized: bool = False
     variance_reduction: str | None = None
     covariance_source: str = "data"
-    tol: float = 1e-4
+    tol: float | str = "auto"  # type: ignore[assignment]
 
     if TYPE_CHECKING:
         conditional_: bool = field(init=False)
@@ -199,6 +203,11 @@ class SMMEstimator(MatchingEstimator):
             name: getattr(self, name) for name in SMMEstimator.__dataclass_fields__
         }
         return read_options(every, identity)
+
+    def make_spec(self, **options: Any) -> Spec[SimulationOptions]:
+        if self._is_default() and self.tol == "auto":
+            options = {"tol": FINE_TOL} | options  # a linear model is cheap at any size
+        return super().make_spec(**options)
 
     def _new_rows(self, X: Any) -> Dataset:
         return with_checked_dummies(self._data(X, None, None, self._as_fitted())[0])

@@ -14,6 +14,7 @@ from skgmm._optimize.driver import Solution, solve
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.sensitivity_matrix import linearise
 from skgmm._optimize.space import FreeParameters, ParameterSpace
+from skgmm._optimize.walls import admissible_point
 from skgmm._results.fit import fit_problem
 from skgmm._results.hypothesis import HypothesisTest, hypothesis_test
 from skgmm._utils.linalg import Array, sandwich, whiten
@@ -21,6 +22,14 @@ from skgmm._utils.validation import listing, locate
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.exceptions import ConvergenceWarning
 from skgmm.inference._worst_case import bounded_test, misfit
+
+
+def admissible_start(space: ParameterSpace, start: Array) -> Array:
+    """Return `start`, unless imposing the restrictions on it leaves the space."""
+    free = FreeParameters(space, start)
+    if not free.walled or space.contains(free.origin):
+        return start
+    return admissible_point(space, free.origin)
 
 
 class CommonWeight:
@@ -50,6 +59,7 @@ class CommonWeight:
 
     def minimise(self, C: Array, space: ParameterSpace, start: Array) -> Solution:
         options = replace(self.problem.settings.optimizer, n_starts=1)
+        start = admissible_start(space, start)
         solution = solve(Objective(self.g, C), space, start, options)
         if solution.value == np.inf:
             raise ValueError(
@@ -82,9 +92,8 @@ class CommonWeight:
         solution = self.minimise(self.C, smaller, start)
         if solution.value < self.larger.value:
             self.larger = self.minimise(self.C, space, solution.params)
-        df = self.rank(self.C, space, start) - self.rank(
-            self.C, smaller, FreeParameters(smaller, start).origin
-        )
+        origin = FreeParameters(smaller, admissible_start(smaller, start)).origin
+        df = self.rank(self.C, space, start) - self.rank(self.C, smaller, origin)
         if df < 1:
             raise ValueError(
                 "These `restrictions` cannot be tested: the estimator imposes them "

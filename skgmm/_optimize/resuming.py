@@ -93,7 +93,7 @@ class Search(NamedTuple):
             "free": free.columns,
             "n_starts": options.n_starts,
             "global": options.optimizer == "differential-evolution",
-            "tol": options.tol,
+            "tol": options.for_size(len(free.columns), len(self.outputs)).tol,
         }
 
 
@@ -138,7 +138,9 @@ def resumed(search: Search) -> list[Optimum]:
         with suppress(Unrecorded), archive.replaying():
             return resumption.run()
     optima = resumption.run()
-    if not (optima[0].solution.exhausted or optima[0].solution.capped):
+    best = optima[0].solution
+    makeshift = best.interpolation is not None and best.interpolation.makeshift
+    if not (best.exhausted or best.capped or makeshift):
         archive.write(FOUND + key, described | state_of(func, optima))
     return optima
 
@@ -203,19 +205,16 @@ class _Resumption:
             found = taken or self._from_stored()
             if found is None or not found[0].solution.value < np.inf:
                 return self._from_hint()
-            best = found[0].solution
-            # A search can stick where an earlier one did, and yet not from the start.
-            if (
-                best.exhausted
-                or best.capped
-                or (not best.unconverged and self._answers_start(best.params))
-            ):
-                return found
             return self._with_own(found)
         return self.search.run()
 
     def _with_own(self, found: list[Optimum]) -> list[Optimum]:
-        """Search from the start as if nothing were stored, and rank all minima."""
+        """Search from the start too, if that may end elsewhere, and rank the minima."""
+        end = found[0].solution
+        # A search can stick where an earlier one did, and yet not from the start.
+        settled = not (end.unconverged or end.capped)
+        if end.exhausted or end.capped or (settled and self._answers_start(end.params)):
+            return found
         own = self.search.run(objective=self.objective.afresh())
         self.func.evaluations.merge(own[0].solution.values)
         best = _distinct(self.objective, [*own, *found])
@@ -251,8 +250,7 @@ class _Resumption:
             with within_budget():
                 near = self._brought_in(hint)
                 if near is not None and value(self.free.origin) > value(near):
-                    self.archive.remark = NOT_SEARCHED
-                    return self.search.run(start=near)
+                    return self._with_own(self.search.run(start=near))
         return self.search.run()
 
     def _brought_in(self, params: Array) -> Array | None:
@@ -288,17 +286,17 @@ class _Resumption:
 
     def _slack(self, record: Finished) -> float | None:
         """Return how far from a minimum a search's end may be, if it can serve."""
-        tol = self.search.options.tol
+        tol, noisy = self.asked["tol"], max(NOISY_SLACK, len(self.free.columns) ** 0.5)
         if self._further_starts(record) != []:
             return None
         if "kind" in record.note:
             usable = record["tol"] <= tol and record.converged
-            return NOISY_SLACK if usable and self._has_criterion(record) else None
+            return noisy if usable and self._has_criterion(record) else None
         if not record["lowest"]:
             return None
         if not record["nonsmooth"]:
             return max(SMOOTH_SLACK, tol)
-        return NOISY_SLACK if self.archive.same_criterion and record["ended"] else None
+        return noisy if self.archive.same_criterion and record["ended"] else None
 
     def _stands(self, record: Finished, slack: float) -> bool:
         """Tell whether a search's end is a minimum, at which no old bound held it."""
@@ -389,5 +387,7 @@ class _Resumption:
         if known is not None and cut.any():
             # A bound that is gone cut its steps short, so it serves only as a guess.
             found = replace(found, ruler=found.ruler * 1e9)
+        if record["single"]:
+            func.coarsen()
         func.nonsmooth, func.interpolation = record["nonsmooth"], found
         return D

@@ -107,6 +107,7 @@ def pieced_together(
             "optima": [[points[best], [], n_starts, False]],
             "nonsmooth": wide,
             "interpolation": vars(interpolation),
+            "single": False,
             "steps": {},
             "jumps": [False, False],
             "bounds": hull,

@@ -7,7 +7,6 @@ how closely the functions' results are checked.
 import dis
 import hashlib
 import sys
-from collections.abc import Iterator
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -25,30 +24,29 @@ def _is_library(module: Any) -> bool:
     return name in ("skgmm", *sys.stdlib_module_names) or "-packages" in path
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+@lru_cache(1024)
+def _names(code: CodeType, *operations: str) -> tuple[str, ...]:
+    """Return the names that some operations take, in inner functions too."""
+    steps = dis.get_instructions(code)
+    found = [step.argval for step in steps if step.opname in operations]
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
-
-
-@lru_cache(256)
-def _assigned(code: CodeType) -> set[str]:
-    stores = "STORE_DEREF", "STORE_GLOBAL"
-    return {step.argval for step in dis.get_instructions(code) if step.opname in stores}
+            found += _names(constant, *operations)
+    return tuple(dict.fromkeys(found))
 
 
 def _of_function(func: FunctionType) -> list[Any]:
     code = func.__code__
     parts: list[Any] = [code, func.__defaults__, func.__kwdefaults__]
     # What a function assigns is its state, such as a count of its calls.
-    written = _assigned(code)
+    written = _names(code, "STORE_DEREF", "STORE_GLOBAL")
     cells = zip(code.co_freevars, func.__closure__ or (), strict=True)
     parts += [_Cell(cell) for name, cell in cells if name not in written]
-    names = [name for name in dict.fromkeys(_names(code)) if name not in written]
-    for value in (func.__globals__.get(name) for name in names):
-        own = isinstance(value, ModuleType) and not _is_library(value.__name__)
-        parts += [vars(value).get(name) for name in names] if own else [value]
+    for name in _names(code, "LOAD_GLOBAL"):
+        value = None if name in written else func.__globals__.get(name)
+        if isinstance(value, ModuleType) and not _is_library(value.__name__):
+            parts += map(vars(value).get, _names(code, "LOAD_ATTR", "LOAD_METHOD"))
+        parts.append(value)
     return parts
 
 

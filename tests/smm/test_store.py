@@ -24,6 +24,7 @@ KINDS = {
     "smooth": {},
     "bounded": {"bounds": BOX},
     "steps": {"moment_func": BinShares(5)},
+    "single": {"moment_func": lambda X, y: powers(X, y).astype(np.float32)},
 }
 
 

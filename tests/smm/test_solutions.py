@@ -208,6 +208,7 @@ SEEDS = {
 
 @pytest.mark.parametrize("kind", SEEDS)
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow
 def test_seeds_and_keys_keep_their_type(kind, tmp_path):
     seen, (make, expected) = set(), SEEDS[kind]
 

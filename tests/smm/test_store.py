@@ -89,6 +89,7 @@ def test_a_change_that_leaves_the_estimate_alone_costs_nothing(kind, tmp_path):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*bound")
+@pytest.mark.slow
 def test_another_search_starts_from_what_is_stored(kind, before, after, tmp_path):
     model = Counter(tmp_path / "fit.db", start={"mu": -2, "sigma": 3}, **KINDS[kind])
     model.options["bounds"] = {"sigma": (0.1, None)}
@@ -300,6 +301,7 @@ TOOLS = {
 @pytest.mark.parametrize("tool", TOOLS)
 @pytest.mark.parametrize("fitted", [False, True])
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow
 def test_a_tool_costs_nothing_the_second_time(tool, fitted, tmp_path):
     model = Counter(tmp_path / "fit.db", bounds=BOX)
     estimator = model().fit(X) if fitted else model()

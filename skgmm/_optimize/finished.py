@@ -31,6 +31,7 @@ def state_of(func: NonlinearFunction, optima: list[Optimum]) -> dict[str, Any]:
         "value": optima[0].solution.value if optima else np.inf,
         "nonsmooth": bool(best.nonsmooth),
         "interpolation": best.interpolation and vars(best.interpolation),
+        "single": func.differences.single,
         "steps": {name: getattr(func.differences, name).copy() for name in STEPS},
         "jumps": [bool(func.smoothness.jumped), bool(func.derivatives.mixed)],
     }
@@ -61,11 +62,13 @@ class Finished:
         if (fields := self["interpolation"]) is None:
             return None
         found = InterpolationSet(**{k: _decoded(v) for k, v in fields.items()})
-        chords = tuple(tuple(chord) for chord in found.chords)
+        chords = tuple((a, b, middle) for a, b, middle in found.chords)
         return replace(found, points=list(found.points), chords=chords)
 
     def teach(self, func: NonlinearFunction) -> None:
         """Tell a function what the search had learnt of it."""
+        if self["single"]:
+            func.coarsen()
         func.nonsmooth, func.provisional = self["nonsmooth"], False
         func.interpolation = self.interpolation()
         func.smoothness.jumped, func.derivatives.mixed = self["jumps"]
@@ -74,7 +77,7 @@ class Finished:
 
     def optima(self, func: NonlinearFunction) -> list[Optimum]:
         """Return the minima, whose values are yet to be filled in."""
-        found = []
+        found: list[Optimum] = []
         for params, unconverged, n_starts, competes in self["optima"]:
             solution = Solution(
                 np.array(params, dtype=float),

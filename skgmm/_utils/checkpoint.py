@@ -37,6 +37,8 @@ def deciding_options(given: Mapping[str, Any]) -> dict[str, Any]:
     options = dict(sorted(given.items()))
     if options.get("weight_type") == "auto":
         options["weight_type"] = "frequency"  # it only adds a warning
+    if options.get("tol") == "auto":
+        options["tol"] = 1e-4  # the default in older files
     return {name: value for name, value in options.items() if name not in HARMLESS}
 
 

@@ -8,9 +8,13 @@ import numpy as np
 from skgmm._data.dataset import Dataset
 from skgmm._gmm.problem import Problem
 from skgmm._nonlinear.function_estimator import FunctionEstimator
+from skgmm._results.fit import Fit
+from skgmm._results.points_tried import evaluations_table
 from skgmm._smm.assembly import simulated_model
 from skgmm._smm.published import published_model
 from skgmm._smm.reported import read_reported
+from skgmm._smm.simulate import Held
+from skgmm._smm.simulated_model import SimulatedModel
 from skgmm._smm.simulation_options import Identity, LearntSimulation, SimulationOptions
 from skgmm._smm.trials import simulable_rows
 from skgmm.base import MomentModel
@@ -42,7 +46,27 @@ class MatchingEstimator(FunctionEstimator):
             getattr(self, "_statistics_", None),
             self.n_samples_,
             bool(np.isfinite(self.std_errors_).all()),
+            self._held_,
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A solution may be huge, and only public classes and arrays are stored.
+        return {k: v for k, v in super().__getstate__().items() if k != "_held_"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "params_" in state:
+            self._held_ = Held()
+
+    def make_attributes(self, fit: Fit) -> dict[str, Any]:
+        attributes, model = super().make_attributes(fit), fit.problem.full
+        if not isinstance(model, SimulatedModel):
+            return attributes | {"_held_": Held()}
+        tried = {key: model.simulated_at(key) for key in model.runs.tried}
+        return attributes | {
+            "evaluations_": evaluations_table(fit, tried, model.data_means()),
+            "_held_": Held.after(model.runs, fit.params, fit.covariance),
+        }
 
     def make_spec(self, **options: Any) -> Spec[SimulationOptions]:
         own = self._options("max_evaluations checkpoint")

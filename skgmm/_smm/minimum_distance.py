@@ -66,6 +66,8 @@ class MinimumDistance(MatchingEstimator):
         The fitted moment builder, if there is one.
     n_evaluations_ : int
         The calls of `model_func`, those for standard errors included.
+    evaluations_ : Table
+        A row for each of those, as in :class:`SMMEstimator`.
     optima_ : dict of ndarray
         As in :class:`NonlinearGMM`.
 
@@ -96,8 +98,8 @@ class MinimumDistance(MatchingEstimator):
 
     def _own_options(self, identity: Identity) -> SimulationOptions:
         check_callable("model_func", self.model_func, "(params)")
-        func, every = self.model_func or themselves, option_defaults(SMMEstimator())
-        every |= {n: getattr(self, n) for n in every if hasattr(self, n)}
+        func, defaults = self.model_func or themselves, option_defaults(SMMEstimator())
+        every = {name: getattr(self, name, value) for name, value in defaults.items()}
         every |= {
             "expected_moment_func": differentiated(self.jacobian, "model_func", func),
             "shocks": np.zeros((1, 1)),

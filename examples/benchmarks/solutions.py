@@ -52,6 +52,35 @@ def entry(rng: np.random.Generator) -> Case:
     return model, markets([0.7, 0.5, 0.4], shocks(rng, 2000), None), [0.7, 0.5, 0.4]
 
 
+def sectors(rng: np.random.Generator) -> Case:
+    """Four sectors' output in two years, moved by a common cycle that persists."""
+
+    def output(params: Any, shocks: Array, X: Any) -> Array:
+        (level, loading, own), rho = np.reshape(params[:12], (3, 4)), params[12]
+        first = shocks[:, :1]
+        second = rho * first + np.sqrt(1 - rho**2) * shocks[:, 1:2]
+        years = (first, shocks[:, 2:6]), (second, shocks[:, 6:])
+        return np.exp(np.hstack([level + loading * c + own * e for c, e in years]))
+
+    def moments(X: Array, y: None) -> Array:
+        (a, b), (i, j) = np.hsplit(X, 2), np.triu_indices(4)
+        return np.hstack([a + b, a[:, i] * a[:, j] + b[:, i] * b[:, j], a * b])
+
+    def shocks(rng: np.random.Generator, n_rows: int) -> Array:
+        return rng.standard_normal((n_rows, 10))
+
+    truth = [0.2, -0.1, 0.4, 0, 0.3, 0.2, 0.25, 0.15, 0.2, 0.3, 0.25, 0.2, 0.7]
+    bounds = [(-1, 1)] * 4 + [(0, 1)] * 4 + [(0.02, 1)] * 4 + [(0, 0.98)]
+    options = {"start": [0] * 4 + [0.4] * 9, "bounds": bounds}
+    model = SMMEstimator(output, moments, shocks=shocks, n_simulations=5, **options)
+    return model, output(truth, shocks(rng, 2000), None), truth
+
+
+def sectors_to_the_last_digit(rng: np.random.Generator) -> Case:
+    model, X, truth = sectors(rng)
+    return model.set_params(tol=1e-4), X, truth
+
+
 def one_sample(case: Callable[[np.random.Generator], Case], seed: int) -> list[float]:
     """Return each search's solutions, and its criterion less that at the truth."""
     model, X, truth = case(np.random.default_rng(seed))
@@ -76,7 +105,7 @@ def one_sample(case: Callable[[np.random.Generator], Case], seed: int) -> list[f
 
 
 if __name__ == "__main__":
-    for case in (investment, entry):
+    for case in (investment, entry, sectors, sectors_to_the_last_digit):
         runs = np.array([one_sample(case, seed) for seed in range(SAMPLES)]).T
         for name, counts, gaps in zip(
             ["skgmm", "DFO-LS"], runs[::2], runs[1::2], strict=False

@@ -32,6 +32,7 @@ def state_of(func: NonlinearFunction, optima: list[Optimum]) -> dict[str, Any]:
         "nonsmooth": bool(best.nonsmooth),
         "interpolation": best.interpolation and vars(best.interpolation),
         "steps": {name: getattr(func.differences, name).copy() for name in STEPS},
+        "single": func.differences.single,
         "jumps": [bool(func.smoothness.jumped), bool(func.derivatives.mixed)],
     }
 
@@ -66,6 +67,8 @@ class Finished:
 
     def teach(self, func: NonlinearFunction) -> None:
         """Tell a function what the search had learnt of it."""
+        if self["single"]:
+            func.coarsen()
         func.nonsmooth, func.provisional = self["nonsmooth"], False
         func.interpolation = self.interpolation()
         func.smoothness.jumped, func.derivatives.mixed = self["jumps"]

@@ -128,7 +128,7 @@ def _satterthwaite(hat: Hat, power: float) -> Satterthwaite:
     else:
         moments = partial(_weighted_moments, hat.adjusted)
         units, width = hat.adjusted.plus.shape[:2]
-    if k <= MOST_JOINT and (units + k * k) * (width * k) ** 2 <= JOINT_WORK:
+    if 0 < k <= MOST_JOINT and (units + k * k) * (width * k) ** 2 <= JOINT_WORK:
         return Satterthwaite.of(hat.bread, *moments(np.eye(k)))
     each = [moments(row[:, None]) for row in hat.bread]
     mean, spread = np.array([[m.item(), v.item()] for m, v in each]).T

@@ -265,11 +265,13 @@ def robust_confidence_set(
         )
     notes = Diagnostics(problem.notes)
     if unsettled:
+        limited = problem.settings.optimizer.budget is not None
+        remedy = "Raise `max_evaluations`" if limited else "Set `bounds`"
         notes.add(
             ConvergenceWarning,
             f"The other parameters did not converge at {len(unsettled)} rejected "
             f"values of {names[j]!r}, such as {unsettled[0]:.6g}, so the set may be "
-            "too small. Set `bounds`.",
+            f"too small. {remedy}.",
         )
     emit(notes)
     intervals = [

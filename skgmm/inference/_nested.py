@@ -32,6 +32,12 @@ def admissible_start(space: ParameterSpace, start: Array) -> Array:
     return admissible_point(space, free.origin)
 
 
+SPENT = (
+    "The fits inside this test ran out of `max_evaluations`, so it has no reliable "
+    "statistic. Raise that, or set it to None."
+)
+
+
 class CommonWeight:
     """One efficient weight, and the fit of all the problem's moments under it.
 
@@ -61,12 +67,16 @@ class CommonWeight:
         options = replace(self.problem.settings.optimizer, n_starts=1)
         start = admissible_start(space, start)
         solution = solve(Objective(self.g, C), space, start, options)
+        if solution.exhausted and solution.value == np.inf:
+            raise ValueError(SPENT)
         if solution.value == np.inf:
             raise ValueError(
                 "The moments are not finite, or `bounds` are broken, under the "
                 "`restrictions`. Test values at which the model is defined."
             )
-        if solution.unconverged:
+        if solution.exhausted:
+            self.notes.add(ConvergenceWarning, SPENT)
+        elif solution.unconverged:
             names = listing(space.names[j] for j in solution.unconverged)
             self.notes.add(
                 ConvergenceWarning,
@@ -127,6 +137,8 @@ class CommonWeight:
         return hypothesis_test(name, statistic)
 
     def test(self, name: str, drop: float, df: int) -> HypothesisTest:
+        if self.g.interpolation is not None and self.g.interpolation.makeshift:
+            self.notes.add(ConvergenceWarning, SPENT)
         emit(self.notes)
         return self.referred(name, drop, df, self.form(self.C, self.smaller))
 

@@ -27,7 +27,7 @@ SMOOTH_SLACK, NONSMOOTH_SLACK, NOISY_SLACK = 1e-3, 1.0, 2.0
 # A relative step that moves a smooth function, and seldom a step function.
 NUDGE = 1e-9
 # Without bounds, a parameter's range moves the outputs by so many times their size.
-RANGE = 5.0
+RANGE = 2.0
 # A search may run into walls and come off them so many times.
 WALL_ROUNDS = 10
 

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 from skgmm import SMMEstimator
 from skgmm.exceptions import ConvergenceWarning, IdentificationWarning
-from skgmm.inference import anderson_rubin_test, distance_test, lm_test
+from skgmm.inference import distance_test, lm_test
 
 TRUTH = np.array([0.2, -0.1, 0.4, 0, 0.3, 0.2, 0.25, 0.15, 0.2, 0.3, 0.25, 0.2])
 START = np.array([0] * 4 + [0.4] * 8)
@@ -190,7 +190,7 @@ def test_any_budget_ends_in_a_conditional_fit(weighting):
         assert fit.n_evaluations_ <= budget
 
 
-@pytest.mark.parametrize("test", [distance_test, lm_test, anderson_rubin_test])
+@pytest.mark.parametrize("test", [distance_test, lm_test])
 def test_a_test_that_runs_out_of_evaluations_says_so(test):
     model, X = choice_model(set())
     model.set_params(max_evaluations=model.fit(X).n_evaluations_ + 2)

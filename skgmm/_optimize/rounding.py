@@ -49,7 +49,7 @@ DOUBLE = Digits(
     gradient_step=1e-3, error_step=1e-2, resolution=0.0,
 )  # fmt: skip
 SINGLE = Digits(
-    1e-7, 4e-3, 1e-7, 3e-6, 3e-2, 3e-2, 1e-2, 2e-4, 2e-2, 3e-3, 1e-5, 5e-2, 5e-5,
+    1e-7, 2e-3, 1e-7, 3e-6, 3e-2, 3e-2, 1e-2, 2e-4, 2e-2, 3e-3, 1e-5, 5e-2, 5e-5,
     gradient_step=0.1, error_step=0.3, resolution=5e-3,
 )  # fmt: skip
 # The change over which a curve is looked for, and the places on the way: so irregular

@@ -45,7 +45,8 @@ class _Freezer(pickle.Pickler):
         if id(value) in self.opaque:
             return -1
         closes = isinstance(value, FunctionType) and bool(
-            value.__closure__ or value.__defaults__
+            # NumPy rebuilds every array with a function whose default is None.
+            value.__closure__ or any(d is not None for d in value.__defaults__ or ())
         )
         code = isinstance(value, type | FunctionType | ModuleType)
         if (code and not closes) or type(value) is object:

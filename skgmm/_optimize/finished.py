@@ -33,6 +33,7 @@ def state_of(func: NonlinearFunction, optima: list[Optimum]) -> dict[str, Any]:
         "interpolation": best.interpolation and vars(best.interpolation),
         "single": func.differences.single,
         "steps": {name: getattr(func.differences, name).copy() for name in STEPS},
+        "single": func.differences.single,
         "jumps": [bool(func.smoothness.jumped), bool(func.derivatives.mixed)],
     }
 

@@ -25,10 +25,13 @@ from skgmm._utils.linalg import Array, column_norms, positive
 
 
 class Corrections:
-    """Derivatives of the whole procedure, taken around the estimate."""
+    """Derivatives of the whole procedure, taken around the estimate.
 
-    def __init__(self, at: PointEstimate) -> None:
-        self.problem = at.problem
+    With `tangent`, the mean moments count as linear there, and are evaluated no more.
+    """
+
+    def __init__(self, at: PointEstimate, tangent: bool = False) -> None:
+        self.problem, self.tangent = at.problem, tangent
         self.history = at.history
         self.sensitivity = at.sensitivity
         self.model, self.g, self.long_run = at.problem.model, at.history.g, at.long_run
@@ -163,9 +166,12 @@ class Corrections:
     ) -> tuple[Array, Array, Array]:
         """Return the scores, their Hessian and the Jacobian, in local coordinates."""
         model, v = self.model, self._pull(weight, params)
-        D = self.near.derivative(model.mean, params)
+        if self.tangent:
+            D = self.sensitivity.D @ self.near.directions
+        else:
+            D = self.near.derivative(model.mean, params)
         hessian = (weight.C @ D).T @ (weight.C @ D)
-        if not (self.g.linear and self.problem.space.flat):
+        if not (self.tangent or (self.g.linear and self.problem.space.flat)):
             hessian = hessian + self.near.hessian(lambda p: v @ model.mean(p), params)
         scores = self._scores(weight, params, D)
         if weight.kind == "variances":

@@ -49,6 +49,11 @@ def _misspecification_robust(at: PointEstimate) -> tuple[Array, Array]:
     return Corrections(at).misspecification_robust()
 
 
+def _with_noisy_weight(at: PointEstimate) -> tuple[Array, Array]:
+    # Where simulated moments jump, second differences are mere noise.
+    return Corrections(at, at.history.g.nonsmooth).misspecification_robust()
+
+
 def _only_the_weight_is_noisy(at: PointEstimate) -> bool:
     """Tell whether finite-sample inference needs the rows' effect on the weight.
 
@@ -87,8 +92,9 @@ class Sandwich(NamedTuple):
             return cls()
         if at.history.k_class is not None:
             return cls(_k_class)
-        noisy = finite and name == "sandwich" and _only_the_weight_is_noisy(at)
-        if noisy or name == "misspecification-robust":
+        if finite and name == "sandwich" and _only_the_weight_is_noisy(at):
+            return cls(_with_noisy_weight)
+        if name == "misspecification-robust":
             return cls(_misspecification_robust)
         form = _plain
         if name == "efficient" and not exact and at.whitener.rank >= rank:

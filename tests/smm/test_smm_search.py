@@ -332,3 +332,22 @@ def test_the_summary_says_when_the_criterion_is_far_from_quadratic(n, curved):
         random_state=0,
     ).fit(X - X.mean() + 0.3)
     assert ("robust_confidence_set" in str(model.summary())) == curved
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_finite_sample_inference_takes_no_bend_from_jumps(seed):
+    def mixture(params, shocks, X):
+        return params[2:][np.searchsorted(params[:2].cumsum(), shocks[0])] + shocks[1]
+
+    def shocks(rng, n):
+        return rng.random(n), rng.normal(size=n)
+
+    truth, cuts = np.array([0.5, 0.3, -3, 0, 3]), np.linspace(-4, 4, 9)
+    X = mixture(truth, shocks(np.random.default_rng(seed), 3000), None)[:, None]
+    options = {"start": [0.3, 0.3, -2, 0.5, 2], "n_simulations": 4, "random_state": 3}
+    model = SMMEstimator(mixture, lambda X, y: cuts > X, shocks=shocks, **options)
+    errors, count = model.fit(X).std_errors_, model.n_evaluations_
+    model.set_params(inference="finite-sample").fit(X)
+    # In so large a sample the correction is small.
+    assert model.std_errors_ == pytest.approx(errors, rel=0.1)
+    assert model.n_evaluations_ == count

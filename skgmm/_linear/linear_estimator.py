@@ -7,7 +7,7 @@ import numpy as np
 import sklearn
 from sklearn.utils.validation import check_is_fitted
 
-from skgmm._callables.parameters import read_restrictions
+from skgmm._callables.parameter_options import read_restrictions
 from skgmm._data.categorical import with_dummies
 from skgmm._data.dataset import Dataset, complete_for
 from skgmm._data.roles import ROLES, Roles, check_roles, note_endogenous_products

@@ -7,7 +7,7 @@ import numpy as np
 
 from skgmm._callables.calling import call
 from skgmm._callables.parameter_names import extended
-from skgmm._callables.parameters import (
+from skgmm._callables.parameter_options import (
     ParameterSpec,
     entered,
     read_params,

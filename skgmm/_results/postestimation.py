@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from skgmm._callables.parameters import read_restrictions, read_space
+from skgmm._callables.parameter_options import read_restrictions, read_space
 from skgmm._callables.transformations import read_transformation
 from skgmm._gmm.j_test import j_statistic
 from skgmm._optimize.propagation import slopes

@@ -9,7 +9,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skgmm._callables.arguments import with_checked_dummies
-from skgmm._callables.parameters import read_params
+from skgmm._callables.parameter_options import read_params
 from skgmm._data.dataset import Dataset, NoRowsLeft, in_given_order
 from skgmm._data.frames import count_rows
 from skgmm._optimize.optimizer_options import FINE_TOL

@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from skgmm._callables.parameters import read_params
+from skgmm._callables.parameter_options import read_params
 from skgmm._data.columns import Columns
 from skgmm._data.data_spec import Resample
 from skgmm._data.dataset import Dataset, densified

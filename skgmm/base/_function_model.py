@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from skgmm._callables.alignment import BoundFunction
-from skgmm._callables.parameters import entered, read_space, read_start
+from skgmm._callables.parameter_options import entered, read_space, read_start
 from skgmm._callables.row_function import RowFunction
 from skgmm._data.dataset import Dataset
 from skgmm._gmm.row_model import RowModel

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
-from skgmm._callables.parameters import ParameterSpec, read_calibrated
+from skgmm._callables.parameter_options import ParameterSpec, read_calibrated
 from skgmm._data.data_spec import DataSpec, Resample
 from skgmm._gmm.settings import Settings
 from skgmm._optimize.space import Calibration

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._callables.parameters import read_restrictions
+from skgmm._callables.parameter_options import read_restrictions
 from skgmm._data.dataset import Dataset
 from skgmm._data.reading import order_notes
 from skgmm._gmm.model import MomentModel

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._callables.parameters import read_restrictions
+from skgmm._callables.parameter_options import read_restrictions
 from skgmm._diagnostics.overidentification import too_few_units
 from skgmm._gmm.problem import Problem
 from skgmm._linear.equations import Equations

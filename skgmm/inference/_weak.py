@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._callables.parameters import read_params, read_restrictions
+from skgmm._callables.parameter_options import read_params, read_restrictions
 from skgmm._callables.transformations import as_texts
 from skgmm._data.matching import axis_labels
 from skgmm._gmm.problem import Problem

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skgmm._callables.parameters import read_restrictions
+from skgmm._callables.parameter_options import read_restrictions
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.protocols import LinearIV

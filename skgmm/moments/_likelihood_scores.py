@@ -8,7 +8,7 @@ import scipy
 from scipy import optimize
 
 from skgmm._callables.calling import as_numbers, call, check_rows
-from skgmm._callables.parameters import read_space, read_start
+from skgmm._callables.parameter_options import read_space, read_start
 from skgmm._optimize.differences import Differences, bounded_difference
 from skgmm._utils.linalg import Array, positive, regress
 from skgmm._utils.validation import check_count

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._callables.parameters import read_params
+from skgmm._callables.parameter_options import read_params
 from skgmm._meta.transformers import fit_stages
 from skgmm._meta.wrappers import fit_copy, named_estimators, split
 from skgmm._results.table import Table

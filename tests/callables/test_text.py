@@ -21,7 +21,7 @@ from skgmm import (
     SystemGMM,
     inference,
 )
-from skgmm._callables.parameters import read_restrictions
+from skgmm._callables.parameter_options import read_restrictions
 from skgmm._utils.validation import locate
 from skgmm.datasets import make_dynamic_panel
 from skgmm.moments import Powers

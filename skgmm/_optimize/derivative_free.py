@@ -31,6 +31,8 @@ from skgmm._utils.linalg import Array, positive
 
 # A gain below this share of what chance adds to the objective is not worth a step.
 NEGLIGIBLE = 0.05
+# Nor, in a loose search, is a gain below this share worth new wide differences.
+SLIGHT = 2.0
 # Over so many standard errors a smooth function is a parabola, up to so many more.
 PARABOLA_LENGTH, PARABOLA_ERROR = 0.5, 1e-5
 # Rounds of a new Jacobian and steps with it.
@@ -179,10 +181,11 @@ class DerivativeFreeSearch:
     def _slide(self, D: Array) -> None:
         """Take steps with one Jacobian while they gain, bent back into a valley."""
         region, radius, failures = self.region, 3 * FIRST_RADIUS, 0
+        allowed = 1 if self.options.loose else 2
         for _ in range(2 * ROUNDS):
             step, promised = self._step(D, region.best, radius)
             before, point = region.value, region.point(step)
-            if promised < NEGLIGIBLE * region.chance() or failures > 2:
+            if promised < NEGLIGIBLE * region.chance() or failures > allowed:
                 return
             length, value = float(np.linalg.norm(step)), region.visit(point)[0]
             if before <= value < np.inf:
@@ -206,7 +209,7 @@ class DerivativeFreeSearch:
             self._slide(func.interpolation.jacobian(func))
             if func.interpolation.serves(region.best):
                 return
-            if self.options.loose and before - region.value < region.chance():
+            if self.options.loose and before - region.value < SLIGHT * region.chance():
                 return region.stay_at(origin)  # not worth another Jacobian
 
     def approach(self) -> InterpolationSet | None:

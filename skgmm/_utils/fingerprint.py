@@ -4,10 +4,10 @@ It can miss a change, and can change for no reason that matters. So it only deci
 how closely the functions' results are checked.
 """
 
+import dis
 import hashlib
 import sys
-from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -24,20 +24,29 @@ def _is_library(module: Any) -> bool:
     return name in ("skgmm", *sys.stdlib_module_names) or "-packages" in path
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+@lru_cache(1024)
+def _names(code: CodeType, *operations: str) -> tuple[str, ...]:
+    """Return the names that some operations take, in inner functions too."""
+    steps = dis.get_instructions(code)
+    found = [step.argval for step in steps if step.opname in operations]
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            found += _names(constant, *operations)
+    return tuple(dict.fromkeys(found))
 
 
 def _of_function(func: FunctionType) -> list[Any]:
-    parts = [func.__code__, func.__defaults__, func.__kwdefaults__]
-    parts += [_Cell(cell) for cell in func.__closure__ or ()]
-    names = list(dict.fromkeys(_names(func.__code__)))
-    for value in (func.__globals__.get(name) for name in names):
-        own = isinstance(value, ModuleType) and not _is_library(value.__name__)
-        parts += [vars(value).get(name) for name in names] if own else [value]
+    code = func.__code__
+    parts: list[Any] = [code, func.__defaults__, func.__kwdefaults__]
+    # What a function assigns is its state, such as a count of its calls.
+    written = _names(code, "STORE_DEREF", "STORE_GLOBAL")
+    cells = zip(code.co_freevars, func.__closure__ or (), strict=True)
+    parts += [_Cell(cell) for name, cell in cells if name not in written]
+    for name in _names(code, "LOAD_GLOBAL"):
+        value = None if name in written else func.__globals__.get(name)
+        if isinstance(value, ModuleType) and not _is_library(value.__name__):
+            parts += map(vars(value).get, _names(code, "LOAD_ATTR", "LOAD_METHOD"))
+        parts.append(value)
     return parts
 
 
@@ -63,7 +72,7 @@ def _parts(value: Any, strict: bool) -> list[Any]:
         return list(value)
     if isinstance(value, list):
         # A list that gathers calls would change with every fit.
-        return [v for v in value[:WIDEST] if strict or type(v) in (float, np.ndarray)]
+        return [v for v in value[:WIDEST] if strict or type(v) is float]
     if isinstance(value, ModuleType):
         return []
     own = value if isinstance(value, dict) else getattr(value, "__dict__", {})
@@ -96,7 +105,9 @@ def fingerprint(*values: Any, strict: bool = False) -> bytes:
             if not value.dtype.hasobject:
                 digest.update(value.tobytes())
         elif value is not None and depth < DEEPEST and id(value) not in seen:
-            seen[id(value)] = value
+            # Whether equal constants are one object depends on how code was loaded.
+            if not isinstance(value, tuple | CodeType):
+                seen[id(value)] = value
             for part in _parts(value, strict)[:WIDEST]:
                 visit(part, depth + (not isinstance(value, _Cell | CodeType)))
 

@@ -232,9 +232,7 @@ class DerivativeFreeSearch:
     def tangent(self) -> InterpolationSet | None:
         """Return small differences at the best point, unless they mislead."""
         func, best, guess = self.func, self.region.best, self._guess()
-        steps = np.abs(small_steps(func, best, guess, self._ranges()))
-        fine = (steps < 20 * SINGLE.rounding * np.abs(best))[steps > 0].any()
         # A loose search takes no tiny last step, which would show the rounding.
-        if func.suspect or fine or self.options.loose:
+        if func.suspect or self.options.loose:
             func.proves_single(best, guess)
         return tangent_if_smooth(func, best, guess, self._ranges())

@@ -31,7 +31,6 @@ def state_of(func: NonlinearFunction, optima: list[Optimum]) -> dict[str, Any]:
         "value": optima[0].solution.value if optima else np.inf,
         "nonsmooth": bool(best.nonsmooth),
         "interpolation": best.interpolation and vars(best.interpolation),
-        "single": func.differences.single,
         "steps": {name: getattr(func.differences, name).copy() for name in STEPS},
         "single": func.differences.single,
         "jumps": [bool(func.smoothness.jumped), bool(func.derivatives.mixed)],

@@ -8,6 +8,7 @@ see what identifies what, and predict the effect of a longer benefit.
 The unemployed are of three types, which the data do not show. Types differ in the wages
 that they are offered, and in how often. Offers get worse as a spell goes on, and
 benefits run out after six months. A worker takes any offer above a reservation wage.
+A survey asks for the length of each spell, the new wage, and the offers turned down.
 """
 
 from typing import Any
@@ -20,14 +21,14 @@ from skgmm import SMMEstimator, plot
 from skgmm.parameters import Increasing, Simplex
 
 Array = np.ndarray
-MONTHS, REPLACEMENT = 12, 0.6
+MONTHS, REPLACEMENT = 12, 0.8
 TRUTH = {
     "shares": np.array([0.3, 0.45, 0.25]),
-    "wages": np.array([0.0, 0.7, 1.4]),
-    "offers": np.array([0.25, 0.35, 0.5]),
-    "spread": 0.15,
-    "decay": 0.015,
-    "stigma": 0.3,
+    "wages": np.array([0.0, 1.0, 2.0]),
+    "offers": np.array([0.3, 0.4, 0.5]),
+    "spread": 0.2,
+    "decay": 0.01,
+    "stigma": 0.2,
     "patience": 0.9,
 }
 
@@ -53,34 +54,33 @@ def shocks(rng: np.random.Generator, n_rows: int) -> tuple[Array, Array, Array]:
 
 
 def simulate(params: dict[str, Any], shocks: Any, X: Any, solution: Array) -> Array:
-    """Return each spell's months, and the log wage of the job that ends it."""
+    """Return each spell's months, its last log wage, and the offers turned down."""
     birth, luck, quality = shocks
     kind = np.searchsorted(np.cumsum(params["shares"][:-1]), birth)
     offer = params["spread"] * quality - params["decay"] * np.arange(MONTHS)
-    taken = (luck < params["offers"][kind, None]) & (offer > solution.T[kind])
-    month, found = taken.argmax(axis=1), taken.any(axis=1)
-    wage = params["wages"][kind] + offer[np.arange(len(kind)), month]
-    return np.column_stack([np.where(found, month, MONTHS), wage * found])
+    arrives = luck < params["offers"][kind, None]
+    taken = arrives & (offer > solution.T[kind])
+    first, found = taken.argmax(axis=1), taken.any(axis=1)
+    wage = params["wages"][kind] + offer[np.arange(len(kind)), first]
+    months = np.where(found, first, MONTHS)
+    refused = (arrives & (np.arange(MONTHS) < months[:, None])).sum(axis=1)
+    return np.column_stack([months, wage * found, refused])
 
 
 def moments(X: Array, y: None) -> dict[str, Array]:
-    months, wage = X.T
+    months, wage, refused = X.T
     rows = {}
-    for name, low, high, middle in (
-        ("low", -1, 0.35, 0.0),
-        ("middle", 0.35, 1.05, 0.7),
-        ("high", 1.05, 3, 1.4),
-    ):
-        hired = (months < MONTHS) & (low < wage) & (wage <= high)
+    for middle, name in enumerate(["low", "middle", "high"]):
+        hired = (months < MONTHS) & (np.clip(wage.round(), 0, 2) == middle)
         rows[f"{name}: hired early"] = hired & (months < 3)
-        rows[f"{name}: hired near the end of benefits"] = hired & (abs(months - 4) < 2)
-        rows[f"{name}: hired later"] = hired & (months > 5)
+        rows[f"{name}: hired later"] = hired & (months >= 3)
+        rows[f"{name}: offers refused"] = hired * refused
         rows[f"{name}: wage"] = hired * (wage - middle)
         rows[f"{name}: squared wage"] = hired * (wage - middle) ** 2
         rows[f"{name}: wage times months"] = hired * (wage - middle) * months
     rows["untargeted: hired at once"] = months == 0
     rows["untargeted: months"] = months
-    rows["untargeted: wage over 1.5"] = wage > 1.5
+    rows["untargeted: wage over 2.2"] = wage > 2.2
     return rows
 
 
@@ -106,18 +106,18 @@ def estimate(rng: np.random.Generator) -> SMMEstimator:
         shocks=shocks,
         start={
             "shares": Simplex([1 / 3] * 3),
-            "wages": Increasing([0.1, 0.6, 1.3]),
+            "wages": Increasing([0.1, 0.9, 1.9]),
             "offers": np.full(3, 0.4),
-            "spread": 0.2,
+            "spread": 0.15,
             "decay": 0.0,
-            "stigma": 0.5,
+            "stigma": 0.1,
         },
         bounds={
-            "wages": (-0.5, 2),
+            "wages": (-0.5, 2.5),
             "offers": (0.05, 1),
             "spread": (0.05, 0.4),
             "decay": (-0.05, 0.1),
-            "stigma": (-1, 3),
+            "stigma": (-0.5, 1),
         },
         calibrated={"patience": (rng.normal(0.9, 0.005), 0.005)},
         moments=[name for name in moments(X, None) if "untargeted" not in name],

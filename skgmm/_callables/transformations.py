@@ -9,6 +9,7 @@ import numpy as np
 from skgmm._callables.calling import as_numbers, call, check_repeatable
 from skgmm._callables.expressions import Expression, parse_function
 from skgmm._callables.parameter_names import ParameterNames
+from skgmm._data.frames import pandas_index
 from skgmm._data.matching import axis_labels
 from skgmm._optimize.vector_function import Cached
 from skgmm._utils.linalg import Array, finite
@@ -87,6 +88,11 @@ def _flat(option: str, value: Any) -> Array:
 
 def _labels(value: Any) -> list[str]:
     """Name a result's entries, and those of arrays in a dict as "own[0]"."""
+    if (index := pandas_index(value)) is not None:
+        # Even 0, 1, ... are labels: value_counts orders them by their counts.
+        if np.size(value) == len(index):
+            return [str(row) for row in index]
+        return [f"{column}[{row}]" for row in index for column in value.columns]
     if not isinstance(value, Mapping):
         return next(iter(axis_labels(value)), None) or []
     return [
@@ -120,7 +126,9 @@ class VectorValued:
         values, labels = _flat(option, value), _labels(value)
         self.labels = self.labels or labels
         if labels != self.labels and len(labels) == len(values) == len(set(labels)):
-            return values[locate(option, self.labels, labels, "result")]
+            # A result that is absent here, such as an empty cell, is undefined.
+            found = dict(zip(labels, values, strict=True))
+            return np.array([found.get(label, np.nan) for label in self.labels])
         return values
 
 
@@ -165,7 +173,8 @@ def read_transformation(
         remedy = "Draw the shocks outside it, or seed its generator inside it."
         slack = SOLVER_ERROR * np.abs(finite(first := known(params)))
         check_repeatable(first, flat(params), "func", remedy, slack)
-        return Transformation(known, flat.labels)
+        numbered = flat.labels == [str(j) for j in range(len(first))]
+        return Transformation(known, [] if numbered else flat.labels)
     texts = as_texts(list(func.values()) if isinstance(func, Mapping) else func)
     if not texts:
         raise TypeError(

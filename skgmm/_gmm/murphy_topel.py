@@ -13,7 +13,7 @@ from skgmm._optimize.vector_function import VectorFunction
 from skgmm._utils.linalg import Array, root_diagonal, sandwich
 from skgmm.covariance._base import LongRunCovariance
 
-# A value without a standard error is differentiated as if that were this share of it.
+# A very precise value is differentiated as if its error were this share of it.
 STAND_IN = 0.05
 
 
@@ -30,16 +30,22 @@ def calibrated_jacobian(
     return D[:, columns]
 
 
-def exact_slopes(
+def reported_slopes(
     model: MomentModel, g: VectorFunction, params: Array
 ) -> dict[int, Array]:
-    """Return the derivative in each calibrated parameter that has no standard error."""
+    """Return the derivative in each calibrated parameter, also in a precise one."""
     if (given := model.calibration) is None:
         return {}
-    found, fresh = {}, g.afresh().assuming(g.nonsmooth)
-    for j in np.array(model.space.calibrated)[given.cov.diagonal() == 0].tolist():
+    columns, own = model.space.calibrated, root_diagonal(given.cov)
+    found = dict(zip(columns, calibrated_jacobian(model, g, params).T, strict=True))
+    fresh, unit = g.afresh().assuming(g.nonsmooth), g.size(params) / np.sqrt(g.n)
+    for j, error in zip(columns, own, strict=True):
         errors = np.zeros(len(params))
         errors[j] = STAND_IN * (abs(params[j]) or 1.0)
+        # A step of a small standard error spans too few jumps.
+        few = g.nonsmooth and np.abs(found[j] * error / unit).max() < 1
+        if error and not (few and error < errors[j] / 3):
+            continue
         fresh._calibrated = None
         try:
             found[j] = fresh.calibrated_jacobian(

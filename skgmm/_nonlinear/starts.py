@@ -1,12 +1,13 @@
 """The parameters of a model that the user gives as a function."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skgmm._callables.calling import call
-from skgmm._callables.parameter_names import extended
+from skgmm._callables.parameter_names import entries, extended
 from skgmm._callables.parameter_options import (
     ParameterSpec,
     entered,
@@ -81,6 +82,11 @@ def read_parameters(
     if calibration is not None:
         # Those that `start` does not name come after its own.
         more = {name: 0.0 for name in calibration.names if name not in names}
+        for name in filter(partial(entries, names=names), more):
+            raise ValueError(
+                f"`calibrated` takes single entries, and {name!r} is an array. Name "
+                f"each, such as {next(iter(entries(name, names)))!r}."
+            )
         names = extended(names, more)
         columns = [names.index(name) for name in calibration.names]
         start = np.append(start, np.zeros(len(names) - len(start)))

@@ -40,8 +40,8 @@ class _Line:
     def __call__(self, t: float) -> Array:
         return self.func(self.centre + t * self.move)
 
-    def slope(self, t: float) -> Array:
-        step = -TINY if t > 0 else TINY
+    def slope(self, t: float, step: float = TINY) -> Array:
+        step = -step if t > 0 else step
         return (self(t + step) - self(t)) / step
 
     def jumping(self, costly: bool) -> Array:
@@ -51,12 +51,16 @@ class _Line:
         left = np.abs(self.change - (behind + 4 * middle + ahead) / 3)
         rounding = 1e-4 * np.abs(middle) + 1e-14 / TINY * np.abs(self(0))
         found = left > np.abs(self.change - 2 * middle) / 10 + rounding
-        flat = ~slopes.any(axis=0)
-        if not costly and len(doubtful := np.flatnonzero(found & ~flat)):
+        plain = ~slopes.any(axis=0)
+        # Jumps that lie close together make a slope depend on its step.
+        for t in (0,) if costly else (-1, 0, 1):
+            size = np.maximum(np.abs(slopes[t + 1]), np.abs(self.change))
+            plain |= np.abs(self.slope(t, SMALL) - slopes[t + 1]) > size / 50 + rounding
+        if not costly and len(doubtful := np.flatnonzero(found & ~plain)):
             pinned = [self._has_jump(i, left[i]) for i in doubtful[:SUSPECTS]]
             found[doubtful] = any(pinned)
             found[doubtful[:SUSPECTS]] = pinned
-        return found | flat
+        return found | plain
 
     def _has_jump(self, i: int, gap: float) -> bool:
         """Close in on a gap. It goes at a curve or a kink, and grows at a pole."""

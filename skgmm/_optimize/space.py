@@ -182,7 +182,7 @@ class ParameterSpace:
         return np.flatnonzero(free.tangent(free.origin).any(axis=1))
 
     def refuse_fixed(self, option: str, R: Array) -> None:
-        """Refuse a row of a hypothesis that is only about parameters that are held."""
+        """Refuse a hypothesis about held parameters alone, or about calibrated ones."""
         if self.restriction is None:
             return
         held = R[~R[:, self.varying].any(axis=1)].any(axis=0)
@@ -197,6 +197,12 @@ class ParameterSpace:
             raise ValueError(
                 f"`{option}` cannot be tested: the estimator imposes the value of "
                 f"{listing(names)} already. Test it on an unrestricted fit."
+            )
+        along = R if self.chart is None else self.along(R, self.chart.origin)
+        if linked := [self.names[j] for j in self.calibrated if along[:, j].any()]:
+            raise ValueError(
+                f"`{option}` involves {listing(linked)}, whose noise as `calibrated` "
+                "this tool cannot count. Use wald_test, conf_int or delta_method."
             )
 
     def contains(self, params: Array) -> bool:
@@ -231,7 +237,9 @@ class FreeParameters:
             else np.arange(len(params))
         )
         last = np.isin(self.columns, space.calibrated)
-        order = np.lexsort((-pull, bounded, last))
+        # A function behind a chart has derivatives only in that chart's columns.
+        loose = np.isin(self.columns, space.chart.columns if space.chart else [])
+        order = np.lexsort((-pull, bounded, last, loose))
         kept = independent_columns(_balanced(R[self._rows])[:, order], REPEATED).kept
         self._solved = order[kept]
         self.columns = np.setdiff1d(self.columns, self._solved)

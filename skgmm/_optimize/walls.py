@@ -73,6 +73,12 @@ def pulled_in(space: ParameterSpace, centre: Array, point: Array) -> Array:
     return centre
 
 
+def brought_in(space: ParameterSpace, centre: Array, point: Array) -> Array:
+    """Return the admissible point that stands for one which may lie outside."""
+    found = space.admit(pulled_in(space, centre, point))
+    return centre if found is None else found
+
+
 def admissible_point(space: ParameterSpace, params: Array) -> Array:
     """Move a point that restrictions took out of the space into it, if possible."""
     if space.contains(params):
@@ -85,12 +91,17 @@ def admissible_point(space: ParameterSpace, params: Array) -> Array:
 
 def inward(space: ParameterSpace, centre: Array, moves: Array) -> tuple[Array, float]:
     """Return a centre nearby, and a share of each move that fits on both its sides."""
+
+    def fit(points: Array) -> bool:
+        return all(space.admit(point) is not None for point in points)
+
+    # A curved restriction bends a move, so that it needs more room.
+    spare = 1.0 if space.flat else 1.2
     for share in 0.5 ** np.arange(0, 24, 2) if len(moves) else ():
         ends = share * np.vstack([moves, -moves])
-        if all(map(space.contains, centre + ends)):
+        if fit(centre + ends):
             return centre, share
-        shift = closest(space, centre + ends, share * moves.T, np.zeros(len(moves)))
-        moved = centre + share * shift @ moves
-        if all(map(space.contains, moved + ends)):
+        shift = closest(space, centre + spare * ends, share * moves.T, 0 * moves[:, 0])
+        if fit((moved := centre + share * shift @ moves) + ends):
             return moved, share
     return centre, 1.0

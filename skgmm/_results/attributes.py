@@ -10,7 +10,7 @@ from skgmm._data.dataset import Dataset
 from skgmm._diagnostics.checks import Report, report
 from skgmm._gmm.gel import RHO
 from skgmm._gmm.model import MomentModel
-from skgmm._gmm.murphy_topel import calibrated_jacobian, exact_slopes, total_long_run
+from skgmm._gmm.murphy_topel import reported_slopes, total_long_run
 from skgmm._gmm.singular import long_run_at
 from skgmm._optimize.evaluations import within_budget
 from skgmm._results.conventions import conventions
@@ -59,9 +59,7 @@ def all_moments(fit: Fit) -> tuple[Array, Array, Array, Array]:
             g = g.assuming(found.nonsmooth, found.interpolation)
         cov = fit.problem.settings.covariance.frozen(fit.long_run)
         S = total_long_run(full, g, params, cov).S
-    slopes = calibrated_jacobian(full, g, params).T
-    known = dict(zip(full.space.calibrated, slopes, strict=True))
-    D = g.full_jacobian(params, known | exact_slopes(full, g, params))
+    D = g.full_jacobian(params, reported_slopes(full, g, params))
     if full is model:
         return fit.mean, D, S, fit.sensitivity.H
     to_fitted = model.basis.to_work @ full.basis.to_raw[model.basis.positions]

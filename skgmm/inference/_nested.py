@@ -72,7 +72,8 @@ class CommonWeight:
         if solution.value == np.inf:
             raise ValueError(
                 "The moments are not finite, or `bounds` are broken, under the "
-                "`restrictions`. Test values at which the model is defined."
+                "`restrictions`. Test values at which the model is defined, and not "
+                "the edge of a structure, such as a share of zero."
             )
         if solution.exhausted:
             self.notes.add(ConvergenceWarning, SPENT)
@@ -96,8 +97,7 @@ class CommonWeight:
             raise ValueError(
                 "Give `restrictions` to test, such as restrictions={'educ': 0}."
             )
-        if restriction.matrix is not None:
-            space.refuse_fixed("restrictions", restriction.matrix)
+        space.refuse_fixed("restrictions", restriction.jacobian(start))
         smaller = self.smaller = space.restricted(restriction)
         solution = self.minimise(self.C, smaller, start)
         if solution.value < self.larger.value:

@@ -11,6 +11,7 @@ from skgmm._data.rows import Rows
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.protocols import AdditivelySeparable, Simulated
 from skgmm._gmm.singular import long_run_at
+from skgmm._optimize.walls import brought_in
 from skgmm._results.fit import Fit
 from skgmm._utils.linalg import (
     Array,
@@ -118,7 +119,7 @@ class Fold:
         line, space, model = self.line, self.train.space, self.train.full
         mean, n, to_work = line.means[0], model.rows.n, model.basis.to_work
         free = line.params - line.tangent @ H @ mean
-        params = np.clip(free, space.lower, space.upper)
+        params = brought_in(space, line.params, free)
         at = line.params if self.constant else params
         if not np.isfinite(model.mean(at)).all():
             return None

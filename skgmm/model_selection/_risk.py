@@ -10,6 +10,7 @@ from skgmm._data.rows import MomentMatrix
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.murphy_topel import total_long_run
 from skgmm._gmm.protocols import AdditivelySeparable, noise_factor
+from skgmm._optimize.walls import brought_in
 from skgmm._results.attributes import all_moments
 from skgmm._results.fit import Fit
 from skgmm._smm.replicas import Replica, replicas
@@ -39,9 +40,9 @@ def simulates(fit: Fit) -> bool:
 def moved(fit: Fit, data: Linearised, params: Array) -> Linearised:
     """Linearise a simulated model afresh, unless it is undefined at `params`."""
     problem = fit.problem
-    params = np.clip(params, problem.space.lower, problem.space.upper)
+    params = brought_in(problem.space, fit.params, params)
     g = problem.full.mean_function().assuming(fit.history.g.nonsmooth)
-    if not (problem.space.contains(params) and np.isfinite(g(params)).all()):
+    if not np.isfinite(g(params)).all():
         return data
     D = finite(g.jacobian(params, "fast")) @ data.tangent
     return replace(data, params=params, means=g(params)[None], D=D[None])

@@ -1,9 +1,11 @@
+        return pd.Series(np.where(DRAWS + p[0] > 0, *labels)).value_counts(True)
 """Users' functions see only values within the bounds and the restrictions."""
 
 import math
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import ndtr
@@ -225,3 +227,55 @@ def test_a_pole_a_kink_or_an_error_nearby_is_no_jump(shift):
     with warnings.catch_warnings(action="error"):
         for func, slope in cases:
             assert_allclose(fit.delta_method(func).std_errors, slope * error, rtol=1e-5)
+
+
+def test_jumps_that_lie_close_together_are_found():
+    fit, errors = location_scale(), []
+    for seed in range(12):
+        draws = np.sort(np.random.default_rng(seed).normal(size=1_000_000))
+        found = fit.delta_method(lambda p, z=draws: z.searchsorted(p / [2, 4]) / 1e6)
+        errors.append(found.std_errors)
+    wanted = fit.delta_method(lambda p: ndtr(p / [2, 4])).std_errors
+    assert_allclose(errors, [wanted] * 12, rtol=0.05)
+
+
+@pytest.mark.parametrize("labels", [(1, 0), (True, False)])
+def test_counts_that_change_their_order_keep_their_labels(labels):
+    def shares(p):
+        return pd.Series(np.where(DRAWS + p[0] > 0, *labels)).value_counts() / len(
+            DRAWS
+        )
+
+    fit = location_scale(0.02)
+    wanted = fit.delta_method("ndtr(param0)").std_errors[0]
+    assert_allclose(fit.delta_method(shares).std_errors, wanted, rtol=0.1)
+
+
+def test_kleibergens_test_follows_a_curved_restriction():
+    X = np.random.default_rng(0).normal([2, 0.5, 1, 1], size=(1000, 4))
+    options = {"start": {"a": 1.5, "b": 0.7, "c": 0.5}, "restrictions": "a*b = 1"}
+    fit = NonlinearGMM(lambda p, X, y: X - p[[0, 1, 2, 2]], **options)
+    other = NonlinearGMM(
+        lambda p, X, y: X - [p[0], 1 / p[0], p[1], p[1]], start={"a": 1.5, "c": 0.5}
+    )
+    found = [inference.kleibergen_test(m, X, None, {"a": 2.2}) for m in (fit, other)]
+    assert found[0].statistic == pytest.approx(found[1].statistic, rel=1e-4)
+
+
+def test_criteria_refuse_a_hypothesis_about_a_calibrated_value():
+    X = np.random.default_rng(0).normal(1, size=(300, 2))
+    options = {"start": {"a": 0.5}, "calibrated": {"c": (0.2, 0.1)}}
+    fit = NonlinearGMM(lambda p, X, y: X - p.sum(), **options).fit(X)
+    for hypothesis in "a + c = 1.1", "a * c = 0.1":
+        with pytest.raises(ValueError, match="involves 'c'.*wald_test"):
+            inference.distance_test(fit, X, None, hypothesis)
+
+
+def test_sensitivity_to_a_precise_value_spans_many_jumps():
+    def simulator(params, shocks, X):
+        return (shocks + params[0] > 0.8 * params[1]) * 1.0
+
+    options = {"start": {"a": 0.5}, "calibrated": {"c": (1, 1e-4)}, "random_state": 0}
+    X = simulator([1, 1], DRAWS[:3000, None], None)
+    fit = SMMEstimator(simulator, lambda X, y: X, **options).fit(X)
+    assert fit.sensitivity(to="calibrated")[0, 0] == pytest.approx(0.8, rel=0.1)

@@ -11,8 +11,9 @@ from skgmm._data.rows import MomentMatrix, Rows
 from skgmm._gmm.basis import Basis
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._optimize.evaluations import EvaluationBudget
+from skgmm._optimize.nonlinear_function import NonlinearFunction
 from skgmm._optimize.space import Calibration, ParameterSpace
-from skgmm._optimize.vector_function import Cached, NonlinearFunction, VectorFunction
+from skgmm._optimize.vector_function import Cached, VectorFunction
 from skgmm._utils.linalg import Array
 from skgmm.covariance._base import LongRunCovariance
 from skgmm.exceptions import GMMWarning

@@ -3,10 +3,10 @@
 import numpy as np
 
 from skgmm._optimize.evaluations import InterpolationSet
+from skgmm._optimize.nonlinear_function import NonlinearFunction
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.space import FreeParameters
 from skgmm._optimize.trust_region import sampling_ruler
-from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm._utils.linalg import Array, column_norms, finite, positive
 
 # Where a moment is a parabola, the criterion has two minima. From the ridge between

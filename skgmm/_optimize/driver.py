@@ -11,6 +11,7 @@ import numpy as np
 from skgmm._optimize.derivative_free import DerivativeFreeSearch
 from skgmm._optimize.evaluations import InterpolationSet, within_budget
 from skgmm._optimize.least_squares import LocalSearch
+from skgmm._optimize.nonlinear_function import NonlinearFunction
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimality import Assessment, assess, refine, slide
 from skgmm._optimize.optimizer_options import LEAST_SQUARES, OptimizerOptions
@@ -18,7 +19,6 @@ from skgmm._optimize.rounding import SINGLE
 from skgmm._optimize.sensitivity_matrix import Sensitivity, linearise
 from skgmm._optimize.space import FreeParameters, ParameterSpace
 from skgmm._optimize.trust_region import usable_points
-from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm._utils.linalg import Array, positive
 
 # The Gauss-Newton step that a converged search may leave, in standard errors. Jumps

@@ -8,10 +8,10 @@ import numpy as np
 from skgmm._optimize.driver import Solution
 from skgmm._optimize.evaluations import InterpolationSet
 from skgmm._optimize.multistart import Optimum
+from skgmm._optimize.nonlinear_function import NonlinearFunction
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.space import FreeParameters, ParameterSpace
 from skgmm._optimize.trust_region import FIRST_RADIUS, TrustRegion, bounded_step
-from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm._utils.linalg import Array, column_norms
 
 # What finite differences learn of a function.

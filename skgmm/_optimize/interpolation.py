@@ -6,8 +6,8 @@ import numpy as np
 
 from skgmm._optimize.differences import on_grid
 from skgmm._optimize.evaluations import InterpolationSet
+from skgmm._optimize.nonlinear_function import NonlinearFunction
 from skgmm._optimize.trust_region import sampling_ruler
-from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm._optimize.walls import pulled_in
 from skgmm._utils.linalg import Array, column_norms
 

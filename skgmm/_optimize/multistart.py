@@ -10,10 +10,10 @@ from scipy import optimize, stats
 from skgmm._optimize.driver import Solution, solve
 from skgmm._optimize.evaluations import within_budget
 from skgmm._optimize.least_squares import LocalSearch
+from skgmm._optimize.nonlinear_function import NonlinearFunction
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimizer_options import OptimizerOptions
 from skgmm._optimize.space import FreeParameters, ParameterSpace
-from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm._utils.linalg import Array, column_norms, finite, whiten
 from skgmm._utils.parallel import parallel_map
 

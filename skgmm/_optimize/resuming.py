@@ -22,12 +22,12 @@ from skgmm._optimize.evaluations import within_budget
 from skgmm._optimize.finished import Finished, head_start, state_of
 from skgmm._optimize.interpolation import smooth_interpolation
 from skgmm._optimize.multistart import Optimum, _distinct, find_optima, sobol_points
+from skgmm._optimize.nonlinear_function import NonlinearFunction
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimality import assess
 from skgmm._optimize.optimizer_options import OptimizerOptions
 from skgmm._optimize.space import FreeParameters, ParameterSpace
 from skgmm._optimize.unnoted import pieced_together
-from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm._utils.linalg import Array, column_norms, finite, positive
 
 # This share of a wide step moves a smooth output, and seldom one that jumps.

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from skgmm._optimize.evaluations import slope_weights
+from skgmm._optimize.nonlinear_function import NonlinearFunction
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.space import FreeParameters
-from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm._utils.linalg import Array, positive, whiten
 
 # The first radius, as a share of each parameter's range.

@@ -1,4 +1,3 @@
-        return pd.Series(np.where(DRAWS + p[0] > 0, *labels)).value_counts(True)
 """Users' functions see only values within the bounds and the restrictions."""
 
 import math
@@ -242,9 +241,7 @@ def test_jumps_that_lie_close_together_are_found():
 @pytest.mark.parametrize("labels", [(1, 0), (True, False)])
 def test_counts_that_change_their_order_keep_their_labels(labels):
     def shares(p):
-        return pd.Series(np.where(DRAWS + p[0] > 0, *labels)).value_counts() / len(
-            DRAWS
-        )
+        return pd.Series(np.where(DRAWS + p[0] > 0, *labels)).value_counts(True)
 
     fit = location_scale(0.02)
     wanted = fit.delta_method("ndtr(param0)").std_errors[0]

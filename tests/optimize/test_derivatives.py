@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import lognorm, norm
 
 from skgmm import NonlinearGMM, SMMEstimator
+from skgmm._optimize.nonlinear_function import NonlinearFunction
 from skgmm._optimize.space import ParameterSpace
-from skgmm._optimize.vector_function import NonlinearFunction
 from skgmm.exceptions import GMMWarning
 
 DENSITY = norm.pdf(0)

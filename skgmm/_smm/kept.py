@@ -38,12 +38,12 @@ class _Freezer(pickle.Pickler):
     def __init__(self, sink: _Sink) -> None:
         super().__init__(sink, protocol=5)
         self.named: list[Any] = []
-        self.opaque: dict[int, Any] = {}
+        self.opaque: list[Any] = []
 
     def persistent_id(self, value: Any) -> Any:
         if type(value) in PLAIN or isinstance(value, pickle.PickleBuffer):
             return None
-        if id(value) in self.opaque:
+        if any(value is part for part in self.opaque):
             return -1
         closes = isinstance(value, FunctionType) and bool(
             # NumPy rebuilds every array with a function whose default is None.
@@ -56,7 +56,7 @@ class _Freezer(pickle.Pickler):
         with suppress(Exception):
             value.__reduce_ex__(5)
             return None
-        self.opaque[id(value)] = value
+        self.opaque.append(value)
         # What it shows of its state goes into the checksum.
         if closes:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
@@ -77,7 +77,7 @@ class Kept:
         self.checksum: int | None = None
         self.named: list[Any] = []
         # The parts whose state nothing shows, such as handles of compiled code.
-        self.hidden: set[int] = set()
+        self.hidden: list[Any] = []
         # Whether it can be sent to another process.
         self.sealed = self.portable = False
 
@@ -90,13 +90,16 @@ class Kept:
         with suppress(Exception):  # without a checksum it counts as lost
             freezer.dump(self.live[0])
             self.checksum = sink.checksum
-            parts = [p for p in freezer.opaque.values() if not isfunction(p)]
-            self.hidden, self.portable = {id(p) for p in parts if _hides(p)}, not parts
+            parts = [p for p in freezer.opaque if not isfunction(p)]
+            self.hidden, self.portable = list(filter(_hides, parts)), not parts
             if sink.room >= 0 and not freezer.opaque:
                 self.named = freezer.named
                 self._thaw(data := b"".join(sink.parts))
                 self.data, self.live = data, []
         return self
+
+    def shares_hidden(self, other: "Kept") -> bool:
+        return any(own is theirs for own in self.hidden for theirs in other.hidden)
 
     def _thaw(self, data: bytes) -> Any:
         reader = pickle.Unpickler(io.BytesIO(data))

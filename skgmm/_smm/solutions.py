@@ -170,7 +170,7 @@ class Solutions:
         self.heavy |= trial.data is None
         self.portable = trial.portable
         # A part that hides its state may have changed, if the solver has used it again.
-        self.fleeting |= any(kept.hidden & trial.hidden for kept in self.kept.values())
+        self.fleeting |= any(map(trial.shares_hidden, self.kept.values()))
         if before is not None and not isinstance(before.live[0], Undefined):
             after = Kept(before.live[0]).seal(0).checksum
             self.overwrites = self.fleeting or after is None or before.checksum != after

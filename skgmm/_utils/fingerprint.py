@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-# How far to follow references, and the most items of a collection that are read.
+# How far to follow references, and the most objects or items that are read.
 DEEPEST, WIDEST = 7, 1000
 
 
@@ -96,7 +96,7 @@ def _is_own_function(value: Any) -> bool:
 
 def fingerprint(*values: Any, strict: bool = False) -> bytes:
     """Digest code, defaults, closures, globals and attributes, as far as they show."""
-    digest, seen = hashlib.sha256(), dict[int, Any]()
+    digest, seen = hashlib.sha256(), list[Any]()
 
     def visit(value: Any, depth: int) -> None:
         if isinstance(value, str | bytes | int | float | complex | np.generic):
@@ -104,10 +104,12 @@ def fingerprint(*values: Any, strict: bool = False) -> bytes:
         elif isinstance(value, np.ndarray):
             if not value.dtype.hasobject:
                 digest.update(value.tobytes())
-        elif value is not None and depth < DEEPEST and id(value) not in seen:
+        elif value is not None and depth < DEEPEST and len(seen) < WIDEST:
+            if any(value is other for other in seen):
+                return
             # Whether equal constants are one object depends on how code was loaded.
             if not isinstance(value, tuple | CodeType):
-                seen[id(value)] = value
+                seen.append(value)
             for part in _parts(value, strict)[:WIDEST]:
                 visit(part, depth + (not isinstance(value, _Cell | CodeType)))
 

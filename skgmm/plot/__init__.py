@@ -5,8 +5,8 @@ from skgmm.plot._criteria import (
     ConfidenceSetDisplay,
     ObjectiveDisplay,
 )
-from skgmm.plot._evaluations import EvaluationsDisplay
 from skgmm.plot._fits import EstimatesDisplay, MomentFitDisplay, SensitivityDisplay
+from skgmm.plot._points import EvaluationsDisplay
 from skgmm.plot._resampling import BootstrapDisplay, CoverageDisplay
 from skgmm.plot._searches import MomentSearchDisplay, SearchDisplay
 from skgmm.plot._time_series import PricingErrorDisplay, StabilityDisplay

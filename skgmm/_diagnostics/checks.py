@@ -50,6 +50,7 @@ CHECKS: dict[Stage, list[Callable[[Fit], Iterable[GMMWarning]]]] = {
         criterion.makeshift_jacobian,
         identification.unidentified,
         identification.on_bounds,
+        identification.beside_undefined,
         criterion.wild_scales,
         overidentification.few_units,
         identification.rival_optima,

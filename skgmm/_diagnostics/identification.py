@@ -8,7 +8,7 @@ import numpy as np
 from skgmm._callables.parameter_names import ParameterNames
 from skgmm._diagnostics.checked_fit import Fit
 from skgmm._gmm.protocols import Linear
-from skgmm._utils.linalg import finite, matrix_root
+from skgmm._utils.linalg import finite, matrix_root, whiten
 from skgmm._utils.validation import describe_point, listing
 from skgmm.exceptions import (
     BoundaryWarning,
@@ -19,6 +19,8 @@ from skgmm.exceptions import (
 
 # An estimate within this many standard errors of a bound lies on it.
 ON_BOUND = 1e-3
+# A costly search finds the edge of an undefined region only to so many.
+NEAR = 0.5
 
 
 def unidentified(fit: Fit) -> Iterator[GMMWarning]:
@@ -92,6 +94,26 @@ def on_bounds(fit: Fit) -> Iterator[GMMWarning]:
                     f"The estimate of {key!r} lies on a bound, where standard errors "
                     f"and tests do not hold: {edge}, or check the model."
                 )
+
+
+def beside_undefined(fit: Fit) -> Iterator[GMMWarning]:
+    """Warn if the model was found undefined well within the sampling error."""
+    space, tried = fit.problem.space, fit.history.g.costly
+    if tried is None or not (fit.std_errors > 0).any():
+        return
+    points = (np.frombuffer(k) for k, v in tried.values.items() if np.isnan(v).any())
+    inside = (space.admit(point) for point in points)
+    moves = [point - fit.params for point in inside if point is not None]
+    ruler, fixed = whiten(finite(fit.covariance)).matrix, ~(fit.std_errors > 0)
+    near = [m for m in moves if np.linalg.norm(ruler @ m) < NEAR and not m[fixed].any()]
+    if near:
+        where = describe_point(space.names, fit.params + near[-1])
+        yield BoundaryWarning(
+            f"The estimate lies at the edge of where the model is defined: it is not "
+            f"at {where}. A better fit may lie beyond, and standard errors and tests "
+            "do not hold here. Check why the model fails there, such as a solver's "
+            "limit on iterations."
+        )
 
 
 def rival_optima(fit: Fit) -> Iterator[GMMWarning]:

@@ -17,8 +17,9 @@ from skgmm._optimize.walls import difference, inward
 from skgmm._utils.linalg import Array, finite, matrix_root, positive, root_diagonal
 
 Function = Callable[[Array], Array]
-# Shares of a standard error: a step that seldom meets a jump, and one for a slope.
-TINY, SMALL = 1e-6, 1e-4
+# Shares of a standard error: a step that seldom meets a jump, one to compare that with,
+# and one that stands clear of a solver's tolerance.
+TINY, SMALL, FORWARD = 1e-6, 1e-4, 3e-3
 # A move is halved so often to pin down a jump, for at most so many outputs.
 HALVINGS, SUSPECTS = 10, 20
 
@@ -96,7 +97,7 @@ def _tangents(
 
     if costly:
         for j in columns:
-            R[:, j] = (func(params + SMALL * moves[j]) - here) / (SMALL * steps[j])
+            R[:, j] = (func(params + FORWARD * moves[j]) - here) / (FORWARD * steps[j])
     elif len(columns):
         R[:, columns] = differentiate(of_columns, params[columns], steps[columns])
     for j in columns[np.isnan(R[:, columns]).all(axis=0)]:  # on a bound

@@ -1,5 +1,7 @@
 """Models that are costly to solve, sometimes have no solution, or are rough."""
 
+import warnings
+
 import numpy as np
 import pytest
 from models import normal_sample, normal_smm, powers
@@ -351,3 +353,17 @@ def test_finite_sample_inference_takes_no_bend_from_jumps(seed):
     # In so large a sample the correction is small.
     assert model.std_errors_ == pytest.approx(errors, rel=0.1)
     assert model.n_evaluations_ == count
+
+
+@pytest.mark.parametrize("edge", [1.7, 1.9])
+def test_an_estimate_at_the_edge_of_an_undefined_region_is_named(edge):
+    def simulator(params, shocks, X):
+        return params[0] + params[1] * shocks if params[1] < edge else np.nan
+
+    X = np.random.default_rng(0).normal(1, 2, size=(2000, 1))
+    options = {"start": [0, 1], "bounds": [(-5, 5), (0.1, 5)], "random_state": 0}
+    model = SMMEstimator(simulator, lambda X, y: X ** np.arange(1, 4), **options)
+    with warnings.catch_warnings(action="ignore"):
+        summary = " ".join(str(model.fit(X).summary()).split())
+    assert "edge of where the model is defined" in summary
+    assert "step function" not in summary

@@ -8,6 +8,7 @@ import numpy as np
 
 from skgmm._optimize.space import Restriction
 from skgmm._utils.linalg import Array
+from skgmm._utils.validation import as_list, locate
 from skgmm.parameters import _Block
 
 _ENTRY = re.compile(r"(.*)\[(\d+(?:,\d+)*)\]", re.DOTALL)
@@ -105,6 +106,12 @@ def entries(key: Any, names: Sequence[str]) -> dict[str, tuple[int, ...]]:
     found = (_ENTRY.fullmatch(name) for name in names if name.startswith(f"{key}["))
     cells = {m[0]: tuple(map(int, m[2].split(","))) for m in found if m and m[1] == key}
     return {} if any(next(iter(cells.values()), ())) else cells
+
+
+def locate_params(option: str, keys: Any, names: Sequence[str]) -> list[int]:
+    """Return the positions of parameters. An array's name stands for its entries."""
+    keys = [name for key in as_list(keys) for name in entries(key, names) or [key]]
+    return locate(option, keys, names, "parameter")
 
 
 def by_entry(

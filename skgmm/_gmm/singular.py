@@ -6,6 +6,7 @@ dummy's coefficient. Adding D A D' to S changes neither the efficient estimate n
 """
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
 from skgmm._gmm.murphy_topel import total_long_run
 from skgmm._gmm.problem import Problem
+from skgmm._gmm.protocols import Simulated
 from skgmm._optimize.space import FreeParameters, Restriction
 from skgmm._optimize.vector_function import VectorFunction
 from skgmm._utils.linalg import (
@@ -24,11 +26,14 @@ from skgmm._utils.linalg import (
     whiten,
     without_rounding,
 )
+from skgmm._utils.validation import listing
 from skgmm.covariance._base import LongRunCovariance
 
 # A direction is exact if the Jacobian spans this share of it: in a linear model all
 # of it, and otherwise most, since the slope differs between a cluster's rows.
 LINEAR_SHARE, NONLINEAR_SHARE = 1 - 1e-7, 0.5
+# A gap or a slope below this share of a moment's size is rounding error.
+NEGLIGIBLE = 1e-8
 
 
 def long_run_at(
@@ -75,3 +80,25 @@ def holding_exactly(g: VectorFunction, exact: Array, params: Array) -> Restricti
         return Restriction(func=lambda point: exact.T @ g(point))
     R = exact.T @ g.jacobian(params)
     return Restriction(R, R @ params - exact.T @ g(params))
+
+
+def refuse_ignored(
+    problem: Problem, g: VectorFunction, params: Array, S: Array
+) -> None:
+    """Refuse moments that S's inverse gives no weight, unless they always hold."""
+    errors = np.sqrt(S.diagonal() / g.n)
+    if errors.all() or not errors.any():
+        return
+    tangent = FreeParameters(problem.space, params).tangent(params)
+    D, noisy = finite(g.jacobian(params)) @ tangent, errors > 0
+    # Each parameter moves by what the other moments leave open.
+    moves = np.abs(D) / positive(column_norms(D[noisy] / errors[noisy, None]))
+    gaps = np.abs(g(params)) + moves.sum(axis=1)
+    sizes = np.abs(cast(Simulated, problem.model).data_means())
+    if (ignored := ~noisy & (gaps > NEGLIGIBLE * (sizes + errors[noisy].min()))).any():
+        raise ValueError(
+            f"The moments {listing(np.array(problem.model.basis.names)[ignored])} have "
+            "a standard error of zero, so they cannot be weighted, and the model does "
+            "not always meet them. Impose them by `restrictions` or build them into "
+            "the model, or else leave them out with `moments`."
+        )

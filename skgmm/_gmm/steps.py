@@ -12,7 +12,7 @@ from skgmm._gmm.k_class import KClass, k_class
 from skgmm._gmm.murphy_topel import calibrated_jacobian
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.protocols import Linear, LinearIV, Simulated, noise_factor
-from skgmm._gmm.singular import holding_exactly, long_run_at
+from skgmm._gmm.singular import holding_exactly, long_run_at, refuse_ignored
 from skgmm._gmm.weighting import (
     Weight,
     efficient_weight,
@@ -137,6 +137,8 @@ class _Loop:
             self._update_continuously(weighting)
         for step in self.steps if weighting == "two-step" else self.steps[-1:]:
             self._judge(step)
+        if (long_run := self.steps[-1].weight.long_run) and long_run.given:
+            refuse_ignored(problem, self.g, self.params, long_run.S)
         return History(
             tuple(self.steps),
             tuple(self.optima),
@@ -321,7 +323,12 @@ class _Loop:
         cov = self.problem.settings.weight_covariance.frozen(before.long_run)
         count, units = cov.units(model.rows, before.long_run)
         needed = model.width - before.long_run.n_exact
-        if kind == "cue" and cov.quadratic and needed >= count:
+        if (
+            kind == "cue"
+            and cov.quadratic
+            and needed >= count
+            and not before.long_run.given
+        ):
             # The mean is then a combination of S's own terms, whatever the parameters.
             self.notes.add(
                 ConvergenceWarning,

@@ -132,8 +132,14 @@ def invert_long_run(
             "singular and the standard errors are zero. Check that y, or a function of "
             "it, is not among the regressors.",
         )
-    if whitener.singular and not any(
-        type(n) is SingularCovarianceWarning for n in notes
+    # A fit refuses those moments without a stated variance that are not redundant.
+    meant = long_run.given and len(whitener.matrix) == np.count_nonzero(
+        long_run.S.diagonal()
+    )
+    if (
+        whitener.singular
+        and not meant
+        and not any(type(n) is SingularCovarianceWarning for n in notes)
     ):
         raw = whiten(sandwich(basis.to_raw[basis.kept], long_run.filled))
         involved = basis.kept[list(raw.involved or whitener.involved)]

@@ -48,7 +48,10 @@ class Formula(Simulator):
         except Undefined as error:
             return str(error)
         if not is_nan(value):
-            values = self.layout.matched(value, self.option)
+            layout = self.layout
+            if self.options.expected is themselves:
+                layout = replace(layout, flat=True)
+            values = layout.matched(value, self.option)
             if not self._found and any(axis_labels(value)):
                 found = entries(value, [], self.option)
                 self.names.extend(entry.name for entry in found)

@@ -34,9 +34,14 @@ class Entry(NamedTuple):
     # Whether a vector could list the cells of its table in several likely orders.
     tangled: bool = False
 
+    @property
+    def bare(self) -> str:
+        """Return its labels without the names of their levels."""
+        return self.spellings[1] if self.spellings[2:] else self.name
 
-def _labels(index: Any) -> list[Label]:
-    levels = list(index.names)
+
+def spelled(index: Any) -> list[Label]:
+    levels = list(getattr(index, "names", ()))
     order = sorted(range(len(levels)), key=lambda j: str(levels[j]))
     named = len(levels) > 1 and None not in levels
     return [
@@ -84,7 +89,7 @@ def _of_array(value: Any, path: str, option: str) -> Iterator[Entry]:
 def _of_series(value: Any, path: str, option: str) -> Iterator[Entry]:
     values = as_numbers(value, option)
     counts = _counts_rows(value.name, values.real, value.dtype.kind)
-    for i, (name, *labels) in enumerate(_labels(value.index)):
+    for i, (name, *labels) in enumerate(spelled(value.index)):
         spellings = [_within(path, label) for label in labels]
         spellings.append(_place(path, [i], values.shape))
         yield Entry(_within(path, name), spellings, values[i], counts)
@@ -102,7 +107,7 @@ def _of_frame(
         rows = [(a, b, b) for a, b in zip(texts or bare, bare, strict=True)]
         A = as_numbers(frame.drop(keys).to_numpy(), option)
     else:
-        heads, rows = _labels(value.columns), _labels(value.index)
+        heads, rows = spelled(value.columns), spelled(value.index)
         A = as_numbers(value, option)
     if [row[2] for row in rows] == ["0"]:
         rows = [("", "", "")]
@@ -141,6 +146,16 @@ def entries(
         return list(_of_frame(value, path, columns, option))
     read = _of_array if pandas_index(value) is None else _of_series
     return list(read(value, path, option))
+
+
+def bare_cells(value: Any, option: str) -> dict[str, Any]:
+    """Return a table's cells by their labels alone, if those tell which is which."""
+    found = [] if value is None else entries(value, [], option)
+    cells = {entry.bare: entry.value for entry in found}
+    # Levels with names may come in any order.
+    levels = any(", " in entry.bare and entry.bare != entry.name for entry in found)
+    labelled = any(entry.spellings[1:] for entry in found)
+    return cells if labelled and not levels and len(cells) == len(found) else {}
 
 
 @dataclass(frozen=True)

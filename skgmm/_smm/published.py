@@ -18,7 +18,7 @@ from skgmm._smm.assembly import (
     known_point,
 )
 from skgmm._smm.exact import Formula, themselves, with_formula
-from skgmm._smm.layout import Layout
+from skgmm._smm.layout import Layout, bare_cells
 from skgmm._smm.sample_moments import Observed, SampleMoments
 from skgmm._smm.shocks import FIT, Draws, read_shocks
 from skgmm._smm.simulated_model import Simulation
@@ -156,7 +156,12 @@ def published_model(given: Published, settings: Spec[SimulationOptions]) -> Mome
     else:
         func = fitted_moment_func(options.moment_func, simulator, None)
         moments, observed, order = _published_moments(
-            SampleMoments(func, simulator), data, given.names, first, draws
+            SampleMoments(func, simulator),
+            data,
+            given.names,
+            given.labels,
+            first,
+            draws,
         )
     simulation = checked_simulation(
         moments, observed, space, start, draws, n, identity, settings, None
@@ -174,6 +179,7 @@ def _published_moments(
     moments: SampleMoments,
     data: Array,
     names: list[str] | None,
+    labels: list[str] | None,
     start: Array,
     draws: Draws,
 ) -> tuple[SampleMoments, Observed, Array]:
@@ -187,8 +193,18 @@ def _published_moments(
         sample = next(simulator.samples(start, draws[:1]))
         moments = moments.fitted_to(sample)
         (values, given, _), has_rows = moments(sample), moments.table is None
+        first = moments.raw(sample) if labels else None
     given = None if has_rows and values.ndim == 1 else given
     found = given or names or [f"m{j}" for j in order]
+    heads = map(str, getattr(first, "columns", ()))
+    own = list(heads if has_rows else bare_cells(first, simulator.option))
+    if labels and {*labels} <= {*own}:
+        places = [own.index(label) for label in labels]
+        if given is None and len(own) == len(labels):
+            order = np.argsort(places)
+            found = [names[i] for i in order] if names else found
+        elif len(given or ()) == len(own) and (names or len(own) == len(labels)):
+            names = [cast(list[str], given)[j] for j in places]
     if names is not None and given is not None:
         order = np.argsort(locate("values", names, given, "moment"))
         found = [names[i] for i in order]

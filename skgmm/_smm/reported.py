@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from skgmm._data.frames import as_frame, is_numbered, pandas_index
 from skgmm._data.matching import axis_labels, by_labels
 from skgmm._results.hypothesis import Estimates
 from skgmm._smm.cells import Cells
-from skgmm._smm.layout import Layout, entries
+from skgmm._smm.layout import Entry, Layout, bare_cells, entries, spelled
 from skgmm._utils.linalg import Array, whiten
 from skgmm._utils.validation import check_count, choose
 from skgmm.base._spec import Published
@@ -16,9 +17,42 @@ from skgmm.base._spec import Published
 CORRELATIONS = ["auto", "known", "unknown", "independent"]
 
 
-def _from_errors(table: Cells, std_errors: Any) -> Array:
+def _places(axis: Any, cells: list[Entry]) -> list[int] | None:
+    """Return where each cell stands on an axis, if that has just their labels."""
+    labels = spelled(axis)
+    for k, wanted in enumerate(
+        zip(*((c.spellings[0], c.bare) for c in cells), strict=True), 1
+    ):
+        found = {label[k]: j for j, label in enumerate(labels)}
+        if found.keys() == set(wanted) and len(found) == len(labels) == len(cells):
+            return [found[text] for text in wanted]
+    return None
+
+
+def _aligned(cov: Any, cells: list[Entry]) -> Array | None:
+    """Return a frame in the order of the values, if it has their own labels."""
+    if (frame := as_frame(cov)) is None or len(frame) != len(frame.columns):
+        return None
+    if not any(cell.spellings[1:] for cell in cells):
+        return None
+    V, index = np.asarray(cov, dtype=float), pandas_index(cov)
+    axes = [cov.columns] * 2 if index is None else [index, cov.columns]
+    if index is not None and np.allclose(V, V.T, atol=0):
+        # An axis that was left to be numbered follows the other.
+        axes = [b if is_numbered(a) else a for a, b in (axes, axes[::-1])]
+    rows, columns = (_places(axis, cells) for axis in axes)
+    return V[np.ix_(rows, columns)] if rows and columns else None
+
+
+def _from_errors(table: Cells, std_errors: Any, values: Any) -> Array:
     if isinstance(table, Layout):
+        if any(entry.repeats for entry in entries(values, [], "values")):
+            table = replace(table, flat=True)  # in the order that `cov` takes
         errors = table.matched(std_errors, "std_errors")
+    elif (own := bare_cells(values, "values")) and own.keys() <= (
+        given := bare_cells(std_errors, "std_errors")
+    ).keys():
+        errors = np.array([given[label] for label in own])
     else:
         labelled = any(axis_labels(std_errors))
         fits = labelled or not table.names or np.ndim(std_errors) < 2
@@ -74,6 +108,18 @@ def read_reported(
         if len(set(values.index)) < len(values):
             raise ValueError("The names of `values` must differ from each other.")
         cov, named = values.cov, dict(zip(values.index, values.estimate, strict=True))
+        if not np.isfinite(values.std_errors).all():
+            raise ValueError(
+                "`values` are Estimates of which some have no standard error. Leave "
+                "those out."
+            )
+        if np.isnan(cov).any():
+            if correlations == "known":
+                raise ValueError(
+                    "`values` are worst-case Estimates, which hold no correlations. "
+                    "Leave `correlations` unset."
+                )
+            cov, std_errors = None, values.std_errors
         # These are what `delta_method` calls results without names.
         unnamed = values.index == [f"f{j}" for j in range(len(values))]
         values = values.estimate if unnamed else named
@@ -93,11 +139,15 @@ def read_reported(
             f"`values` must hold one finite number per moment; got {values!r}."
         )
     labels = axis_labels(std_errors if cov is None else cov)[-1:]
+    own = list(bare_cells(values, "values"))
+    cells = [c for c in entries(values, [], "values") if not (exact and c.repeats)]
+    if (aligned := _aligned(cov, cells)) is not None:
+        cov = aligned
     if names is None and labels and labels[0] and len(labels[0]) == len(data):
-        names = labels[0]
+        names = own if set(own) == set(labels[0]) else labels[0]
         table = Layout.named(names) if exact else table
     if cov is None:
-        V = _from_errors(table, std_errors)
+        V = _from_errors(table, std_errors, values)
         correlations = "unknown" if correlations == "auto" else correlations
     else:
         V = _from_covariance(names, cov, values, len(data))
@@ -109,4 +159,5 @@ def read_reported(
     ):
         raise ValueError("`cov` must be finite, symmetric and positive semi-definite.")
     layout = dict(vars(table)) if exact else None
-    return Published(data, names, V.copy(), n, correlations == "unknown", layout)
+    unknown = correlations == "unknown"
+    return Published(data, names, V.copy(), n, unknown, layout, None if exact else own)

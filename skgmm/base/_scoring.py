@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import Any
 
+from skgmm._callables.parameter_names import locate_params
 from skgmm._data.columns import Columns
 from skgmm._data.frames import pandas_index
 from skgmm._data.time import note_shuffled
 from skgmm._gmm.problem import Problem
-from skgmm._utils.validation import locate
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.base._comparable import fold_notes, precision_notes, statistics_notes
 from skgmm.base._precision import HeldOut, claim_of
@@ -38,6 +38,6 @@ def precision_score(
     fitted: Any, X: Any, y: Any, sample_weight: Any, params: Any = None
 ) -> float:
     problem = held_out_problem(fitted, X, y, sample_weight, precision_notes(fitted))
-    columns = locate("params", params, fitted.param_names_, "parameter")
+    columns = locate_params("params", params, fitted.param_names_)
     held_out = HeldOut(problem.full, problem.settings.covariance)
     return held_out.precision(claim_of(fitted, problem.full), columns)

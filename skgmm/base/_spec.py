@@ -39,7 +39,8 @@ class Reuse(NamedTuple):
 class Published(NamedTuple):
     """What `fit_moments` was given, which stands in for X in that fit and its tools.
 
-    `layout` holds the fields of a `Layout`, for an estimator that matches by one.
+    `layout` holds the fields of a `Layout`, for an estimator that matches by one. Any
+    other has the values' bare `labels`, which count even if they are whole numbers.
     """
 
     values: Any
@@ -48,6 +49,7 @@ class Published(NamedTuple):
     n_samples: int | None
     worst_case: bool
     layout: dict[str, Any] | None
+    labels: list[str] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skgmm._callables.parameter_names import entries
 from skgmm._meta.wrappers import named_estimators, split
 from skgmm._results.numbers import fixed, number, on_the_point, p_value
 from skgmm._results.table import PAD, Table
@@ -58,6 +59,7 @@ def _matching(option: str, keys: Any, names: list[str]) -> list[str]:
     for key in as_list(keys):
         pattern = str(key).replace("[", "[[]")
         alike = [] if key in names else [n for n in names if fnmatchcase(n, pattern)]
+        alike = alike or list(entries(key, names))
         found += alike or [names[locate(option, [key], names, "row")[0]]]
     return list(dict.fromkeys(found))
 

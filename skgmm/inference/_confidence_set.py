@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
+from skgmm._callables.parameter_names import locate_params
 from skgmm._meta.wrappers import problem_of
 from skgmm._results.fit import fit_problem
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import check_level, choose, locate
+from skgmm._utils.validation import check_level, choose
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.exceptions import ConvergenceWarning
 from skgmm.inference._weak import TESTS, WeakTester, endogenous_columns
@@ -212,7 +213,7 @@ def robust_confidence_set(
     problem = problem_of(estimator, X, y, sample_weight)
     space, names = problem.space, problem.space.names
     columns = (
-        locate("param", param, names, "parameter")
+        locate_params("param", param, names)
         or endogenous_columns(problem)
         or range(len(names))
     )

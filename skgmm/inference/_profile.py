@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from skgmm._callables.parameter_names import locate_params
 from skgmm._meta.wrappers import problem_of
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.space import Restriction
 from skgmm._results.table import Table
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import check_count, check_level, locate
+from skgmm._utils.validation import check_count, check_level
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.exceptions import ConvergenceWarning
 from skgmm.inference._nested import CommonWeight
@@ -271,7 +272,7 @@ def profile(
         raise ValueError("`name` must be one parameter. Pass y by keyword.")
     problem = problem_of(estimator, X, y, sample_weight)
     space, names = problem.space, problem.space.names
-    chosen = locate("name", name, names, "parameter") or space.movable.tolist()
+    chosen = locate_params("name", name, names) or space.movable.tolist()
     if len(chosen) != 1:
         raise ValueError(f"Choose one parameter as `name`, from {names}.")
     space.refuse_fixed("name", np.eye(len(names))[chosen])

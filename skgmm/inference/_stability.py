@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from skgmm._callables.parameter_names import locate_params
 from skgmm._data.frames import pandas_index
 from skgmm._data.labels import label_text, match_levels, plain_label, plain_labels
 from skgmm._data.reading import titled
@@ -20,7 +21,7 @@ from skgmm._results.hypothesis import HypothesisTest, chi2_test
 from skgmm._smm.unconditional import SummaryStatistics
 from skgmm._utils.distributions import supremum_tail
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import check_number, choose, locate
+from skgmm._utils.validation import check_number, choose
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.inference._breaks import Breaks
 
@@ -201,7 +202,7 @@ def stability_test(
         if known
         else _candidates(line.codes, problem, trim)
     )
-    tested = locate("params", params, problem.space.names, "parameter")
+    tested = locate_params("params", params, problem.space.names)
     breaks = Breaks(
         Refit(fitted, X, y, sample_weight), problem, line.codes, dates, tested
     )

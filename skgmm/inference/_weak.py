@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skgmm._callables.parameter_names import by_entry, locate_params
 from skgmm._callables.parameter_options import read_params, read_restrictions
 from skgmm._callables.transformations import as_texts
 from skgmm._data.matching import axis_labels
@@ -16,7 +17,7 @@ from skgmm._meta.wrappers import problem_of
 from skgmm._optimize.space import Restriction, independent_rows
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._utils.linalg import Array, finite
-from skgmm._utils.validation import choose, locate
+from skgmm._utils.validation import choose
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.inference._pivots import LinearPivots, general_pivots
 
@@ -123,9 +124,10 @@ def _hypothesis(problem: Problem, params: Any) -> tuple[list[int], Array]:
     if hasattr(params, "iloc") and axis_labels(params)[0] is not None:
         params = params.to_dict()
     if isinstance(params, Mapping) and params:
+        params = by_entry("params", params, names)
         restriction = read_restrictions(params, names, "params")
         assert restriction is not None and restriction.target is not None  # noqa: PT018
-        return locate("params", list(params), names, "parameter"), restriction.target
+        return locate_params("params", list(params), names), restriction.target
     if params is None and not endogenous:
         raise ValueError(
             f"Give the values to test in `params`, such as {{{names[-1]!r}: 0}}."

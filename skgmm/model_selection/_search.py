@@ -14,6 +14,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from skgmm._callables.parameter_names import locate_params
 from skgmm._data.columns import Columns
 from skgmm._data.frames import pandas_index, take_rows
 from skgmm._data.time import note_shuffled
@@ -21,7 +22,7 @@ from skgmm._gmm.problem import Problem
 from skgmm._meta.wrappers import problem_through_fit, split, unwrap
 from skgmm._results.fit import Fit, fit_problem
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import check_count, check_flag, choose, listing, locate
+from skgmm._utils.validation import check_count, check_flag, choose, listing
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.base._precision import HeldOut
 from skgmm.base._spec import Reuse
@@ -210,7 +211,7 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
         problem, sets = _problem_and_sets(final, arrays, option, given or [], notes)
         fit = fit_problem(replace(problem, notes=()))
         data, names = of_data(fit), problem.full.basis.names
-        columns = locate("params", self.params, problem.space.names, "parameter")
+        columns = locate_params("params", self.params, problem.space.names)
         if columns and not fit.sensitivity.tangent[columns].any():
             raise ValueError(
                 "`params` names no parameter that is estimated. Name a free one."

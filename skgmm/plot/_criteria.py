@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import sklearn
 
+from skgmm._callables.parameter_names import locate_params
 from skgmm._meta.wrappers import problem_of, split, with_bandwidth
 from skgmm._optimize.objective import Objective
 from skgmm._results.fit import fit_problem
@@ -86,7 +87,7 @@ class ObjectiveDisplay(Display):
         pyplot()
         problem = problem_of(estimator, X, y, sample_weight)
         space = problem.space
-        chosen = locate("params", params, problem.space.names, "parameter")
+        chosen = locate_params("params", params, problem.space.names)
         if len(chosen) not in (1, 2):
             raise ValueError(f"`params` must name one or two of {space.names}.")
         fit = fit_problem(problem)

@@ -6,16 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from skgmm._callables.parameter_names import locate_params
 from skgmm._data.dates import readings
 from skgmm._data.labels import label_text
 from skgmm._data.time import read_periods
 from skgmm._meta.wrappers import named_estimators, split
 from skgmm._results.hypothesis import critical_value
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import choose, locate
+from skgmm._utils.validation import choose
 from skgmm._utils.warnings import Diagnostics
 from skgmm.inference import sensitivity
-from skgmm.plot._display import Display, name_rows, plain
+from skgmm.plot._display import Display, name_columns, name_rows, plain
 
 
 def _events(fits: Iterable[Any]) -> dict[str, list[tuple[str | None, Any]]]:
@@ -105,9 +106,7 @@ class EstimatesDisplay(Display):
             params = next(iter(events))
         if isinstance(params, str) and params in events and params not in names:
             params = [name for name, _ in events[params] if name]
-        names = [
-            names[j] for j in locate("params", params, names, "parameter")
-        ] or names
+        names = [names[j] for j in locate_params("params", params, names)] or names
         values = np.full((len(fits), len(names), 3), np.nan)
         for block, table in zip(values, tables, strict=True):
             for row, name in zip(block, names, strict=True):
@@ -154,6 +153,11 @@ class EstimatesDisplay(Display):
         ax.set_ylabel(f"Estimate and {100 * self.level:g}% interval")
         if count > 1:
             ax.legend()
+
+    def _grid(self) -> tuple[float, int]:
+        return 0 if self.periods else len(self.params) * max(
+            1, 0.75 * len(self.models)
+        ), 0
 
     def _draw(self, ax: Any) -> None:
         if self.periods is not None:
@@ -233,6 +237,9 @@ class MomentFitDisplay(Display):
         margins = critical_value(level, None) * table["std_error"] / unit
         return cls(names, table["moment"] / unit, margins, table["fitted"]).plot(ax)
 
+    def _grid(self) -> tuple[float, int]:
+        return len(self.names), 0
+
     def _draw(self, ax: Any) -> None:
         rows = np.arange(len(self.names))
         ax.axvline(0, color="black", linewidth=1, label="model")
@@ -255,7 +262,8 @@ class MomentFitDisplay(Display):
                 )
         name_rows(ax, self.names)
         ax.set_xlabel("Data less model, in standard errors")
-        ax.legend()
+        # Every row has a bar, which a legend inside would hide.
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
 
 
 @dataclass(eq=False)
@@ -314,21 +322,25 @@ class SensitivityDisplay(Display):
         values = np.array([table.columns[name] for name in params])
         return cls(values, params, table.index, standardize, kind).plot(ax)
 
+    def _grid(self) -> tuple[float, int]:
+        return len(self.moments), len(self.params)
+
     def _draw(self, ax: Any) -> None:
         limit = np.abs(np.nan_to_num(self.values)).max() or 1.0
         image = ax.imshow(
             self.values.T, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto"
         )
-        if self.values.size <= 120:
+        if self.values.size <= 120 and len(self.params) <= 10:
             for (j, i), value in np.ndenumerate(self.values):
                 colour = "white" if abs(value) > 0.6 * limit else "black"
                 text = f"{value:.2f}" if self.standardized else f"{value:.2g}"
                 ax.text(j, i, text, ha="center", va="center", color=colour)
-        ax.set_xticks(range(len(self.params)), map(plain, self.params))
         name_rows(ax, self.moments)
         ax.set(xlabel="Parameter", ylabel=self.kind)
         ax.figure.colorbar(
             image,
             ax=ax,
+            aspect=max(20, len(self.moments)),
             label="Standardised sensitivity" if self.standardized else "Sensitivity",
         )
+        name_columns(ax, self.params)

@@ -108,6 +108,9 @@ class CoverageDisplay(Display):
         """
         return cls(result).plot(ax)
 
+    def _grid(self) -> tuple[float, int]:
+        return len(self.result.index), 0
+
     def _draw(self, ax: Any) -> None:
         result = self.result
         kinds = {"": "analytic", "bootstrap_": "bootstrap"}

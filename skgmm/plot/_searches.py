@@ -63,6 +63,9 @@ class MomentSearchDisplay(Display):
             "risk" if risk else "held-out",
         ).plot(ax)
 
+    def _grid(self) -> tuple[float, int]:
+        return len(self.names), 0
+
     def _draw(self, ax: Any) -> None:
         rows, risk = np.arange(len(self.names)), self.criterion == "risk"
         ax.errorbar(self.values, rows, xerr=self.margins, fmt="o", capsize=3)
@@ -122,6 +125,9 @@ class SearchDisplay(Display):
             for own in search.cv_results_["params"]
         ]
         return cls(names, scores - scores[best]).plot(ax)
+
+    def _grid(self) -> tuple[float, int]:
+        return len(self.names), 0
 
     def _draw(self, ax: Any) -> None:
         rows, folds = np.arange(len(self.gaps)), self.gaps.shape[1]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skgmm._callables.parameter_names import by_entry, locate_params
 from skgmm._callables.parameter_options import read_params
 from skgmm._meta.transformers import fit_stages
 from skgmm._meta.wrappers import fit_copy, named_estimators, split
@@ -18,7 +19,6 @@ from skgmm._utils.validation import (
     check_level,
     choose,
     listing,
-    locate,
     seed_from,
     suggest,
 )
@@ -65,7 +65,8 @@ class MonteCarloResult(Table):
 
 def _truth(true_params: Any, names: list[str]) -> tuple[list[int], Array]:
     if isinstance(true_params, Mapping):
-        chosen = locate("true_params", list(true_params), names, "parameter")
+        true_params = by_entry("true_params", true_params, names)
+        chosen = locate_params("true_params", list(true_params), names)
         return chosen, read_params(
             "true_params", list(true_params.values()), [names[j] for j in chosen]
         )

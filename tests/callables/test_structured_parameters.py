@@ -13,6 +13,8 @@ from sklearn.base import clone
 from skgmm import NonlinearGMM, SMMEstimator, inference, resampling
 from skgmm.base import FunctionModel, MomentEstimator
 from skgmm.exceptions import BoundaryWarning
+from skgmm.metrics import make_precision_scorer
+from skgmm.model_selection import MomentSearchCV
 from skgmm.parameters import Increasing, PositiveDefinite, Simplex
 
 LOWER = np.tril_indices(3)
@@ -316,3 +318,39 @@ def test_a_point_without_its_structure_is_refused():
     fit = mixture_model().fit(X := mixture([0.5, 0.4, 0.1]))
     with pytest.raises(ValueError, match="'w' must stay a Simplex"):
         fit.moment_contributions(X, params={"w[0]": 0.9})
+
+
+def test_an_arrays_name_stands_for_its_entries_in_every_tool():
+    X, names = correlated(0.3, n=120), ["b[0]", "b[1]"]
+    fit = NonlinearGMM(
+        lambda p, X, y: np.column_stack([X - [*p["b"], p["c"]], X[:, 0] ** 2 - 2]),
+        start={"c": 0.0, "b": np.zeros(2)},
+    ).fit(X)
+
+    def study(truth):
+        return resampling.monte_carlo(
+            fit,
+            lambda rng: (rng.permutation(X)[:90], None),
+            truth,
+            n_replications=2,
+            random_state=0,
+        )
+
+    for tool in (
+        lambda p: inference.anderson_rubin_test(fit, X, params=p),
+        lambda p: inference.kleibergen_test(fit, X, params=p),
+        study,
+    ):
+        assert str(tool({"b": [1, 2]})) == str(tool({"b[0]": 1, "b[1]": 2}))
+    for tool in (
+        lambda p: make_precision_scorer(p)(fit, X),
+        lambda p: inference.compare([fit], keep=p),
+        lambda p: inference.compare([fit], drop=p),
+        lambda p: inference.stability_test(fit, X, params=p, break_at=60),
+        lambda p: (
+            MomentSearchCV(fit, [[0, 1, 2], [0, 1, 2, 3]], params=p, random_state=0)
+            .fit(X)
+            .best_score_
+        ),
+    ):
+        assert str(tool("b")) == str(tool(names))

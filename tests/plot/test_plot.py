@@ -10,7 +10,7 @@ from models import iv, normal_sample, normal_smm
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, cross_val_score
 
-from skgmm import GMMRegressor, plot
+from skgmm import GMMRegressor, MinimumDistance, plot
 from skgmm.datasets import make_iv
 from skgmm.inference import distance_test, robust_confidence_set
 from skgmm.metrics import precision_scorer
@@ -167,3 +167,31 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"skgmm\[plot\]"):
         plot.SensitivityDisplay.from_estimator(FIT)
+
+
+def test_labels_do_not_overlap_in_a_figure_of_a_displays_own(ax):
+    rows, columns = (
+        [f"moment {i}" for i in range(40)],
+        [f"shares[{j}]" for j in range(13)],
+    )
+    ones = np.ones(40)
+    for display in (
+        plot.MomentFitDisplay([f"{r}\n1 vs 2" for r in rows], ones, ones, ones > 0),
+        plot.SensitivityDisplay(np.ones((13, 40)), columns, rows, True),
+        plot.EstimatesDisplay(["a"], rows, np.ones((1, 40, 3)), 0.95),
+    ):
+        display.plot().figure_.draw_without_rendering()
+        for labels in display.ax_.get_xticklabels(), display.ax_.get_yticklabels():
+            boxes = [label.get_window_extent() for label in labels]
+            assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+        plt.close(display.figure_)
+        assert_allclose(
+            display.plot(ax).figure_.get_size_inches(), plt.rcParams["figure.figsize"]
+        )
+
+
+def test_an_arrays_name_chooses_its_estimates(ax):
+    fit = MinimumDistance(lambda p: [p["c"], *p["b"]], start={"c": 0, "b": np.ones(2)})
+    fit.fit_moments([1, 2, 3], np.eye(3))
+    display = plot.EstimatesDisplay.from_estimators(fit, params="b", ax=ax)
+    assert display.params == ["b[0]", "b[1]"]

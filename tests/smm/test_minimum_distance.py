@@ -207,3 +207,23 @@ def test_searches_the_bootstrap_and_pickles():
     assert_allclose(search.best_estimator_.params_, fit.params_, atol=0.2)
     drawn = bootstrap(fit, WAGES, n_resamples=60, random_state=0)
     assert_allclose(drawn.std_errors, fit.std_errors_, rtol=0.35)
+
+
+@pytest.mark.parametrize(
+    ("statistics", "cells"),
+    [
+        (lambda X, y: X.cov(), lambda A: A[UPPER]),
+        (lambda X, y: np.cov(X.T), lambda A: A[UPPER]),
+        (lambda X, y: X.quantile([0.25, 0.75]), lambda A: A.T.ravel()),
+    ],
+)
+def test_without_a_model_a_table_is_the_parameters(statistics, cells):
+    fit = MinimumDistance(None, statistics, n_covariance_draws=30).fit(WAGES)
+    assert_allclose(fit.params_, cells(np.asarray(statistics(WAGES, None))))
+
+
+def test_a_symmetric_table_takes_a_vector_of_errors():
+    errors = np.arange(1.0, 7)
+    fit = MinimumDistance().fit_moments(WAGES.cov(), std_errors=errors)
+    assert_allclose(fit.params_, np.cov(WAGES.T)[UPPER])
+    assert_allclose(fit.std_errors_, errors)

@@ -229,3 +229,89 @@ def test_tests_under_unknown_correlations_take_the_worst_case():
     )
     whole = inference.anderson_rubin_test(fit, params=[0, 0])
     assert whole.pvalue == pytest.approx(stats.chi2.sf(whole.statistic / 4, 1))
+
+
+def by_label(kind, result):
+    if kind == "formula":
+        return MinimumDistance(lambda p: result(p[0]), start=[0.5])
+    return SMMEstimator(
+        lambda p, shocks, X: p[0] + 1e-9 * shocks,
+        lambda X, y: result(X.mean()),
+        start=[0.5],
+        simulation_length=50,
+    )
+
+
+@pytest.mark.parametrize("kind", ["formula", "simulator"])
+@pytest.mark.parametrize("name", [None, "h"])
+@pytest.mark.parametrize("labels", [[2, 0, 1], [0, 1, 2], [30, 10, 20]])
+def test_whole_numbers_are_labels_everywhere(kind, name, labels):
+    index = pd.Index(labels, name=name)
+    values, slopes, errors = (
+        pd.Series(v, index) for v in ([1, 0.6, 0.4], [1.0, 3, 2], [1.0, 2, 3])
+    )
+    cov = pd.DataFrame(np.diag(errors**2), index, index)
+    expected = (slopes * values / errors**2).sum() / ((slopes / errors) ** 2).sum()
+    for order in sorted(labels), labels[::-1]:
+        model = by_label(kind, lambda m, order=order: m * slopes.loc[order])
+        for given in (
+            {"cov": cov.loc[order, order]},
+            {"cov": cov.loc[order]},
+            {"cov": pd.DataFrame(cov.loc[order, order].to_numpy(), columns=order)},
+            {"std_errors": errors.loc[order]},
+            {"std_errors": errors.loc[order].to_dict()},
+        ):
+            model.fit_moments(values, **given, correlations="independent")
+            assert_allclose(model.params_, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["formula", "simulator"])
+def test_tables_and_their_levels_are_matched_by_label(kind):
+    table = pd.DataFrame({"y": [1, 0.6, 0.4], "r": [3, 2, 5]}, [2, 0, 1])
+    errors = 1 + table
+    model = by_label(kind, lambda m: m * table.sort_index())
+    model.fit_moments(table, std_errors=errors.sort_index(), correlations="independent")
+    expected = [1, np.sum((table / errors).to_numpy() ** 2) ** -0.5]
+    assert_allclose([*model.params_, *model.std_errors_], expected, rtol=1e-6)
+    values, errors = (t.stack().rename_axis(["h", "of"]) for t in (table, errors))
+    swapped = errors.swaplevel().sort_index()
+    cov = pd.DataFrame(np.diag(swapped**2), swapped.index, swapped.index)
+    model = by_label(kind, lambda m: m * values).fit_moments(values, cov)
+    assert_allclose([*model.params_, *model.std_errors_], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("correlations", ["independent", "unknown"])
+def test_a_moment_without_error_is_met_or_refused(correlations):
+    values, errors = np.array([1, 0.62, 0.55, 0.3]), np.array([0, 0.05, 0.05, 0.05])
+    given = {"values": values, "std_errors": errors, "correlations": correlations}
+    model = MinimumDistance(
+        lambda p: p[0] * p[1] ** np.arange(4), start={"a": 0.8, "rho": 0.5}
+    )
+    for numbers in values, 0.6 ** np.arange(4):
+        with pytest.raises(ValueError, match=r"'m0' have a standard error of zero"):
+            model.fit_moments(**given | {"values": numbers})
+    clone(model).set_params(moments=[1, 2, 3]).fit_moments(**given)
+    rest = MinimumDistance(lambda p: p[0] ** np.arange(1, 4), start=[0.5])
+    rest.fit_moments(values[1:], std_errors=errors[1:], correlations=correlations)
+    built_in = MinimumDistance(lambda p: p[0] ** np.arange(4), start=[0.5])
+    for fit in model.set_params(restrictions="a = 1"), built_in:
+        fit.fit_moments(**given)
+        assert_allclose(fit.params_[-1], rest.params_, rtol=1e-6)
+        assert_allclose(fit.std_errors_[-1], rest.std_errors_, rtol=1e-5)
+        assert_allclose(fit.j_test().pvalue, rest.j_test().pvalue, rtol=1e-5)
+
+
+def test_the_cue_needs_no_sample_size():
+    model = clone(MODEL).set_params(weighting="cue", calibrated={"sd": (2, 0.1)})
+    fits = [clone(model).fit_moments(VALUES, COV, n) for n in (None, 500)]
+    assert_allclose(fits[0].params_, fits[1].params_, rtol=1e-5)
+    assert_allclose(fits[0].std_errors_, fits[1].std_errors_, rtol=1e-4)
+
+
+def test_worst_case_estimates_are_standard_errors_alone():
+    first = clone(MODEL).fit_moments(VALUES, std_errors=np.sqrt(COV.diagonal()))
+    values = first.delta_method(["mu", "sd"])
+    second = MinimumDistance(lambda p: [p[0] + p[1], p[0] - p[1]], start=[1, 0])
+    assert_allclose(second.fit_moments(values).std_errors_, first.std_errors_.mean())
+    with pytest.raises(ValueError, match="worst-case Estimates"):
+        second.fit_moments(values, correlations="known")

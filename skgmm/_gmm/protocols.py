@@ -37,6 +37,14 @@ class InstrumentedResiduals(Homoskedastic, Protocol):
 
 
 @runtime_checkable
+class Stated(Protocol, metaclass=ByClass):
+    """The data's S was given, so it owes nothing to rows and its zeros are meant."""
+
+    def stated(self) -> tuple[Array, Array]:
+        """Return the data's moments and their variances."""
+
+
+@runtime_checkable
 class Linear(Protocol, metaclass=ByClass):
     """Moments are linear in the parameters, which gives shorter ways."""
 

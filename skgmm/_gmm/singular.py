@@ -6,7 +6,6 @@ dummy's coefficient. Adding D A D' to S changes neither the efficient estimate n
 """
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
 from skgmm._gmm.murphy_topel import total_long_run
 from skgmm._gmm.problem import Problem
-from skgmm._gmm.protocols import Simulated
+from skgmm._gmm.protocols import Stated
 from skgmm._optimize.space import FreeParameters, Restriction
 from skgmm._optimize.vector_function import VectorFunction
 from skgmm._utils.linalg import (
@@ -82,10 +81,11 @@ def holding_exactly(g: VectorFunction, exact: Array, params: Array) -> Restricti
     return Restriction(R, R @ params - exact.T @ g(params))
 
 
-def refuse_ignored(
-    problem: Problem, g: VectorFunction, params: Array, S: Array
-) -> None:
-    """Refuse moments that S's inverse gives no weight, unless they always hold."""
+def refuse_ignored(problem: Problem, g: VectorFunction, params: Array) -> None:
+    """Refuse moments with no variance to be weighted by, unless they always hold."""
+    if not isinstance(model := problem.model, Stated) or model.stated()[1].all():
+        return
+    S = total_long_run(model, g, params, problem.settings.weight_covariance).S
     errors = np.sqrt(S.diagonal() / g.n)
     if errors.all() or not errors.any():
         return
@@ -94,10 +94,10 @@ def refuse_ignored(
     # Each parameter moves by what the other moments leave open.
     moves = np.abs(D) / positive(column_norms(D[noisy] / errors[noisy, None]))
     gaps = np.abs(g(params)) + moves.sum(axis=1)
-    sizes = np.abs(cast(Simulated, problem.model).data_means())
+    sizes = np.abs(model.stated()[0])
     if (ignored := ~noisy & (gaps > NEGLIGIBLE * (sizes + errors[noisy].min()))).any():
         raise ValueError(
-            f"The moments {listing(np.array(problem.model.basis.names)[ignored])} have "
+            f"The moments {listing(np.array(model.basis.names)[ignored])} have "
             "a standard error of zero, so they cannot be weighted, and the model does "
             "not always meet them. Impose them by `restrictions` or build them into "
             "the model, or else leave them out with `moments`."

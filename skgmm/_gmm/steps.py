@@ -11,7 +11,7 @@ from skgmm._gmm.gel import OUTSIDE_HULL, RHO, GELFit, GELObjective
 from skgmm._gmm.k_class import KClass, k_class
 from skgmm._gmm.murphy_topel import calibrated_jacobian
 from skgmm._gmm.problem import Problem
-from skgmm._gmm.protocols import Linear, LinearIV, Simulated, noise_factor
+from skgmm._gmm.protocols import Linear, LinearIV, Simulated, Stated, noise_factor
 from skgmm._gmm.singular import holding_exactly, long_run_at, refuse_ignored
 from skgmm._gmm.weighting import (
     Weight,
@@ -137,8 +137,9 @@ class _Loop:
             self._update_continuously(weighting)
         for step in self.steps if weighting == "two-step" else self.steps[-1:]:
             self._judge(step)
-        if (long_run := self.steps[-1].weight.long_run) and long_run.given:
-            refuse_ignored(problem, self.g, self.params, long_run.S)
+        chosen = self.steps[-1].weight.kind in ("identity", "percent", "given")
+        if not chosen and self.model.width > len(self.free.columns):
+            refuse_ignored(problem, self.g, self.params)
         return History(
             tuple(self.steps),
             tuple(self.optima),
@@ -323,12 +324,8 @@ class _Loop:
         cov = self.problem.settings.weight_covariance.frozen(before.long_run)
         count, units = cov.units(model.rows, before.long_run)
         needed = model.width - before.long_run.n_exact
-        if (
-            kind == "cue"
-            and cov.quadratic
-            and needed >= count
-            and not before.long_run.given
-        ):
+        few = needed >= count and not isinstance(model, Stated)
+        if kind == "cue" and cov.quadratic and few:
             # The mean is then a combination of S's own terms, whatever the parameters.
             self.notes.add(
                 ConvergenceWarning,

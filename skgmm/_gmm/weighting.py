@@ -8,7 +8,7 @@ import numpy as np
 from skgmm._data.matching import by_labels
 from skgmm._gmm.model import MomentModel
 from skgmm._gmm.problem import Problem
-from skgmm._gmm.protocols import InstrumentedResiduals, Simulated
+from skgmm._gmm.protocols import InstrumentedResiduals, Simulated, Stated
 from skgmm._gmm.singular import long_run_at
 from skgmm._optimize.space import FreeParameters
 from skgmm._optimize.vector_function import ROUNDING, VectorFunction
@@ -132,10 +132,9 @@ def invert_long_run(
             "singular and the standard errors are zero. Check that y, or a function of "
             "it, is not among the regressors.",
         )
-    # A fit refuses those moments without a stated variance that are not redundant.
-    meant = long_run.given and len(whitener.matrix) == np.count_nonzero(
-        long_run.S.diagonal()
-    )
+    # A fit refuses moments with a stated variance of zero, unless they always hold.
+    varying = np.count_nonzero(long_run.S.diagonal())
+    meant = isinstance(model, Stated) and len(whitener.matrix) == varying
     if (
         whitener.singular
         and not meant

@@ -47,6 +47,9 @@ class PublishedModel(SummaryStatisticsModel):
     def n_observations(self) -> int:
         return self.rows.n if self.rows.n > 1 else 0
 
+    def stated(self) -> tuple[Array, Array]:
+        return self.data_means(), self._data_covariance().diagonal()
+
     def _from_data(self, params: Array, cov: CovarianceEstimator) -> LongRunCovariance:
         found = super()._from_data(params, cov)
         return found if self.n_observations else replace(found, degrees=UNCOUNTED)

@@ -89,10 +89,7 @@ class PublishedStatistics:
 
     def long_run(self, params: Array, cov: CovarianceEstimator) -> LongRunCovariance:
         return LongRunCovariance(
-            self.S,
-            label="as given to fit_moments",
-            worst_case=self.worst_case,
-            given=True,
+            self.S, label="as given to fit_moments", worst_case=self.worst_case
         )
 
 

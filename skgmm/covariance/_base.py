@@ -41,8 +41,6 @@ class LongRunCovariance:
     homoskedastic_S: Array | None = None
     exact: Array | None = None
     rao_term: Array | None = None
-    # Whether S was stated, so that it owes nothing to the rows and its zeros are meant.
-    given: bool = False
     # The part of S that comes from calibrated parameters, and not from these rows.
     calibrated: Array | float = 0.0
     # Whether only the diagonal of S is known.

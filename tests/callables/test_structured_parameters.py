@@ -325,6 +325,7 @@ def test_an_arrays_name_stands_for_its_entries_in_every_tool():
     fit = NonlinearGMM(
         lambda p, X, y: np.column_stack([X - [*p["b"], p["c"]], X[:, 0] ** 2 - 2]),
         start={"c": 0.0, "b": np.zeros(2)},
+        random_state=0,
     ).fit(X)
 
     def study(truth):
@@ -348,9 +349,7 @@ def test_an_arrays_name_stands_for_its_entries_in_every_tool():
         lambda p: inference.compare([fit], drop=p),
         lambda p: inference.stability_test(fit, X, params=p, break_at=60),
         lambda p: (
-            MomentSearchCV(fit, [[0, 1, 2], [0, 1, 2, 3]], params=p, random_state=0)
-            .fit(X)
-            .best_score_
+            MomentSearchCV(fit, [[0, 1, 2], [0, 1, 2, 3]], params=p).fit(X).best_score_
         ),
     ):
         assert str(tool("b")) == str(tool(names))

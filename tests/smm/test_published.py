@@ -290,6 +290,12 @@ def test_a_moment_without_error_is_met_or_refused(correlations):
     for numbers in values, 0.6 ** np.arange(4):
         with pytest.raises(ValueError, match=r"'m0' have a standard error of zero"):
             model.fit_moments(**given | {"values": numbers})
+    with pytest.raises(ValueError, match="standard error of zero"):
+        clone(model).set_params(moments=[0, 1, 2]).fit_moments(**given)
+    diagonal = clone(model).set_params(weighting="one-step")
+    with pytest.raises(ValueError, match="standard error of zero"):
+        diagonal.fit_moments(**given)
+    diagonal.set_params(initial_weight="identity").fit_moments(**given)
     clone(model).set_params(moments=[1, 2, 3]).fit_moments(**given)
     rest = MinimumDistance(lambda p: p[0] ** np.arange(1, 4), start=[0.5])
     rest.fit_moments(values[1:], std_errors=errors[1:], correlations=correlations)

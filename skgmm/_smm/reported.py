@@ -11,7 +11,7 @@ from skgmm._results.hypothesis import Estimates
 from skgmm._smm.cells import Cells
 from skgmm._smm.layout import Entry, Layout, bare_cells, entries, spelled
 from skgmm._utils.linalg import Array, whiten
-from skgmm._utils.validation import check_count, choose
+from skgmm._utils.validation import check_count, choose, listing
 from skgmm.base._spec import Published
 
 CORRELATIONS = ["auto", "known", "unknown", "independent"]
@@ -145,6 +145,15 @@ def read_reported(
         cov = aligned
     if names is None and labels and labels[0] and len(labels[0]) == len(data):
         names = own if set(own) == set(labels[0]) else labels[0]
+        if (
+            names is not own
+            and any(axis_labels(values))
+            and all(map(str.isdigit, names))
+        ):
+            raise ValueError(
+                f"`values` have the labels {listing(own)}, but their precision has "
+                f"{listing(names)}. Give both the same, or pass arrays."
+            )
         table = Layout.named(names) if exact else table
     if cov is None:
         V = _from_errors(table, std_errors, values)

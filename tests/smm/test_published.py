@@ -264,7 +264,7 @@ def test_whole_numbers_are_labels_everywhere(kind, name, labels):
             model.fit_moments(values, **given, correlations="independent")
             assert_allclose(model.params_, expected, rtol=1e-6)
     if labels != [0, 1, 2]:
-        with pytest.raises(ValueError, match="labels"):
+        with pytest.raises(ValueError, match=r"`std_errors`|their precision"):
             model.fit_moments(values, std_errors=errors.set_axis(index + 1))
 
 

@@ -241,7 +241,8 @@ def general_pivots(
                 ConvergenceWarning, f"In a fit under the null hypothesis: {trouble}"
             )
     params, C, n = result.params, result.whitener.matrix, model.rows.n
-    if model.rows.clusters or too_few_units(result) or len(C) >= model.rows.length - 1:
+    few_rows = problem.data is not None and len(C) >= model.rows.length - 1
+    if model.rows.clusters or too_few_units(result) or few_rows:
         # A pseudo-inverse suits moments that repeat others, and no shortage of data.
         C = _whitener(result.long_run.filled)
     residual, k = np.sqrt(n) * C @ model.mean(params), np.nan

@@ -99,8 +99,8 @@ def read_params(
         raise ValueError(
             f"`{option}` must give {len(names)} numbers, for {names}; got {params!r}."
         )
-    for key in names.broken(values) if isinstance(names, ParameterNames) else ():
-        assert isinstance(names, ParameterNames)
+    if isinstance(names, ParameterNames) and (broken := names.broken(values)):
+        key = broken[0]
         raise ValueError(
             f"In `{option}`, {key!r} must stay a {type(names.blocks[key]).__name__}; "
             f"got {names.named(values)[key].tolist()}. Give all its entries."

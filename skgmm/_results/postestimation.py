@@ -22,7 +22,6 @@ from skgmm._results.state import FittedState
 from skgmm._utils.linalg import (
     NO_VARIANCE,
     Array,
-    finite,
     null_directions,
     positive,
     regress,
@@ -64,11 +63,10 @@ class Results(NamedTuple):
         space = read_space(names, params, None, self.restrictions)
         if state.bounds is not None:
             space = replace(space, lower=state.bounds[0], upper=state.bounds[1])
-        if space.restriction is not None:
+        if self.restrictions is not None and space.restriction is not None:
             # The option may have been changed since the fit.
-            R, V = space.restriction.jacobian(params), finite(self.cov)
-            size = np.abs(R) @ root_diagonal(V)
-            if (root_diagonal(sandwich(R, V)) > 1e-4 * size).any():
+            R, N = space.restriction.jacobian(params), state.tangent
+            if (np.abs(R @ N) > 1e-4 * np.abs(R) @ np.abs(N)).any():
                 return self._replace(restrictions=None)._space()
         return space.enforced(params)
 

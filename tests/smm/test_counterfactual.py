@@ -83,6 +83,13 @@ def test_shares_stay_shares_without_a_solver():
     assert_allclose([found.estimate, found.std_errors], [[0.2], [2e-4**0.5]], rtol=1e-6)
 
 
+def test_shares_under_unknown_correlations():
+    model = MinimumDistance(lambda p: p["w"][:2], start={"w": Simplex([0.3, 0.3, 0.4])})
+    model.fit_moments([0.5, 0.3], std_errors=[0.01, 0.02])
+    found = model.counterfactual(lambda p, _: np.mean(ndtr(DRAWS) < p["w"][2]))
+    assert found.std_errors == pytest.approx(0.03, rel=0.1)
+
+
 def test_fresh_draws_are_refused():
     with pytest.raises(ValueError, match="`func` gave two different results"):
         fitted().counterfactual(lambda p, s: np.random.default_rng().normal(s.mean))

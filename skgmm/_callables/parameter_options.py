@@ -37,6 +37,7 @@ class ParameterSpec(NamedTuple):
     calibration: Calibration | None = None
     jacobian: Any = None
     named: bool = False
+    costly: bool = False
 
 
 def _named(value: Any) -> Any:
@@ -273,9 +274,11 @@ def read_space(
     return _structured(space, names) if isinstance(names, ParameterNames) else space
 
 
-def entered(space: ParameterSpace, start: Array) -> tuple[ParameterSpace, Array]:
+def entered(
+    space: ParameterSpace, start: Array, costly: bool = False
+) -> tuple[ParameterSpace, Array]:
     """Return the space as functions need it, and an admissible point near `start`."""
-    space = space.enforced(start)
+    space = space.enforced(start, costly)
     start = FreeParameters(space, start).origin
     if not space.contains(start := admissible_point(space, start)):
         raise ValueError(

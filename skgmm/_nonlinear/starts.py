@@ -96,4 +96,4 @@ def read_parameters(
         ):
             bounds = [*bounds, *[None] * (len(names) - len(bounds))]
     space = read_space(names, start, bounds, spec.restrictions)
-    return entered(replace(space, calibration=calibration), start)
+    return entered(replace(space, calibration=calibration), start, spec.costly)

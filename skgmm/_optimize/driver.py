@@ -30,6 +30,8 @@ NUDGE = 1e-9
 RANGE = 2.0
 # A search may run into walls and come off them so many times.
 WALL_ROUNDS = 10
+# The others move so many times as far as a free parameter that has ceased to be one.
+STEEP = 300.0
 
 
 @dataclass(frozen=True)
@@ -72,11 +74,33 @@ def solve(
         if not (space.contains(start) and objective.value(start) < np.inf):
             return Solution(start, np.inf, every, nonsmooth=func.nonsmooth)
         solution = _Driver(objective, free, options).run()
+        solution = (
+            solution if space.flat else _turned(objective, free, options, solution)
+        )
     if search.spent:
         solution = _best_so_far(objective, free)
     values = func.evaluations.values if isinstance(func, NonlinearFunction) else {}
     solution = replace(solution, tol=options.tol, single=func.digits == SINGLE)
     return replace(solution, interpolation=func.interpolation, values=values)
+
+
+def _turned(
+    objective: Objective,
+    free: FreeParameters,
+    options: OptimizerOptions,
+    found: Solution,
+) -> Solution:
+    """Go on where a curved restriction has turned, so that others must be free."""
+    for _ in found.params:
+        size = positive(np.abs(free.origin))
+        slopes = free.tangent(found.params) * size[free.columns] / size[:, None]
+        if np.abs(slopes).max() < STEEP:
+            return found
+        last, free = free, FreeParameters(free.space, found.params)
+        if np.array_equal(free.columns, last.columns):
+            break
+        found = _Driver(objective, free, options).run()
+    return replace(found, unconverged=free.columns.tolist())
 
 
 def _best_so_far(objective: Objective, free: FreeParameters) -> Solution:

@@ -115,7 +115,7 @@ def tangent_if_smooth(
     space, chords = func.space, interpolation.chords
     for shrink in (1, 8):
         ends = [pulled_in(space, centre, centre + s * move / shrink) for s in (1, -1)]
-        defined = np.isfinite(func.evaluations.many(ends)).all(axis=1)
+        defined = np.isfinite(func.evaluations.many(ends).sum(axis=1))
         if shrink > 1 and defined.any():  # one side must do, as it does at a bound
             ends = list(np.where(defined[:, None], ends, centre))
         ahead, behind = (

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skgmm._optimize.differences import differentiate
+from skgmm._optimize.retraction import Retraction
 from skgmm._utils.linalg import (
     Array,
     column_norms,
@@ -107,7 +108,7 @@ class ParameterSpace:
     restriction: Restriction | None = None
     calibration: Calibration | None = None
     margins: Callable[[Array], Array] | None = None
-    chart: "FreeParameters | None" = None
+    chart: "FreeParameters | Retraction | None" = None
 
     @classmethod
     def unbounded(cls, names: list[str]) -> "ParameterSpace":
@@ -122,13 +123,17 @@ class ParameterSpace:
         """Whether all restrictions are linear."""
         return self.restriction is None or self.restriction.func is None
 
-    def enforced(self, start: Array) -> "ParameterSpace":
+    def enforced(self, start: Array, costly: bool = False) -> "ParameterSpace":
         """Return the space whose functions are called only where restrictions hold.
 
-        Its calibrated parameters are fixed too, though their derivatives move them.
+        Its calibrated parameters are fixed too, though their derivatives move them. A
+        `costly` function is spared the steps across a curved restriction.
         """
         chart = None if self.restriction is None else FreeParameters(self, start)
         space = replace(self, chart=chart)
+        if chart and self.restriction and not (self.flat or costly):
+            back = Retraction(self.restriction, chart.origin, self.calibrated)
+            space = replace(self, chart=back)
         if self.calibration is None:
             return space
         values = self.calibration.values
@@ -143,7 +148,7 @@ class ParameterSpace:
         """Return the point at which to call a user's function, or None if inadmissible.
 
         A step in a free parameter takes along those that restrictions tie to it. So
-        derivatives are along the restrictions, and zero in the other parameters.
+        derivatives are along the restrictions, and zero outside the chart's columns.
         """
         if params.dtype.kind == "c":
             if (real := self.admit(params.real)) is None:

@@ -191,6 +191,7 @@ def _read(options: Options) -> Spec[Any]:
         read_calibrated(options.calibrated),
         options.jacobian,
         check_flag("named_params", options.named_params),
+        options.costly,
     )
     return Spec(
         **settings,

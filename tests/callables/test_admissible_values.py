@@ -276,3 +276,16 @@ def test_sensitivity_to_a_precise_value_spans_many_jumps():
     X = simulator([1, 1], DRAWS[:3000, None], None)
     fit = SMMEstimator(simulator, lambda X, y: X, **options).fit(X)
     assert fit.sensitivity(to="calibrated")[0, 0] == pytest.approx(0.8, rel=0.1)
+
+
+@pytest.mark.parametrize("truth", [(0, 1), (-0.5, 0.87), (0.87, -0.5)])
+def test_a_search_goes_round_a_circle(truth):
+    X = np.random.default_rng(0).normal(truth, size=(2000, 2))
+    options = {"start": [0.9, 0.4], "restrictions": "param0^2 + param1^2 = 1"}
+    fit = NonlinearGMM(lambda p, X, y: X - p, weighting="one-step", **options).fit(X)
+    nearest = X.mean(axis=0) / np.linalg.norm(X.mean(axis=0))
+    along = np.array([-nearest[1], nearest[0]])
+    assert_allclose(fit.params_, nearest, atol=1e-6)
+    assert_allclose(
+        fit.std_errors_, np.abs(along) * (X @ along).std() / 2000**0.5, 1e-4
+    )

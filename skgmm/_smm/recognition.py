@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from skgmm._callables.calling import names_argument
 from skgmm._optimize.resuming import FOUND, admissible
 from skgmm._optimize.space import ParameterSpace
 from skgmm._smm.contributions import Contributions
@@ -48,6 +49,8 @@ FUNCTIONS = (  # noqa: SIM905
 SAME_CODE = 1e-6
 # A solver with a warm start may miss by this share of the spread of draws or rows.
 WARM = 0.02
+# If its code is unchanged, it may miss by these shares of the values and the spread.
+SAME_WARM = 2e-3, 0.25
 OTHER_MOMENTS = "the functions or shocks give other moments"
 
 
@@ -78,6 +81,7 @@ class Recognition:
             if name not in CRITERION and name not in SEARCH
         } | {"parameters": list(self.space.names)}
         self.code = np.frombuffer(self._fingerprint(strict=False), np.uint8)
+        self.warm = own.solve is not None and names_argument(own.solve, "previous")
 
     def _fingerprint(self, strict: bool) -> bytes:
         return fingerprint(*map(self.options.get, FUNCTIONS), strict=strict)
@@ -129,10 +133,11 @@ class Recognition:
         order = np.argsort(-gaps.sum(axis=1), kind="stable")
         far = next((p for p in points[order] if self._is_defined(store, p)), best)
         code, edges = store.about("code"), list[Array]()
-        if code is not None and not np.array_equal(code, self.code):
+        if edited := code is not None and not np.array_equal(code, self.code):
+            edges = [far, *points[points.argmin(axis=0)], *points[points.argmax(axis=0)]]
+        if (edited or self.warm) and self._is_defined(store, points[0]):
             # The first solution had no warm start, so it can be repeated exactly.
-            far, edges = points[0], [far, *points[points.argmin(axis=0)]]
-            edges += list(points[points.argmax(axis=0)])
+            far = far if np.array_equal(points[0], best) else points[0]
         others = {point.tobytes(): point for point in (far, *edges)}
         others.pop(best.tobytes(), None)
         return [*others.values(), best]
@@ -144,10 +149,9 @@ class Recognition:
     def holds(self, store: Store, func: Contributions) -> bool:
         """Tell whether the functions still give what is stored."""
         probes, draws, options = self.probes(store), self.draws, self.settings.own
-        code, solutions = store.about("code"), func.simulator.solutions
+        code, warm = store.about("code"), self.warm
         same = code is not None and np.array_equal(code, self.code)
         edited = code is not None and not same
-        warm = solutions is not None and solutions.warm
         # An interrupted run may restart often, and with the same code.
         brief = same and store.before(FOUND) == store.horizon
         brief &= store.about("estimate") is None
@@ -166,8 +170,13 @@ class Recognition:
             if _agree(stored[part], found, share, 0.0):
                 continue
             cold = i == 0 and np.array_equal(point, store.about("start"))  # type: ignore[arg-type]
-            slack = WARM * finite(stored).std(axis=0)
-            if (cold and warm) or not _agree(stored[part], found, share, slack):
+            if cold and warm and np.array_equal(point, func.start):
+                return False
+            of_values, of_spread = SAME_WARM if same and warm else (share, WARM)
+            spread = finite(stored).std(axis=0)
+            if warm and len(stored) == 1:  # as much as one draw's mean would vary
+                spread = finite(func.first).std(axis=0) / np.sqrt(len(func.first))
+            if not _agree(stored[part], found, of_values, of_spread * spread):
                 return False
             doubtful = not warm
         return bool(probes) and (not doubtful or self._drifts(func))
@@ -194,6 +203,8 @@ class Recognition:
             if self.holds(store, func):
                 return func, self._joined(store)
         if func is None or not np.array_equal(func.start, start):
+            if func is not None and func.simulator.solutions is not None:
+                func.simulator.solutions.forget()  # a store begins with a cold start
             func = make(start)
         func.check_repeatable(start, self.draws)
         if self.settings.checkpoint is None:

@@ -99,7 +99,7 @@ class Solutions:
         return twin
 
     def forget(self) -> None:
-        self.kept, self.current = {}, None
+        self.kept, self.current, self.previous = {}, None, None
 
     def _seal(self) -> None:
         for kept in self.kept.values():

@@ -359,3 +359,29 @@ def test_files_of_earlier_releases_serve_other_options(release, name, tmp_path):
         assert all(point in keys for point in points)
     assert_allclose(fits[0].params_, fits[1].params_, rtol=1e-4)
     assert_allclose(fits[0].std_errors_, fits[1].std_errors_, rtol=1e-4)
+
+
+def shifted(params, shocks, X, solution):
+    return solution + params[1] * shocks
+
+
+@pytest.mark.parametrize("n_simulations", [1, 4])
+@pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+def test_a_loose_warm_solver_keeps_its_checkpoint(n_simulations, tmp_path):
+    class Grid:
+        shift = 0  # an integer, which the fingerprint takes for a tally
+
+    def solve(params, previous=None):
+        old, new = np.inf, 9.0 if previous is None else previous
+        while abs(new - old) > 5e-5:
+            old, new = new, 0.96 * new + 0.04 * params[0]
+        return new + Grid.shift * 1e-4
+
+    for seed in range(4):
+        options = {"checkpoint": tmp_path / f"{seed}.db", "random_state": seed}
+        options |= {"solve_func": solve, "n_simulations": n_simulations}
+        model = normal_smm(simulator=shifted, **options)
+        assert_array_equal(model.fit(X).params_, model.fit(X).params_)
+    Grid.shift = 1
+    with pytest.raises(CheckpointError, match="other moments"):
+        model.fit(X)

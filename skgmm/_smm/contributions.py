@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -15,8 +17,10 @@ from skgmm._callables.calling import (
 )
 from skgmm._data.frames import as_frame
 from skgmm._optimize.rounding import looks_single
+from skgmm._smm.kept import Kept
 from skgmm._smm.sample_moments import Observed, SampleMoments
 from skgmm._smm.shocks import Draws
+from skgmm._smm.simulator import Simulator
 from skgmm._smm.solutions import Undefined
 from skgmm._utils.linalg import Array, finite, positive
 from skgmm._utils.validation import describe_point
@@ -36,6 +40,16 @@ def _is_finite(sample: Any, ignored: list[Any]) -> bool:
         )
     numbers = frame.drop(ignored, strict=False) if ignored else frame
     return bool(np.isfinite(numbers.select(nw.selectors.numeric()).to_numpy()).all())
+
+
+def _shown(simulator: Simulator, draws: Draws, params: Array, solution: Any) -> int | None:
+    """Return the checksum of what is simulated from a given solution."""
+    given: Any = lambda _: solution  # noqa: E731
+    try:
+        output = next(replace(simulator, solutions=given).outputs(params, draws))
+    except Exception:  # the simulation proper reports it
+        return None
+    return Kept(output).seal(0).checksum
 
 
 class Contributions:
@@ -59,6 +73,8 @@ class Contributions:
         try:
             self.single = False
             if simulator.solutions is not None:
+                simulator.solutions.shows = partial(_shown, simulator, draws[:1])
+                simulator.solutions.previous = None
                 self.single = looks_single(simulator.solutions(start))
             self.seconds = time.perf_counter() - begun
             (values, names), self.n_rows = next(self._outputs(start, draws[:1]))
@@ -114,6 +130,16 @@ class Contributions:
 
     def _as_matrix(self, values: Array) -> Array:
         return values.reshape(len(values) if self.has_rows else 1, -1)
+
+    def judged(self, params: Array, result: Array) -> Array:
+        """Return a result, and tell a warm solver if it is undefined."""
+        solutions = self.simulator.solutions
+        if solutions is not None and solutions.warm:
+            lacking = ~np.isfinite(result)
+            # A table may lack a cell in some draws, and data may lack some rows.
+            if lacking.all(axis=0).any() or lacking.all(axis=1).any():
+                solutions.reject(params)
+        return result
 
     def check_repeatable(self, start: Array, draws: Draws) -> None:
         again, slack = next(self(start, draws[:1])), np.zeros(1)

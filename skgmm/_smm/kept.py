@@ -71,7 +71,8 @@ def _hides(part: Any) -> bool:
 class Kept:
     """One solution. Once sealed, a small one is bytes, and any other has a checksum."""
 
-    def __init__(self, solution: Any) -> None:
+    def __init__(self, solution: Any, defined: bool = True) -> None:
+        self.defined = defined
         self.live: list[Any] = [solution]
         self.data: bytes | None = None
         self.checksum: int | None = None
@@ -80,6 +81,8 @@ class Kept:
         self.hidden: list[Any] = []
         # Whether it can be sent to another process.
         self.sealed = self.portable = False
+        # Whether the solver has failed since, perhaps in this very memory.
+        self.doubted = False
 
     def seal(self, limit: int) -> "Kept":
         """Record the solution as it is now, as a copy if that fits in `limit` bytes."""

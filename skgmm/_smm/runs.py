@@ -63,7 +63,7 @@ def _gather(each: Iterable[Array], by_row: bool) -> Array:
 
 def simulated(func: Contributions, params: Array, draws: Draws, by_row: bool) -> Array:
     """Return each draw's means, or each row's mean over the draws."""
-    return _gather(_stream(func, params, draws, not by_row), by_row)
+    return func.judged(params, _gather(_stream(func, params, draws, not by_row), by_row))
 
 
 def own_key(draws: Draws, by_row: bool) -> str:
@@ -141,7 +141,9 @@ class Runs:
 
     def _can_travel(self) -> bool:
         solutions = self.func.simulator.solutions
-        return solutions is None or solutions.portable or shares_memory()
+        if solutions is None or shares_memory():
+            return True
+        return solutions.portable and not solutions.unreliable
 
     def _each(self, params: Array, draws: Draws, average: bool) -> Iterator[Array]:
         started = time.perf_counter()
@@ -205,6 +207,8 @@ class Runs:
         solutions = self.func.simulator.solutions
         if not self._is_worth_dispatching(self._seconds_per_point):
             return False
+        if solutions is not None and solutions.unreliable:
+            return False  # they may all be one file
         if solutions is not None and shares_memory():
             return solutions.overwrites is False
         return solutions is None or not solutions.warm or solutions.portable
@@ -255,7 +259,7 @@ class Runs:
         result = _gather(self._each(params, draws, not by_row), by_row)
         if draws is self.draws:
             self._keep_early(params, _ahead(self.func, params, later, self.rowwise))
-        return result
+        return self.func.judged(params, result)
 
     def _result(self, params: Array, draws: Draws | None, by_row: bool) -> Array:
         chosen = self.draws if draws is None else draws

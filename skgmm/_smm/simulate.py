@@ -16,6 +16,7 @@ from skgmm._smm.simulation_options import LearntSimulation, SimulationOptions
 from skgmm._smm.simulator import Simulator, make_simulator
 from skgmm._smm.solutions import Solutions, Undefined
 from skgmm._smm.store import Memory
+from skgmm._utils.fingerprint import fingerprint
 from skgmm._utils.linalg import Array, finite
 from skgmm._utils.validation import choose
 
@@ -28,12 +29,19 @@ class Held:
     """What a fitted estimator holds for the session, and leaves out of its pickles.
 
     `memory` has the fit's simulations, and `solution` is what `solver` gave at the end.
+    It serves while the `stamp` stays the same. Whether solutions are `fleeting` is None
+    unless a fit has compared several.
     """
 
     memory: Memory | None = None
     solver: Any = None
     solution: Kept | None = None
-    fleeting: bool = False
+    fleeting: bool | None = None
+    stamp: Any = None
+
+    def now(self) -> Any:
+        """Return what changes with the solver's code, or with what it may overwrite."""
+        return fingerprint(self.solver), self.fleeting is False or Solutions.runs
 
     @classmethod
     def after(cls, runs: Runs, params: Array, covariance: Array) -> "Held":
@@ -45,7 +53,8 @@ class Held:
             held.memory = store.file if isinstance(store.file, Memory) else None
         if solutions is not None:
             held.solver, held.solution = solutions.func, solutions.hand_over(params)
-            held.fleeting = solutions.fleeting
+            held.fleeting = solutions.unreliable if solutions.several else None
+            held.stamp = held.now()
         return held
 
 
@@ -55,11 +64,12 @@ def solution_of(options: SimulationOptions, learnt: LearntSimulation) -> Any:
     if options.solve is None:
         return None
     with suppress(Lost):
-        if held.solution is not None and held.solver == options.solve:
+        if held.solution and held.solver == options.solve and held.stamp == held.now():
             return held.solution.open()
     solutions = Solutions(options.solve, learnt.names, options.undefined)
-    solution, solutions.fleeting = solutions(learnt.params), held.fleeting
+    solution, solutions.fleeting = solutions(learnt.params), bool(held.fleeting)
     held.solver, held.solution = options.solve, solutions.hand_over(learnt.params)
+    held.stamp = held.now()
     with suppress(Lost):
         return held.solution.open() if held.solution else solution
     return solution
@@ -73,6 +83,7 @@ def solver_near(
         return lambda _: None
     solutions = Solutions(options.solve, learnt.names, options.undefined)
     solutions.start_from(learnt.params, solution_of(options, learnt))
+    solutions.fleeting = learnt.held.fleeting is not False
     return solutions.unshared
 
 

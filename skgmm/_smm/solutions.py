@@ -67,8 +67,12 @@ class Solutions:
     Only the `current` one is in use. It is sealed before the solver runs again, which
     may overwrite it. `heavy` says that solutions are too large or impossible to copy,
     and `rank` then gives the criterion at a point's bytes. They are `fleeting` if
-    nothing would show that they have been overwritten.
+    they only point to what the solver overwrites. To find that out, an early one is the
+    `sentinel`: what a simulation `shows` of it must stay the same.
     """
+
+    # How often any solver has run in this process.
+    runs = 0
 
     def __init__(
         self,
@@ -86,16 +90,27 @@ class Solutions:
         self.heavy = self.portable = self.fleeting = False
         # Whether the solver overwrites its results; None until it has run twice.
         self.overwrites: bool | None = None
+        self.shows: Callable[[Array, Any], int | None] | None = None
+        self.sentinel: tuple[Array, Kept, int | None] | None = None
+        self.count, self.several, self.looks = 0, False, set[Any]()
+        # The last point that was solved, and the warm start that it had.
+        self.fallback: tuple[bytes, Kept | None] = b"", None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"kept": {}, "rank": None}
+        unsent = dict.fromkeys(["rank", "shows", "sentinel"])
+        return vars(self) | unsent | {"kept": {}, "fallback": (b"", None)}
+
+    @property
+    def unreliable(self) -> bool:
+        """Whether they are fleeting, or all look alike and so hold nothing themselves."""
+        return self.fleeting or (self.several and len(self.looks) == 1)
 
     def fork(self) -> "Solutions":
         """Return a solver for one of several points, none of which warms another."""
         self._seal()
         self.current = None  # which the twin may overwrite
-        twin = copy.copy(self)
-        twin.kept, twin.rank = {}, None
+        twin = copy.copy(self)  # without what `__getstate__` leaves out
+        twin.looks = set(self.looks)
         return twin
 
     def forget(self) -> None:
@@ -106,10 +121,14 @@ class Solutions:
             if not kept.sealed:
                 # Solutions can grow with the parameters.
                 self.heavy |= kept.seal(self.limit).data is None
+            if len(self.looks) < 2 and kept.defined:
+                # Parts that hide their state are told apart by `shares_hidden`.
+                self.looks.add(object() if kept.hidden else kept.checksum)
 
     def keep(self, key: bytes, kept: Kept) -> None:
         self.kept.pop(key, None)
         self.kept[key] = kept
+        self.several |= len(self.kept) > 1
         self._trim(LATEST + 1)
 
     def _trim(self, latest: int) -> None:
@@ -127,12 +146,18 @@ class Solutions:
         if (previous := self.previous) is None or not previous.live:
             return previous and previous.open()
         try:
+            if previous.doubted:
+                previous.open()
+        except Lost:
+            return None
+        try:
             return copy.deepcopy(previous.live[0])
         except Exception:
             return previous.live[0]
 
     def _solve(self, params: Array) -> Any:
         """Return the solution, or the `Undefined` that stands for it."""
+        Solutions.runs += 1
         try:
             solution = call_model(
                 "solve_func",
@@ -156,13 +181,44 @@ class Solutions:
         self._seal()
         self._trim(LATEST)
         solution = self._solve(params)
-        kept = Kept(solution)
-        if not (isinstance(solution, Undefined) or params.dtype.kind == "c"):
+        kept = Kept(solution, defined=not isinstance(solution, Undefined))
+        self.fallback = params.tobytes(), self.previous
+        if not kept.defined:
+            self.reject(params)
+        elif params.dtype.kind != "c":
+            self._watch(params, solution)
             if self.overwrites is None or self.heavy:
                 self._examine(solution, before)
             self.previous = kept if self.warm else None
         self.keep(params.tobytes(), kept)
         return solution
+
+    def reject(self, params: Array) -> None:
+        """Let the solution at a point that has proved undefined warm no other."""
+        if self.fallback[0] == params.tobytes():
+            self._verify()
+            self.previous = None if self.unreliable else self.fallback[1]
+            if self.previous is not None:
+                self.previous.doubted = True
+
+    def _verify(self) -> None:
+        """See whether the sentinel still gives the simulation that it gave."""
+        if self.sentinel is not None and self.shows is not None and not self.fleeting:
+            point, kept, shown = self.sentinel
+            with suppress(Lost):
+                self.fleeting = self.shows(point, kept.open()) != shown
+            # One that is no copy would take up memory.
+            self.sentinel = None if kept.live else self.sentinel
+
+    def _watch(self, params: Array, solution: Any) -> None:
+        """Verify the sentinel, or appoint one, ever less often."""
+        self.count += 1
+        due = self.count.bit_count() == 1
+        if due or (self.sentinel is not None and self.sentinel[1].live):
+            self._verify()
+        if due and self.sentinel is None and self.shows and not self.fleeting:
+            shown = self.shows(params, solution)
+            self.sentinel = params.copy(), Kept(solution).seal(self.limit), shown
 
     def _examine(self, solution: Any, before: Kept | None) -> None:
         """Find out what kind of solutions these are."""
@@ -180,8 +236,11 @@ class Solutions:
         if self.current is None or self.current[0] != key:
             found = []
             with suppress(KeyError, Lost):
-                found = [] if self.fleeting else [self.kept[key].open()]
-                self.keep(key, self.kept[key])
+                kept = self.kept[key]
+                self._seal()
+                self._verify()
+                found = [] if self.unreliable and kept.defined else [kept.open()]
+                self.keep(key, kept)
             self.current = key, found[0] if found else self._new(params)
         if isinstance(self.current[1], Undefined):
             raise Undefined(*self.current[1].args)
@@ -190,6 +249,7 @@ class Solutions:
     def start_from(self, params: Array, solution: Any) -> None:
         """Take over the solution at a point, which is also the first warm start."""
         self.keep(params.tobytes(), kept := Kept(solution))
+        self.current = params.tobytes(), solution
         self.previous = kept if self.warm else None
 
     def unshared(self, params: Array) -> Any:
@@ -203,7 +263,9 @@ class Solutions:
     def hand_over(self, params: Array) -> Kept | None:
         """Return the solution at a point if it is at hand, and let go of live ones."""
         self._seal()
+        self._verify()
         found, self.rank = self.kept.get(params.tobytes()), None
-        self.current = self.previous = None
+        self.current = self.previous = self.sentinel = None
+        self.fallback = b"", None
         self._trim(0)
-        return None if self.fleeting else found
+        return None if self.unreliable else found

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skgmm import SMMEstimator, inference
 from skgmm._smm import solutions
+from skgmm._smm.simulate import Held
 from skgmm.datasets import make_iv
 from skgmm.moments import BinShares
 
@@ -227,3 +228,51 @@ def test_seeds_and_keys_keep_their_type(kind, tmp_path):
     model.simulate(X[:2]), model.predict(X[:2]), model.predict(X[:5])
     inference.distance_test(model, X, X[:, 0], {0: 1})
     assert seen == {expected}
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.parametrize("warm", [False, True])
+def test_a_solution_may_only_point_to_a_file(labelled, warm, tmp_path):
+    def solve(params):
+        np.save(path := tmp_path / "solution.npy", params)
+        return path, labelled and params[0]
+
+    def reading(params, shocks, X, solution):
+        return models.location_scale(np.load(solution[0]), shocks, X)
+
+    solver = (lambda params, previous=None: solve(params)) if warm else solve
+    fit = normal_smm(simulator=reading, solve_func=solver, n_simulations=2).fit(X)
+    fresh = normal_smm(n_simulations=2).fit(X)
+    assert_array_equal(fit.cov_params_, fresh.cov_params_)
+    for each in (fit, pickle_free(fit)):
+        each.simulate(), each.simulate(params={"mu": 9})
+        assert_array_equal(np.load(each.solution_[0]), fit.params_)
+
+
+def pickle_free(fit):
+    """Return the fit without what it holds for the session."""
+    vars(fit._learnt().held).update(vars(Held()))
+    return fit
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+def test_a_solution_at_an_undefined_point_warms_no_other(shared):
+    economy, failures = Economy(lock=True), []
+
+    def solve(params, previous=None):
+        assert previous is None or np.isfinite(previous.values).all()
+        failures.append(params[0] > 0.9 * X.mean())
+        values = [np.nan, 1] if failures[-1] else params
+        return (economy if shared else Economy()).solve(values)
+
+    solved(solve).fit(X)
+    assert any(failures)
+
+
+def test_an_edit_of_the_solver_drops_the_held_solution():
+    constants = {"shift": 0.0}
+    fit = solved(lambda params: (params + constants["shift"],)).fit(X)
+    assert_array_equal(fit.solution_[0], fit.params_)
+    constants["shift"] = 1.0
+    assert_array_equal(fit.solution_[0], fit.params_ + 1)

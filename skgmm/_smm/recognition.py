@@ -51,6 +51,8 @@ SAME_CODE = 1e-6
 WARM = 0.02
 # If its code is unchanged, it may miss by these shares of the values and the spread.
 SAME_WARM = 2e-3, 0.25
+# An undefined point is beside the estimate within this share of the stored range.
+BESIDE = 0.1
 OTHER_MOMENTS = "the functions or shocks give other moments"
 
 
@@ -122,7 +124,8 @@ class Recognition:
     def probes(self, store: Store) -> list[Array]:
         """Return stored points to check: a far one, any at the edges, and the best.
 
-        The functions are called only where this fit may call them.
+        Edges are those of the range, and of where the model is defined. The functions
+        are called only where this fit may call them.
         """
         if not len(points := np.array(self._usable(store))):
             return []
@@ -138,6 +141,15 @@ class Recognition:
         if (edited or self.warm) and self._is_defined(store, points[0]):
             # The first solution had no warm start, so it can be repeated exactly.
             far = far if np.array_equal(points[0], best) else points[0]
+        nearest = (i for i in order[::-1] if not self._is_defined(store, points[i]))
+        # With a warm start, where a solver fails can depend on the path.
+        if (edited or not self.warm) and (i := next(nearest, None)) is not None:
+            if edited or gaps[i].max() < BESIDE:
+                edges.append(points[i])
+            around = np.abs(points - points[i]) / positive(np.ptp(points, axis=0))
+            beside = points[np.argsort(around.sum(axis=1), kind="stable")]
+            if edited:
+                edges.append(next((p for p in beside if self._is_defined(store, p)), best))
         others = {point.tobytes(): point for point in (far, *edges)}
         others.pop(best.tobytes(), None)
         return [*others.values(), best]

@@ -385,3 +385,20 @@ def test_a_loose_warm_solver_keeps_its_checkpoint(n_simulations, tmp_path):
     Grid.shift = 1
     with pytest.raises(CheckpointError, match="other moments"):
         model.fit(X)
+
+
+@pytest.mark.parametrize("kind", [float, int])
+@pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+def test_an_edit_that_moves_where_the_solver_fails_is_noticed(kind, tmp_path):
+    class Solver:
+        limit = kind(70)
+
+    def solve(params):
+        return params[0] if 100 * params[0] < Solver.limit else np.nan
+
+    options = {"checkpoint": tmp_path / "fit.db", "n_simulations": 2}
+    model = normal_smm(simulator=shifted, solve_func=solve, **options)
+    assert_array_equal(model.fit(X).params_, model.fit(X).params_)
+    Solver.limit = kind(75)
+    with pytest.raises(CheckpointError, match="other moments"):
+        model.fit(X)

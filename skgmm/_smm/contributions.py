@@ -42,7 +42,9 @@ def _is_finite(sample: Any, ignored: list[Any]) -> bool:
     return bool(np.isfinite(numbers.select(nw.selectors.numeric()).to_numpy()).all())
 
 
-def _shown(simulator: Simulator, draws: Draws, params: Array, solution: Any) -> int | None:
+def _shown(
+    simulator: Simulator, draws: Draws, params: Array, solution: Any
+) -> int | None:
     """Return the checksum of what is simulated from a given solution."""
     given: Any = lambda _: solution  # noqa: E731
     try:

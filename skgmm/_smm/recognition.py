@@ -137,7 +137,11 @@ class Recognition:
         far = next((p for p in points[order] if self._is_defined(store, p)), best)
         code, edges = store.about("code"), list[Array]()
         if edited := code is not None and not np.array_equal(code, self.code):
-            edges = [far, *points[points.argmin(axis=0)], *points[points.argmax(axis=0)]]
+            edges = [
+                far,
+                *points[points.argmin(axis=0)],
+                *points[points.argmax(axis=0)],
+            ]
         if (edited or self.warm) and self._is_defined(store, points[0]):
             # The first solution had no warm start, so it can be repeated exactly.
             far = far if np.array_equal(points[0], best) else points[0]
@@ -149,7 +153,9 @@ class Recognition:
             around = np.abs(points - points[i]) / positive(np.ptp(points, axis=0))
             beside = points[np.argsort(around.sum(axis=1), kind="stable")]
             if edited:
-                edges.append(next((p for p in beside if self._is_defined(store, p)), best))
+                edges.append(
+                    next((p for p in beside if self._is_defined(store, p)), best)
+                )
         others = {point.tobytes(): point for point in (far, *edges)}
         others.pop(best.tobytes(), None)
         return [*others.values(), best]

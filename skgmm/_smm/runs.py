@@ -63,7 +63,9 @@ def _gather(each: Iterable[Array], by_row: bool) -> Array:
 
 def simulated(func: Contributions, params: Array, draws: Draws, by_row: bool) -> Array:
     """Return each draw's means, or each row's mean over the draws."""
-    return func.judged(params, _gather(_stream(func, params, draws, not by_row), by_row))
+    return func.judged(
+        params, _gather(_stream(func, params, draws, not by_row), by_row)
+    )
 
 
 def own_key(draws: Draws, by_row: bool) -> str:

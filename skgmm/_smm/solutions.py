@@ -102,7 +102,7 @@ class Solutions:
 
     @property
     def unreliable(self) -> bool:
-        """Whether they are fleeting, or all look alike and so hold nothing themselves."""
+        """Whether they are fleeting, or all look alike and so may hold nothing."""
         return self.fleeting or (self.several and len(self.looks) == 1)
 
     def fork(self) -> "Solutions":

@@ -340,7 +340,10 @@ class _Resumption:
                     earlier += [Optimum(Solution(p, np.inf)) for p in further]
                     return self.search.run(earlier=earlier)
             return None
-        if not self.points:
+        # A bound that cuts off every stored minimum takes their Jacobians too, and a
+        # search that begins on it does no better than one from the start.
+        inside = [self.space.contains(record.params) for record in ended]
+        if not self.points or (ended and not any(inside)):
             return None
         near = [self._brought_in(record.params) for record in ended[-1:]]
         points = [point for point in (*self.points, *near) if point is not None]

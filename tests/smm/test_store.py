@@ -402,3 +402,14 @@ def test_an_edit_that_moves_where_the_solver_fails_is_noticed(kind, tmp_path):
     Solver.limit = kind(75)
     with pytest.raises(CheckpointError, match="other moments"):
         model.fit(X)
+
+
+@pytest.mark.filterwarnings("ignore:.*bound")
+def test_a_bound_that_cuts_off_the_estimate_costs_no_second_search(tmp_path):
+    model = Counter(tmp_path / "fit.db", bounds=BOX, start=[0, 0.5])
+    model().fit(X), model.new()
+    tight = {"bounds": [(-5, 0.7), (0.1, 5)], "start": [-3, 4]}
+    served, cost = model(**tight).fit(X), model.new()
+    fresh = model(checkpoint=None, **tight).fit(X)
+    assert cost <= fresh.n_evaluations_
+    assert_allclose(served.params_, fresh.params_, rtol=1e-4)

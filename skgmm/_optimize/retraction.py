@@ -42,7 +42,8 @@ class Retraction:
                 inverse = self._inverse(R)
             params = params - (step := inverse @ self.restriction(params))
             lengths.append(np.abs(step / positive(np.abs(params) + self.scale)).max())
-            if not lengths[-1] > 1e-13:
+            # Rounding may stop the steps from shrinking any further.
+            if not lengths[-1] > (1e-13 if len(lengths) < 20 else 1e-10):
                 return self.restriction.with_fixed(params)
         return params * np.nan
 

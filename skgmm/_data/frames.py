@@ -12,11 +12,13 @@ from skgmm._utils.validation import listing
 
 # Up to this many numbers, a copy costs less than reading column by column.
 SMALL_FRAME, FLOAT = 500_000, np.dtype(float)
+# narwhals takes long to find that these are not its own.
+PLAIN = np.ndarray, np.generic, list, tuple, dict, float, int, type(None)
 
 
 def as_frame(data: Any) -> Any:
     """Return a narwhals frame, or None for anything that is no data frame."""
-    if isinstance(data, np.ndarray | list | dict) or data is None:
+    if isinstance(data, PLAIN):
         return None
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
@@ -28,7 +30,7 @@ def as_frame(data: Any) -> Any:
 
 
 def as_series(data: Any) -> Any:
-    if isinstance(data, np.ndarray | list | dict) or data is None:
+    if isinstance(data, PLAIN):
         return None
     series = nw.from_native(data, series_only=True, pass_through=True)
     return series if isinstance(series, nw.Series) else None

@@ -15,7 +15,7 @@ from skgmm._callables.calling import (
     check_repeatable,
     read_output,
 )
-from skgmm._data.frames import as_frame
+from skgmm._data.frames import as_frame, small_floats
 from skgmm._optimize.rounding import looks_single
 from skgmm._smm.kept import Kept
 from skgmm._smm.sample_moments import Observed, SampleMoments
@@ -39,7 +39,9 @@ def _is_finite(sample: Any, ignored: list[Any]) -> bool:
             np.isfinite(np.delete(sample, ignored, -1) if ignored else sample).all()
         )
     numbers = frame.drop(ignored, strict=False) if ignored else frame
-    return bool(np.isfinite(numbers.select(nw.selectors.numeric()).to_numpy()).all())
+    if (values := small_floats(numbers)) is None:
+        values = numbers.select(nw.selectors.numeric()).to_numpy()
+    return bool(np.isfinite(values).all())
 
 
 def _shown(

@@ -56,6 +56,7 @@ output = SMMEstimator(
     Powers([1]) + Autocovariances([0, 1, 2, 3]),
     start={"mean": 3, "persistence": 0.3, "sigma": 3},
     bounds={"persistence": (-0.99, 0.99), "sigma": (0, None)},
+    n_simulations=5,
     burn_in=100,
     bandwidth=4,
     scoring="precision",

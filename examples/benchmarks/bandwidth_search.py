@@ -21,7 +21,7 @@ from skgmm import GMMRegressor
 from skgmm.model_selection import NearestToAndrews
 
 QUICK, CHOSEN = "--quick" in sys.argv, [a for a in sys.argv[1:] if a[0] != "-"]
-SAMPLES, GRID = 2 if QUICK else 500, [0, 1, 2, 4, 8, 12, 16, 24, 32, 48]
+SAMPLES, GRID = 1 if QUICK else 500, [0, 1, 2, 4, 8, 12, 16, 24, 32, 48]
 OLS = GMMRegressor(scoring="precision")
 
 

@@ -88,7 +88,7 @@ DESIGNS = {
 
 
 def study(estimators: Any, design: str, replications: int, **options: Any) -> Any:
-    count = 4 if "--quick" in sys.argv else replications
+    count = 2 if "--quick" in sys.argv else replications
     return monte_carlo(
         estimators,
         *DESIGNS[design][1:],

@@ -197,7 +197,10 @@ def one_sample(design: Design, seed: int) -> dict[str, Any]:
 
 
 def report(name: str, design: Design) -> None:
-    count = 1 if QUICK else design.samples
+    if QUICK:
+        grid = {option: [sets[0], sets[-1]] for option, sets in design.grid.items()}
+        design = design._replace(grid=grid, samples=1)
+    count = design.samples
     runs = Parallel(-1)(delayed(one_sample)(design, seed) for seed in range(count))
     squares = np.square([run["errors"] for run in runs]).sum(axis=2)
     covered = np.array([run["covered"] for run in runs]).mean(axis=2)

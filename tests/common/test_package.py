@@ -78,6 +78,8 @@ def test_examples_run_and_are_indexed(script, tmp_path, monkeypatch, capsys):
     else:
         runpy.run_path(str(script), run_name="__main__")
         output = capsys.readouterr().out
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
     plt.close("all")
     assert output
 
@@ -203,7 +205,11 @@ def test_a_memory_map_is_fitted_without_a_copy(options, tmp_path):
     ],
     ids=lambda script: script.stem,
 )
-def test_benchmarks_run_at_a_tiny_size_and_their_answers_agree(script, tmp_path):
+def test_benchmarks_run_at_a_tiny_size_and_their_answers_agree(
+    script, tmp_path, monkeypatch
+):
+    # At this size, workers would take longer to start than to work.
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     output = subprocess.check_output(
         [sys.executable, script, "--quick"], text=True, cwd=tmp_path
     )

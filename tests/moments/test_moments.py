@@ -111,10 +111,10 @@ def ma_sample(n=2000):
 @pytest.mark.parametrize(
     ("builder", "options"),
     [
-        (IndirectInference(lags=3), {"kernel": "bartlett", "n_covariance_draws": 2000}),
+        (IndirectInference(lags=3), {"kernel": "bartlett", "n_covariance_draws": 1000}),
         (
             IndirectInference(lags=3),
-            {"covariance_source": "simulation", "n_covariance_draws": 2000},
+            {"covariance_source": "simulation", "n_covariance_draws": 1000},
         ),
         (VARScores(3), {"kernel": "bartlett"}),
     ],

@@ -238,6 +238,8 @@ def by_label(kind, result):
         lambda p, shocks, X: p[0] + 1e-9 * shocks,
         lambda X, y: result(X.mean()),
         start=[0.5],
+        n_simulations=2,
+        n_covariance_draws=20,
         simulation_length=50,
     )
 

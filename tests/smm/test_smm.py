@@ -166,13 +166,15 @@ def two_powers(X, y):
 @pytest.mark.parametrize("count", [1, 2, 10])
 @pytest.mark.slow
 def test_unconditional_intervals_cover(count):
-    study(normal_smm(two_powers, n_simulations=count), normal_dgp, [1, 1])
+    model = normal_smm(two_powers, n_simulations=count, vectorized=count > 2)
+    study(model, normal_dgp, [1, 1])
 
 
 @pytest.mark.parametrize("count", [1, 2, 10])
 @pytest.mark.slow
 def test_conditional_intervals_cover(count):
-    study(smm_iv(n_simulations=count), lambda rng: make_iv(random_state=rng), [0, 1])
+    model = smm_iv(n_simulations=count, vectorized=count > 2)
+    study(model, lambda rng: make_iv(random_state=rng), [0, 1])
 
 
 @pytest.mark.parametrize("reduction", ["antithetic", "sobol"])

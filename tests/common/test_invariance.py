@@ -144,10 +144,10 @@ def test_units_of_just_identified_moments(scale):
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_a_start_in_other_units_than_the_data(scale):
-    fit, base = (
-        normal_smm().fit(normal_sample() * scale),
-        normal_smm().fit(normal_sample()),
-    )
+    fit = normal_smm().fit(normal_sample() * scale)
+    # The sign of sigma is not identified, and from so far away rounding picks it.
+    start = {"mu": 0, "sigma": np.sign(fit.params_[1])}
+    base = normal_smm(start=start).fit(normal_sample())
     assert_equivalent(fit, base, scale, rtol=1e-4)
 
 

@@ -14,6 +14,7 @@ from skgmm import (
     resampling,
 )
 from skgmm._factor.factor_model import LinearFactorModel
+from skgmm._glm.generalized_linear import GeneralizedLinearGMM
 from skgmm._linear.regressor import GMMRegressor
 from skgmm._linear.system import SystemGMM
 from skgmm._nonlinear.nonlinear_gmm import NonlinearGMM
@@ -26,6 +27,7 @@ __version__ = "0.2.0"
 __all__ = [
     "DynamicPanelGMM",
     "GMMRegressor",
+    "GeneralizedLinearGMM",
     "LinearFactorModel",
     "MinimumDistance",
     "NonlinearGMM",

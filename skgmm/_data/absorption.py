@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from skgmm._data.cross_table import CrossTable
 from skgmm._data.level_basis import LevelBasis, Regressors, Term
 from skgmm._utils.linalg import EPS, Array, positive
 
@@ -29,6 +30,10 @@ PATIENCE, PROGRESS = 40, 1e-8
 RIDGE = 1e-12
 # Up to this many unknowns, the rank is found from the dense system.
 DENSE = 4000
+
+
+class InseparableEffects(ValueError):
+    """The effects' equations could not be solved."""
 
 
 def components(first: Array, second: Array) -> tuple[int, Array]:
@@ -59,13 +64,16 @@ class Absorber:
         ]
         self.first = int(np.argmax([basis.n_columns for basis in self.bases]))
         self.swept = self.bases[self.first].terms
-        self.others = [
-            t for a, b in enumerate(self.bases) if a != self.first for t in b.terms
+        self._others = [
+            (a, t) for a, b in enumerate(self.bases) if a != self.first for t in b.terms
         ]
+        self.others = [term for _, term in self._others]
         self.ends = np.cumsum([len(t.size) for t in self.others], dtype=np.intp)
         self.constant = any(given.constant for given in self.regressors)
         self.sloped = any(given.slopes for given in self.regressors)
         self._factor: Any = None
+        # The layout of each pair of effects, shared by the `reweighted` absorbers.
+        self._layouts: dict[tuple[int, int], CrossTable] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_factor": None}
@@ -75,28 +83,43 @@ class Absorber:
         regressors = [self.regressors[a] for a in effects]
         return Absorber([self.codes[a] for a in effects], self.weights, regressors)
 
-    @staticmethod
-    def _table(a: Term, b: Term) -> Any:
-        """Return the weighted cross-products of two terms' columns."""
+    def reweighted(self, weights: Array) -> "Absorber":
+        """Return the absorber of the same effects under other weights."""
+        twin = Absorber(self.codes, weights, self.regressors)
+        self._layouts = {} if self._layouts is None else self._layouts
+        twin._layouts = self._layouts
+        return twin
+
+    def _table(self, i: int, a: Term, j: int, b: Term) -> Any:
+        """Return the weighted cross-products of terms of the effects i and j."""
         if a is b:
-            return sparse.diags_array(a.size)
-        if a.codes is b.codes:
+            return sparse.diags_array(a.size, format="csr")
+        if i == j:
             return sparse.csr_array((len(a.size), len(b.size)))
-        products = np.ones(len(a.codes)) if a.weighted is None else a.weighted
-        products = products if b.values is None else products * b.values
-        return sparse.csr_array((products, (a.codes, b.codes)))
+        layouts = {} if self._layouts is None else self._layouts
+        if (i, j) not in layouts:
+            layouts[i, j] = CrossTable.of(a.codes, b.codes)
+        products = a.weighted
+        if b.values is not None:
+            products = b.values if products is None else products * b.values
+        return layouts[i, j].sums(products)
 
     @cached_property
     def _system(self) -> tuple[Any, Any]:
         """Return N and C such that D'MD = N - C'C."""
-        N, tables = (
-            sparse.block_array(
-                [[self._table(a, b) for b in self.others] for a in terms], format="csr"
-            )
-            for terms in (self.others, self.swept)
-        )
-        sizes = np.concatenate([term.size for term in self.swept])
-        return N, sparse.diags_array(sizes**-0.5) @ tables
+
+        def tables(terms: list[tuple[int, Term]]) -> Any:
+            blocks = [[self._table(*a, *b) for b in self._others] for a in terms]
+            single = len(terms) == len(self._others) == 1
+            return blocks[0][0] if single else sparse.block_array(blocks, format="csr")
+
+        C = tables([(self.first, term) for term in self.swept])
+        C.data *= self._scale.repeat(np.diff(C.indptr))
+        return tables(self._others), C
+
+    @cached_property
+    def _scale(self) -> Array:
+        return np.concatenate([term.size for term in self.swept]) ** -0.5
 
     def _apply(self, B: Array) -> Array:
         N, C = self._system
@@ -170,7 +193,7 @@ class Absorber:
         if not done:
             B, done = self._refine(B, rhs, goal)
         if not done:
-            raise ValueError(
+            raise InseparableEffects(
                 "The effects in `absorb` cannot be separated accurately: few rows "
                 "connect their levels, or weights differ too much. Absorb fewer."
             )
@@ -205,6 +228,32 @@ class Absorber:
     def residuals(self, columns: Array) -> Array:
         """Return each row of `columns`, which holds one variable, less its effects."""
         return self._absorb(columns)[0]
+
+    def step(self, scores: Array, sizes: Array, share: float) -> Array:
+        """Return D (D'WD)^- D's for each row s of `scores`, as Newton's method needs.
+
+        For s = Wx that is the effects' part of x, whose weighted sum of squares is in
+        `sizes`. The search may end once it has left a `share` of the work.
+        """
+
+        def sums(terms: list[Term]) -> Array:
+            each = [[term.totals(s) for term in terms] for s in scores]
+            return np.column_stack([np.concatenate(parts) for parts in each])
+
+        first, solved = sums(self.swept) * self._scale[:, None], []
+        if self.others:
+            N, C = self._system
+            rhs = sums(self.others) - C.T @ first
+            whole = np.einsum("ij,ij->j", rhs, rhs / N.diagonal()[:, None])
+            B = self._solve(rhs, share**2 * whole + TOLERANCE**2 * sizes)
+            first, solved = first - C @ B, np.split(B, self.ends[:-1])
+        solved[:0] = np.split(first * self._scale[:, None], len(self.swept))
+        terms, out = self.swept + self.others, np.empty_like(scores)
+        for i, x in enumerate(out):
+            x[:] = terms[0].times(solved[0][:, i].copy())
+            for term, values in zip(terms[1:], solved[1:], strict=True):
+                x += term.times(values[:, i].copy())
+        return out
 
     def effects(self, U: Array) -> list[Array]:
         """Return each effect's coefficients: levels by regressors by columns of U.

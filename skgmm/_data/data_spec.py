@@ -33,6 +33,7 @@ class DataSpec:
     by_unit: bool = False
     # Passed on unread, for a `FunctionModel`, whose function must keep to them.
     restrictions: Any = None
+    offset: Any = None
 
     @property
     def drop(self) -> bool:

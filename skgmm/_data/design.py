@@ -1,6 +1,7 @@
 """Numeric columns behind a constant, read in blocks and factorised once."""
 
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from itertools import chain, repeat
 from typing import Any
 
@@ -118,6 +119,12 @@ class Design:
             for part in block_slices(self.rows.length, self.width):
                 self._fill(whole[:, part], part)
             self._whole = whole
+
+    def holding(self, values: Array) -> "Design":
+        """Return the design with other values in its blocks, but the same factor."""
+        twin = copy(self)
+        twin._whole = np.vstack([np.ones(self.rows.length), values])
+        return twin
 
     def _fill(self, out: Array, part: slice) -> Array:
         out[0] = 1

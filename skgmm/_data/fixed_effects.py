@@ -1,6 +1,8 @@
 """The fixed effects of a data set: their singletons, number and values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,14 @@ from skgmm._data.syntax import Effect
 from skgmm._utils.linalg import Array
 
 SINGLETONS = "alone in their fixed effect"
+
+# Leaves out the rows that say nothing of a model, given the effects' codes and
+# regressors. It returns the data that are left, and the mask of their rows.
+Screen = Callable[[Dataset, list[Array], list[Regressors]], tuple[Dataset, Array]]
+
+
+def _every_row(data: Dataset, *effects: Any) -> tuple[Dataset, Array]:
+    return data, np.ones(data.X.length, dtype=bool)
 
 
 def singleton_rounds(
@@ -124,13 +134,18 @@ def _n_nonnested(
     return int(count)
 
 
-def with_effects(data: Dataset) -> Dataset:
+def with_effects(data: Dataset, screen: Screen | None = None) -> Dataset:
     """Read the effects that the fit's `learnt` names, and drop their singletons."""
-    effects, whole = learnt_effects(data.learnt), data
+    effects, screen = learnt_effects(data.learnt), screen or _every_row
     read = [read_effect(data.X, effect) for effect in effects.values()]
     levels, codes = [pair[0] for pair in read], [pair[1] for pair in read]
     regressors = [read_regressors(data.X, effect) for effect in effects.values()]
-    rounds, alone = [], np.zeros(data.X.length, dtype=bool)
+    data, used_rows = screen(data, codes, regressors)
+    if not used_rows.all():
+        for a, own_codes in enumerate(c[used_rows] for c in codes):
+            levels[a] = [*compress(levels[a], np.bincount(own_codes).tolist())]
+            codes[a], regressors[a] = compact(own_codes), regressors[a].take(used_rows)
+    whole, rounds, alone = data, [], np.zeros(data.X.length, dtype=bool)
     if data.spec.singletons == "drop" and not data.resampled:
         constants = [a for a, given in enumerate(regressors) if given.constant]
         rounds = singleton_rounds(codes, data.rows.counts, constants)
@@ -139,7 +154,13 @@ def with_effects(data: Dataset) -> Dataset:
         data = without(data, alone, SINGLETONS)
     kept = np.flatnonzero(~alone)
     if (drawn := data.resample.drawn_moments) is not None:
-        kept, data = kept[drawn[0]], drawn_rows(data)
+        kept = kept[drawn[0]]
+        data, used_rows = screen(
+            drawn_rows(data),
+            [compact(c[kept]) for c in codes],
+            [given.take(kept) for given in regressors],
+        )
+        kept = kept[used_rows]
     own, clusters = [compact(c[kept]) for c in codes], data.rows.clusters
     if data.training:
         nested = [[is_nested(c, cluster) for cluster in clusters] for c in own]

@@ -41,11 +41,15 @@ class Term(NamedTuple):
             self.codes, x if self.weighted is None else x * self.weighted
         )
 
+    def totals(self, x: Array) -> Array:
+        """Return the sums of an x that carries its weights already."""
+        return np.bincount(self.codes, x if self.values is None else x * self.values)
+
     def coefficients(self, x: Array) -> Array:
         return self.sums(x) / self.size
 
     def times(self, coefficients: Array) -> Array:
-        fitted = coefficients[self.codes]
+        fitted = coefficients.take(self.codes, axis=0)
         if self.values is not None:
             fitted *= self.values
         return fitted

@@ -1,6 +1,7 @@
 """The one course from labelled rows to the data that a model gets.
 
-    order -> absorbed labels -> formulas, or complete rows and dummies -> fixed effects
+    order -> absorbed labels -> formulas, or complete rows and dummies
+          -> separated rows -> fixed effects
 
 Only the choice of rows differs between estimators, since only they know what they read.
 """
@@ -21,7 +22,7 @@ from skgmm._data.dataset import (
     weighted_rows,
 )
 from skgmm._data.effect_reading import effect_columns, learning_effects
-from skgmm._data.fixed_effects import with_effects
+from skgmm._data.fixed_effects import Screen, with_effects
 from skgmm._data.formula import Formula, parse_formula
 from skgmm._data.reading import in_date_order, in_panel_order, read_dataset
 from skgmm._data.terms import with_terms
@@ -81,7 +82,11 @@ def with_effect_labels(data: Dataset) -> Dataset:
     return replace(data, labels=effect_columns(data.X, data.learnt) | data.labels)
 
 
-def prepare(data: Dataset, select_rows: Callable[[Dataset], Dataset]) -> Dataset:
+def prepare(
+    data: Dataset,
+    select_rows: Callable[[Dataset], Dataset],
+    screen: Screen | None = None,
+) -> Dataset:
     """Return the data for a model. Without formulas, it says which rows it can use."""
     data = _in_order(data)
     data = with_effect_labels(_learning_effects(data) if data.training else data)
@@ -96,8 +101,13 @@ def prepare(data: Dataset, select_rows: Callable[[Dataset], Dataset]) -> Dataset
     else:
         data = with_dummies(select_rows(data))
     if effects:
-        return with_effects(weighted_rows(complete_rows(data, effects, False)))
-    return drawn_rows(data) if formulas else data
+        return with_effects(weighted_rows(complete_rows(data, effects, False)), screen)
+    if screen is None:
+        return drawn_rows(data) if formulas else data
+    data = screen(weighted_rows(data), [], [])[0]
+    if data.resample.drawn_moments is None:
+        return data
+    return screen(drawn_rows(data), [], [])[0]
 
 
 def with_derived(data: Dataset, y: Any, parts: Sequence[str]) -> Dataset:

@@ -65,14 +65,14 @@ def _note_survey_weights(data: Dataset) -> None:
 
 
 def _one_column(X: Columns, option: str, key: Any, needed: bool) -> int | None:
-    """Find `time` or `entity`."""
+    """Find `time`, `entity` or `offset`."""
     found = X.locate(option, key)
     if needed and len(found) != 1:
         raise ValueError(
             f"`{option}` must name one column of X, or a named level of its index; "
             f"got {key!r}."
         )
-    if len(found) > 1 or (option == "entity" and key is not None and not found):
+    if len(found) > 1 or (option != "time" and key is not None and not found):
         raise ValueError(f"`{option}` takes one column; got {len(found)}.")
     return found[0] if found else None
 
@@ -123,6 +123,9 @@ def read_dataset(
         for name in (learnt.get("weights"), sample_weight)
         if isinstance(name, str) and name in X.names
     }
+    if (offset := _one_column(X, "offset", spec.offset, False)) is not None:
+        labels[offset] = "offset"
+        learnt = learnt | {"offset": X.names[offset]}
     # A year may order the rows and define clusters too.
     labels |= {} if time is None or time in clusters else {time: "time"}
     labels |= dict.fromkeys(clusters, "clusters")

@@ -32,7 +32,7 @@ class Roles:
 
 def labels_taken(data: Dataset) -> dict[int, str]:
     """Return the columns whose role rules out another."""
-    shared = ("sample_weight", "covariance", "slope")
+    shared = ("sample_weight", "covariance", "slope", "offset")
     return {j: role for j, role in data.labels.items() if role not in shared}
 
 

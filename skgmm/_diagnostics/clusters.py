@@ -6,7 +6,7 @@ import numpy as np
 
 from skgmm._data.rows import MomentMatrix
 from skgmm._diagnostics.checked_fit import Fit, Remark
-from skgmm._gmm.protocols import InstrumentedResiduals
+from skgmm._gmm.protocols import InstrumentedResiduals, least_squares
 from skgmm._utils.linalg import Array, positive, sandwich
 from skgmm._utils.validation import listing
 from skgmm.exceptions import CovarianceWarning, GMMWarning, SingularCovarianceWarning
@@ -64,10 +64,11 @@ def effective_clusters(fit: Fit, codes: Array) -> Array:
     """
     model, rows, H = fit.problem.model, fit.problem.model.rows, fit.sensitivity.H
     assert isinstance(model, InstrumentedResiduals)
+    loadings = least_squares(model, fit.params).loadings
     H = H / positive(np.abs(H).max(axis=1, keepdims=True))
 
     def squares(part: slice) -> Array:
-        P = model.loadings(H.T, slice(*part.indices(rows.length)[:2]))
+        P = loadings(H.T, slice(*part.indices(rows.length)[:2]))
         P = np.square(P, out=P).sum(axis=1) if P.shape[1] > 1 else np.square(P[:, 0])
         return P if rows.scale is None else P * rows.scale[part, None] ** 2
 

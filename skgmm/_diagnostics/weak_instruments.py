@@ -13,8 +13,9 @@ def _for_many(fit: Fit, unbiased: bool) -> str:
     """Name the options that allow for many instruments, and are not yet set."""
     model, finite = fit.problem.model, fit.variance.options.finite_sample
     assert isinstance(model, FirstStages)
-    # A system has named equations, and no `k_class`.
-    estimator = 'weighting="cue"' if any(model.equation_names()) else 'k_class="fuller"'
+    # A system has named equations. Only a single linear one has a `k_class`.
+    single = fit.history.g.linear and not any(model.equation_names())
+    estimator = 'k_class="fuller"' if single else 'weighting="cue"'
     lacking = [estimator] * (not unbiased) + ['inference="finite-sample"'] * (
         not finite
     )

@@ -1,6 +1,7 @@
 """Instruments, which turn residuals into moments."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
@@ -152,6 +153,17 @@ class ColumnInstruments(Instruments):
     @cached_property
     def _whole(self) -> list[Array]:
         return self._values(self.design.whole())
+
+    def values(self) -> list[Array]:
+        """Return each residual's working instruments, a row for each."""
+        return self._whole
+
+    def reading(self, design: Design) -> "ColumnInstruments":
+        """Return the same combinations of another design's columns."""
+        twin = copy(self)
+        twin.design = design
+        vars(twin).pop("_whole", None)
+        return twin
 
     def _at(self, part: slice) -> list[Array]:
         if self.design.sparse:

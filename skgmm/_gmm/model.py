@@ -11,7 +11,7 @@ from skgmm._data.rows import MomentMatrix, Rows
 from skgmm._gmm.basis import Basis
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._optimize.evaluations import EvaluationBudget
-from skgmm._optimize.nonlinear_function import NonlinearFunction
+from skgmm._optimize.nonlinear_function import NonlinearFunction, SmoothFunction
 from skgmm._optimize.space import Calibration, ParameterSpace
 from skgmm._optimize.vector_function import Cached, VectorFunction
 from skgmm._utils.linalg import Array
@@ -39,6 +39,8 @@ class MomentModel:
     # For advice: whether the user can steer a nonlinear search, and what else than
     # instruments gives the moments.
     takes_start, moments_from = True, "moments"
+    # Whether the moments are known to be smooth, and `derivative` to be right.
+    smooth = False
 
     def __init__(
         self,
@@ -140,7 +142,7 @@ class MomentModel:
 
     def mean_function(self) -> VectorFunction:
         """Return g for a new search, which will learn its own derivative steps."""
-        return NonlinearFunction(
+        return (SmoothFunction if self.smooth else NonlinearFunction)(
             self._means,
             self.offset,
             self.preliminary,

@@ -1,7 +1,8 @@
 """What some models can do beyond giving moments. The engine asks nothing else."""
 
-from typing import Protocol, runtime_checkable
+from typing import Protocol, Self, runtime_checkable
 
+from skgmm._data.absorption import Absorber
 from skgmm._data.rows import Rows
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.model import MomentModel
@@ -20,7 +21,7 @@ class Homoskedastic(Protocol, metaclass=ByClass):
 
 
 @runtime_checkable
-class InstrumentedResiduals(Homoskedastic, Protocol):
+class InstrumentedResiduals(Homoskedastic, LeastSquares, Protocol):
     """Moments are instruments times residuals, so they have a homoskedastic S."""
 
     def residuals(self, params: Array) -> Array:
@@ -34,6 +35,39 @@ class InstrumentedResiduals(Homoskedastic, Protocol):
 
     def homoskedastic_rows(self, params: Array, v: Array, B: Array) -> Array:
         """Return each row's effect on B' S v."""
+
+
+class LeastSquares(Protocol):
+    """Residuals and loadings that are alike in variance, as leverage needs them.
+
+    Each row's dummies are multiplied by its `root`, if there is one.
+    """
+
+    @property
+    def absorber(self) -> Absorber | None: ...
+
+    @property
+    def root(self) -> Array | None: ...
+
+    def residuals(self, params: Array) -> Array: ...
+
+    def loadings(self, B: Array, part: slice | None = None) -> Array: ...
+
+
+@runtime_checkable
+class Reweighted(Protocol, metaclass=ByClass):
+    """Near a point the model is weighted least squares, as a GLM is."""
+
+    def working(self, params: Array) -> LeastSquares:
+        """Return that problem, with each row times the root of its working weight."""
+
+
+@runtime_checkable
+class Regression(Protocol, metaclass=ByClass):
+    """Regressors and instruments are columns, so a row's moments are its own."""
+
+    def taking_as_exogenous(self, columns: list[int]) -> Self:
+        """Return the model with these parameters' regressors as instruments too."""
 
 
 @runtime_checkable
@@ -132,7 +166,11 @@ def noise_factor(model: MomentModel) -> float | None:
     return model.noise_factor() if isinstance(model, Simulated) else 1.0
 
 
+def least_squares(model: InstrumentedResiduals, params: Array) -> LeastSquares:
+    return model.working(params) if isinstance(model, Reweighted) else model
+
+
 def own_instruments(model: MomentModel) -> list[str]:
-    """Return the exogenous regressors of a linear model, whose moments share a name."""
-    names = model.space.names if isinstance(model, Linear) else []
+    """Return the exogenous regressors of a regression, whose moments share a name."""
+    names = model.space.names if isinstance(model, Linear | Regression) else []
     return [name for name in names if name in model.basis.names]

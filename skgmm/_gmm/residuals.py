@@ -19,6 +19,8 @@ from skgmm.exceptions import GMMWarning
 class ResidualModel(MomentModel):
     """`func(params)` gives U, with a column for each of `n_equations` residuals."""
 
+    root: Array | None = None
+
     def __init__(
         self,
         func: Callable[[Array], Array] | None,

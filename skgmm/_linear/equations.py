@@ -6,18 +6,18 @@ from typing import Any, Protocol, Self, runtime_checkable
 import numpy as np
 
 from skgmm._data.absorption import ACCURACY
-from skgmm._data.columns import constant_name
 from skgmm._data.dataset import Dataset
 from skgmm._data.design import Design, NonFiniteError, some_rows, stored_precision
-from skgmm._data.effect_reading import term_names
 from skgmm._data.fixed_effects import Effects
 from skgmm._data.frames import dense
-from skgmm._data.roles import ROLES, Roles
+from skgmm._data.roles import Roles
 from skgmm._data.row_major import RowMajor
 from skgmm._diagnostics.instrument_strength import FirstStages, Strength
 from skgmm._gmm.instruments import ColumnInstruments
+from skgmm._gmm.protocols import Regression
 from skgmm._linear.batched_resamples import Batches
-from skgmm._linear.linear_model import Equation, LinearModel
+from skgmm._linear.equation_columns import EquationColumns
+from skgmm._linear.linear_model import LinearModel
 from skgmm._linear.reduced_form import (
     ReducedForm,
     WildResamples,
@@ -30,14 +30,11 @@ from skgmm._utils.validation import listing
 
 
 @runtime_checkable
-class Equations(FirstStages, Protocol):
+class Equations(FirstStages, Regression, Protocol):
     """What the tools can ask of linear equations with instruments."""
 
     def reduced_form(self, equation: int) -> ReducedForm:
         """Return an equation's first stage."""
-
-    def taking_as_exogenous(self, columns: list[int]) -> Self:
-        """Return the model with these parameters' regressors as instruments too."""
 
     def wild_resamples(self, params: Array) -> WildResamples:
         """Return the maker of wild resamples around an estimate."""
@@ -69,7 +66,7 @@ def _stacked(data: Dataset, used: list[int]) -> Array:
     return np.concatenate(blocks, dtype=float)
 
 
-def _absorbed_design(data: Dataset, used: list[int]) -> Design:
+def absorbed_design(data: Dataset, used: list[int]) -> Design:
     """Return the columns less their fixed effects (Frisch, Waugh and Lovell)."""
     rows, absorber = data.rows, data.effects.absorber
     require_memory(
@@ -96,7 +93,7 @@ def _absorbed_design(data: Dataset, used: list[int]) -> Design:
 
 def _design(data: Dataset, used: list[int], shifted: bool) -> Design:
     if data.effects is not None:
-        return _absorbed_design(data, used)
+        return absorbed_design(data, used)
     views = _views(data, used)
     try:
         return Design(
@@ -113,45 +110,33 @@ def _design(data: Dataset, used: list[int], shifted: bool) -> Design:
         raise
 
 
+def with_instruments_added(model: LinearModel, columns: list[int]) -> ColumnInstruments:
+    """Return the model's instruments, and the regressors of these parameters."""
+    lists, names, old = [], [], iter(model.basis.names)
+    for a, listed in enumerate(model.instruments.lists):
+        own = [j for j in columns if model.owner[j] == a]
+        lists.append([*listed, *model.columns[own]])
+        names += [next(old) for _ in listed] + [model.space.names[j] for j in own]
+    return ColumnInstruments(model.design, lists, names)
+
+
 class EquationsModel(LinearModel):
     """One or several equations, with coefficients that map back to X's columns."""
 
     def __init__(self, data: Dataset, system: list[Roles]) -> None:
-        self.system, self.names, self.labels = system, data.X.names, sorted(data.labels)
+        self.layout = layout = EquationColumns(data, system)
         self.effects: Effects | None = data.effects
-        self.n_features = data.X.width
-        y = data.y
-        given = [] if y is None else ["y"] if y.anonymous and y.width == 1 else y.names
-        self.outcomes = [(self.names + given)[roles.y] for roles in system]
-        self.derived = bool(data.equations or data.X.dummies)
-        used = [j for role in ROLES for roles in system for j in getattr(roles, role)]
-        self.used = used = list(dict.fromkeys(used + [roles.y for roles in system]))
         require_square_memory(sum(1 + len(r.exogenous + r.instruments) for r in system))
-        design = _design(data, used, all(roles.intercept for roles in system))
-        place = {j: i for i, j in enumerate(used, 1)}
-        labels = [self.names[j] if j < len(self.names) else "" for j in used]
-        labels.insert(0, constant_name(labels))
-        # Absorbed slopes change the constant, which then is a column like any other.
-        one = len(labels) * (self.effects is not None and not data.absorbs_constant)
-        labels.append(labels[0])
-        equations, lists, params, moments = [], [], [], []
-        for roles in system:
-            exogenous = [one] * roles.intercept + [place[j] for j in roles.exogenous]
-            regressors = exogenous + [place[j] for j in roles.endogenous]
-            equations.append(Equation(place[roles.y], regressors))
-            lists.append(exogenous + [place[j] for j in roles.instruments])
-            prefix = f"{roles.name}:" if roles.name else ""
-            params += [prefix + labels[i] for i in regressors]
-            moments += [prefix + labels[i] for i in lists[-1]]
+        design = _design(data, layout.used, all(roles.intercept for roles in system))
         effects = self.effects
         absorbed = (
             (0, None) if effects is None else (effects.n_params, effects.absorber)
         )
-        instruments = ColumnInstruments(design, lists, moments)
-        super().__init__(instruments, equations, params, *absorbed)
+        instruments = ColumnInstruments(design, layout.lists, layout.moments)
+        super().__init__(instruments, layout.equations, layout.params, *absorbed)
 
     def equation_names(self) -> list[str]:
-        return [roles.name for roles in self.system]
+        return [roles.name for roles in self.layout.system]
 
     def endogenous(self, equation: int) -> list[int]:
         return endogenous_columns(self, equation)
@@ -163,12 +148,7 @@ class EquationsModel(LinearModel):
         return strength(self, equation)
 
     def taking_as_exogenous(self, columns: list[int]) -> Self:
-        lists, names, old = [], [], iter(self.basis.names)
-        for a, listed in enumerate(self.instruments.lists):
-            own = [j for j in columns if self.owner[j] == a]
-            lists.append([*listed, *self.columns[own]])
-            names += [next(old) for _ in listed] + [self.space.names[j] for j in own]
-        return self.with_instruments(ColumnInstruments(self.design, lists, names))
+        return self.with_instruments(with_instruments_added(self, columns))
 
     def wild_resamples(self, params: Array) -> WildResamples:
         return WildResamples(self, params)
@@ -182,68 +162,14 @@ class EquationsModel(LinearModel):
             return super().why_constant(column)
         return f"absorbed by the fixed effects {listing(self.effects.names)}"
 
-    def _named(self, roles: Roles, role: str) -> list[str]:
-        return [self.names[j] for j in getattr(roles, role)]
-
     def conventions(self) -> dict[str, str]:
-        words = {
-            f"Endogenous in {roles.name}" if roles.name else "Endogenous": (
-                f"{listing(self._named(roles, 'endogenous')) or 'none'}; excluded "
-                f"instruments {listing(self._named(roles, 'instruments')) or 'none'}"
-            )
-            for roles in self.system
-            if roles.endogenous or roles.instruments
-        }
-        words["Dependent variable"] = ", ".join(self.outcomes)
-        if self.effects is not None:
-            words["Absorbed"] = self.effects.describe()
-        return words
-
-    def _fixed_effects(self, params: Array) -> dict[str, Any]:
-        effects = self.effects
-        if effects is None:
-            return {}
-        A = self.slopes(params[:, None])[:, :, 0]
-        A[self.targets, np.arange(self.n_equations)] += 1
-        values = effects.solve(_stacked(effects.whole, self.used).T @ A[1:])
-        single = not self.system[0].name
-        found = {
-            name: dict(zip(levels, v[:, 0].tolist() if single else v, strict=True))
-            for names, levels, own in zip(
-                term_names(effects.effects), effects.levels, values, strict=True
-            )
-            for name, v in zip(names, own.swapaxes(0, 1), strict=True)
-        }
-        return {
-            "fixed_effects_": found,
-            "_effect_groups_": effects.groups(),
-            "_effect_relations_": effects.relations(),
-        }
+        return self.layout.conventions()
 
     def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
-        system, single = self.system, not self.system[0].name
-        # The last column, numbered -1, takes the intercepts.
-        columns = [[-1] * r.intercept + r.exogenous + r.endogenous for r in system]
-        table = np.zeros((len(system), len(self.names) + 1))
-        table[self.owner, [j for regressors in columns for j in regressors]] = params
-        shown = list(dict.fromkeys(j for listed in columns for j in listed if j >= 0))
-        if not self.derived and max(shown, default=0) < self.n_features:
-            shown = list(range(self.n_features))
-        outcomes = [self.names[r.y] if r.y < len(self.names) else "" for r in system]
-        attributes: dict[str, Any] = {
-            "coef_": table[0, shown] if single else table[:, shown],
-            "coef_names_": [self.names[j] for j in shown],
-            "intercept_": float(table[0, -1]) if single else table[:, -1],
-            "_columns_": {
-                "equations": columns,
-                "targets": [roles.y for roles in system],
-                "instruments": sorted({j for r in system for j in r.instruments}),
-                "labels": self.labels,
-                "outcomes": outcomes if self.derived and all(outcomes) else None,
-                "by_name": self.derived or max(shown, default=0) >= self.n_features,
-            },
-        }
-        for role in ROLES:
-            found = {roles.name: self._named(roles, role) for roles in system}
-            attributes[f"{role}_"] = found.get("", found)
-        return attributes | self._fixed_effects(params)
+        layout, effects = self.layout, self.effects
+        if effects is None:
+            return layout.attributes(params)
+        A = self.slopes(params[:, None])[:, :, 0]
+        A[self.targets, np.arange(self.n_equations)] += 1
+        values = effects.solve(_stacked(effects.whole, layout.used).T @ A[1:])
+        return layout.attributes(params) | layout.effect_attributes(values)

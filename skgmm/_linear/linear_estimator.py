@@ -15,8 +15,8 @@ from skgmm._linear.equations import EquationsModel
 from skgmm._linear.prediction import linear_prediction, observed_outcomes
 from skgmm._utils.linalg import Array
 from skgmm._utils.warnings import emit
-from skgmm.base import MomentEstimator
-from skgmm.base._comparable import r2_notes
+from skgmm.base import MomentEstimator, MomentModel
+from skgmm.base._comparable import fit_notes
 from skgmm.base._spec import Spec
 from skgmm.exceptions import DataWarning
 
@@ -68,7 +68,7 @@ class LinearEstimator(MomentEstimator):
         uses_y = any(roles.y >= len(whole.X.names) for roles in system)
         return complete_for(data, _sources(whole, system), uses_y)
 
-    def make_model(self, data: Dataset, settings: Spec[Any]) -> EquationsModel:
+    def make_model(self, data: Dataset, settings: Spec[Any]) -> MomentModel:
         restricted = settings.parameters.restrictions is not None
         system = [
             check_roles(roles, data.X.width, restricted)
@@ -82,12 +82,15 @@ class LinearEstimator(MomentEstimator):
         if restricted:
             given = settings.parameters.restrictions
             read_restrictions(given, model.space.names, linear_for="A linear model")
+        self._note_roles(data, system[0])
+        return model
+
+    def _note_roles(self, data: Dataset, roles: Roles) -> None:
         by_default = getattr(self, "exogenous", ()) is None and not data.equations
         if by_default and data.training:
-            note_endogenous_products(data.X, system[0])
+            note_endogenous_products(data.X, roles)
         if data.training and data.equations and "_varied" in vars(self):
-            _note_coefficient_order(data, system[0])
-        return model
+            _note_coefficient_order(data, roles)
 
     def predict(self, X: Any) -> Array:
         """Return the linear prediction, with any fixed effects.
@@ -104,7 +107,17 @@ class LinearEstimator(MomentEstimator):
             NaN for a row whose fixed effect the fit did not see, with a warning,
             and under ``missing="drop"`` for a row that lacks a regressor.
         """
-        return linear_prediction(self, X)
+        return self._predict(X)
+
+    def _predict(self, X: Any, y: Any = None, wanted: Any = True) -> Array:
+        return linear_prediction(self, X, y, wanted)
+
+    def _share_explained(
+        self, observed: Array, predicted: Array, weights: Any
+    ) -> float:
+        return float(
+            sklearn.metrics.r2_score(observed, predicted, sample_weight=weights)
+        )
 
     def score(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> float:
         """Return R², averaged over the equations, or what `scoring` names.
@@ -124,7 +137,7 @@ class LinearEstimator(MomentEstimator):
         check_is_fitted(self)
         spec = self.make_spec().data
         if self.scoring is None:
-            emit(r2_notes(self, spec.serial))
+            emit(fit_notes(self, spec.serial, self._scores[1]))
         y = self._paired(X, y)
         observed, weights = observed_outcomes(
             self, spec, X, y, self._weights(sample_weight, "The score")
@@ -135,21 +148,17 @@ class LinearEstimator(MomentEstimator):
         if weights is not None:
             kept &= (weights != 0) & ~(np.isnan(weights) & spec.drop)
         # Rows that do not count need no warning of their effects.
-        own = type(self).predict is LinearEstimator.predict
-        predicted = linear_prediction(self, X, y, kept) if own else self.predict(X)
+        own = type(self).predict.__module__.startswith("skgmm.")
+        predicted = self._predict(X, y, kept) if own else self.predict(X)
         predicted = predicted.reshape(len(predicted), -1)
         kept &= ~np.isnan(predicted).any(axis=1)
         if not kept.any():
             raise ValueError(
-                "No row can be predicted, so there is no R². With folds that hold out "
+                "No row can be predicted, so there is no score. With folds that hold out "
                 'whole levels of `absorb`, use scoring="precision".'
             )
         weights = None if weights is None else weights[kept]
-        return float(
-            sklearn.metrics.r2_score(
-                observed[kept], predicted[kept], sample_weight=weights
-            )
-        )
+        return self._share_explained(observed[kept], predicted[kept], weights)
 
 
 def _note_coefficient_order(data: Dataset, roles: Roles) -> None:

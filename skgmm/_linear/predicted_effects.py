@@ -31,17 +31,16 @@ def _breaks(relations: Array, Z: Array) -> Array:
     )
 
 
-def _sums(fit: Any, X: Columns) -> tuple[Array, list[str]]:
+def _sums(fit: Any, X: Columns, values: dict[str, Array]) -> tuple[Array, list[str]]:
     """Return each row's sum of effects, and the causes of any NaN."""
     effects, places, causes = learnt_effects(fit._reading_), [], []
-    total = np.zeros((X.length, np.size(fit.intercept_)))
+    total = np.zeros((X.length, next(iter(values.values())).shape[1]))
     for (name, effect), terms in zip(effects.items(), term_names(effects), strict=True):
         found, codes = read_effect(X, effect)
         known = match_levels(found, list(fit.fixed_effects_[terms[0]]))
         place, Z = known[codes], read_regressors(X, effect).matrix(X.length)
         for term, z in zip(terms, Z.T, strict=True):
-            values = np.array(list(fit.fixed_effects_[term].values()))
-            total += values.reshape(len(values), -1)[place] * z[:, None]
+            total += values[term][place] * z[:, None]
         total[place < 0] = np.nan
         places.append(place)
         if unseen := [found[i] for i in np.flatnonzero(known < 0)]:
@@ -67,19 +66,21 @@ def _sums(fit: Any, X: Columns) -> tuple[Array, list[str]]:
     return total, causes
 
 
-def predicted_effects(fit: Any, spec: DataSpec, X: Columns, wanted: Array) -> Array:
+def predicted_effects(
+    fit: Any, spec: DataSpec, X: Columns, wanted: Array, values: dict[str, Array]
+) -> Array:
     """Return the `wanted` rows' sums of effects, and NaN in the others."""
     used = effect_columns(X, fit._reading_)
     rows = np.flatnonzero(wanted & ~X.missing(used) if spec.drop else wanted)
-    total = np.full((X.length, np.size(fit.intercept_)), np.nan)
+    total = np.full((X.length, next(iter(values.values())).shape[1]), np.nan)
     if not len(rows):
         return total
-    total[rows], causes = _sums(fit, X.take(rows))
+    total[rows], causes = _sums(fit, X.take(rows), values)
     if causes:
         message = (
             f"{np.isnan(total[rows, 0]).sum()} rows have no fixed effect, since "
-            f"{', and '.join(causes)}. Their predictions are NaN, and R² leaves them "
-            "out."
+            f"{', and '.join(causes)}. Their predictions are NaN, and the score leaves "
+            "them out."
         )
         emit([DataWarning(message)], 3)
     return total

@@ -1,6 +1,6 @@
 """Predictions of a fitted linear estimator, from as few columns as it needs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -37,7 +37,7 @@ def _by_position(
     return table, needed
 
 
-def _named(fit: Any, X: Any) -> Columns:
+def named_like_fit(fit: Any, X: Any) -> Columns:
     """Return X with the names of the fit. A frame may lack columns, an array not."""
     table = Columns(X)
     return table if table.labelled else fit._columns_like_fit(table)
@@ -50,31 +50,51 @@ def _with_derived(fit: Any, spec: DataSpec, X: Columns, y: Any, part: str) -> Da
     return with_derived(data, y, (part,))
 
 
-def linear_prediction(fit: Any, X: Any, y: Any = None, wanted: Any = True) -> Array:
+class Coefficients(NamedTuple):
+    """A row of `coef`, an `intercept` and a column of each effect, for each result."""
+
+    coef: Array
+    intercept: Any
+    effects: dict[str, Array]
+
+    @classmethod
+    def of(cls, fit: Any) -> "Coefficients":
+        effects = {
+            name: np.array([*values.values()]).reshape(len(values), -1)
+            for name, values in getattr(fit, "fixed_effects_", {}).items()
+        }
+        return cls(fit.coef_, fit.intercept_, effects)
+
+
+def linear_prediction(
+    fit: Any, X: Any, y: Any = None, wanted: Any = True, by: Coefficients | None = None
+) -> Array:
     """Predict. Rows that are not `wanted` get no fixed effect, and no warning."""
     check_is_fitted(fit)
+    coef, intercept, effects = by or Coefficients.of(fit)
     needed = sorted({j for listed in fit._columns_["equations"] for j in listed} - {-1})
     absorbed, data, spec = "absorb" in fit._reading_, None, fit.make_spec().data
     if fit._columns_.get("by_name"):
-        given = _named(fit, X)
+        given = named_like_fit(fit, X)
         data = _with_derived(fit, spec, given, y, "endogenous")
-        table, coefficients = data.X, fit.coef_
+        table, coefficients = data.X, coef
         present = table.latest(fit.coef_names_)
     else:
         table, present = _by_position(fit, spec, Columns(X), needed)
         given, coefficients = (
-            _named(fit, X) if absorbed else table,
-            fit.coef_[..., needed],
+            named_like_fit(fit, X) if absorbed else table,
+            coef[..., needed],
         )
     with np.errstate(invalid="ignore"):
-        values = table.times(present, coefficients.T) + fit.intercept_
+        values = table.times(present, coefficients.T) + intercept
     if not np.isfinite(values).all():
         table.check_finite(present, missing_ok=spec.drop)
     values = values if data is None else in_given_order(values, data)
     if not absorbed:
         return values
     wanted = wanted & ~np.isnan(values).reshape(len(values), -1).all(axis=1)
-    return values + predicted_effects(fit, spec, given, wanted).reshape(values.shape)
+    sums = predicted_effects(fit, spec, given, wanted, effects)
+    return values + sums.reshape(values.shape)
 
 
 def observed_outcomes(
@@ -91,6 +111,6 @@ def observed_outcomes(
         target = None if y is None else read_target(y, table, names)
         outcomes = require_y(Dataset(table, target, Rows(0), {}, spec))
         return outcomes.matrix(range(outcomes.width), checked=False), weights
-    data = _with_derived(fit, spec, _named(fit, X), y, "targets")
+    data = _with_derived(fit, spec, named_like_fit(fit, X), y, "targets")
     columns = data.X.latest(targets)
     return in_given_order(data.X.matrix(columns, checked=False), data), weights

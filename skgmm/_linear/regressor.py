@@ -13,7 +13,45 @@ from skgmm.base._spec import Spec
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class GMMRegressor(RegressorMixin, LinearEstimator):
+class RolesEstimator(RegressorMixin, LinearEstimator):
+    """An estimator whose columns get their roles from three options, or a formula."""
+
+    endogenous: Any = None
+    instruments: Any = None
+    exogenous: Any = None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        # Instrumental variables give up fit for consistency.
+        tags.regressor_tags.poor_score = self.instruments is not None or bool(
+            self.formula
+        )
+        tags.target_tags.required = not has_outcome(self.formula)
+        return tags
+
+    score = LinearEstimator.score
+
+    def make_spec(self, **options: Any) -> Spec[Any]:
+        for role in ROLES if self.formula is not None else ():
+            if getattr(self, role) is not None:
+                raise ValueError(f"`formula` gives the roles. Leave `{role}` unset.")
+        if isinstance(self.formula, Mapping):  # refused later, as no text
+            options = {"formula": {"": self.formula}} | options
+        return super().make_spec(**options)
+
+    def _system(self, data: Dataset) -> list[Roles]:
+        y = require_y(data)
+        names = y.names if y.width > 1 else [""]
+        return [
+            read_roles(
+                data, name, len(data.X.names) + a, self.__dict__, rest_is_exogenous=True
+            )
+            for a, name in enumerate(names)
+        ]
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class GMMRegressor(RolesEstimator):
     """Linear regression with instruments: OLS, 2SLS, LIML, Fuller and GMM.
 
     Instruments and labels are columns of X, given by name or index, so that
@@ -184,39 +222,13 @@ class GMMRegressor(RegressorMixin, LinearEstimator):
     0.0611 0.0332
     """
 
-    endogenous: Any = None
-    instruments: Any = None
-    exogenous: Any = None
     k_class: str | float | None = None
     fuller: float = 1.0
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
-        # Instrumental variables give up fit for consistency.
-        tags.regressor_tags.poor_score = self.instruments is not None or bool(
-            self.formula
-        )
-        tags.target_tags.required = not has_outcome(self.formula)
         return tags
 
-    score = LinearEstimator.score
-
     def make_spec(self, **options: Any) -> Spec[Any]:
-        for role in ROLES if self.formula is not None else ():
-            if getattr(self, role) is not None:
-                raise ValueError(f"`formula` gives the roles. Leave `{role}` unset.")
-        own = self._options("k_class fuller")
-        if isinstance(self.formula, Mapping):  # refused later, as no text
-            own["formula"] = {"": self.formula}
-        return super().make_spec(**own | options)
-
-    def _system(self, data: Dataset) -> list[Roles]:
-        y = require_y(data)
-        names = y.names if y.width > 1 else [""]
-        return [
-            read_roles(
-                data, name, len(data.X.names) + a, self.__dict__, rest_is_exogenous=True
-            )
-            for a, name in enumerate(names)
-        ]
+        return super().make_spec(**self._options("k_class fuller") | options)

@@ -11,7 +11,7 @@ import numpy as np
 from skgmm._optimize.derivative_free import DerivativeFreeSearch
 from skgmm._optimize.evaluations import InterpolationSet, within_budget
 from skgmm._optimize.least_squares import LocalSearch
-from skgmm._optimize.nonlinear_function import NonlinearFunction
+from skgmm._optimize.nonlinear_function import NonlinearFunction, SmoothFunction
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimality import Assessment, assess, refine, slide
 from skgmm._optimize.optimizer_options import LEAST_SQUARES, OptimizerOptions
@@ -138,7 +138,11 @@ class _Driver:
     def run(self) -> Solution:
         start = params = self.free.origin
         finished = capped = False
-        if self._starts_without_derivatives():
+        if isinstance(self.func, SmoothFunction):
+            # Its model may have found the minimum already.
+            there = assess(self.objective, self.free, start)
+            finished = not there.unconverged(self.options.tol)
+        elif self._starts_without_derivatives():
             params, finished, capped = self._without_derivatives(self.free)
             self.func.interpolation = self.func.interpolation if finished else None
         if finished:

@@ -256,3 +256,13 @@ class NonlinearFunction(VectorFunction):
         missed = np.abs((D - numerical) / size).max(axis=0)
         wrong = missed > allowed * np.abs(numerical / size).max(axis=0)
         return movable[wrong[movable] & ~self.differences.unresolved[movable]].tolist()
+
+
+class SmoothFunction(NonlinearFunction):
+    """One that is known to be smooth, with a derivative that needs no check."""
+
+    def inspect(self, params: Array, thorough: bool) -> None:
+        pass
+
+    def wrong_columns(self, params: Array) -> list[int]:
+        return []

@@ -17,6 +17,7 @@ FIRST_WEIGHTS = {
     "given": "as given",
     "diagonal": "the inverse variances of the data moments",
     "variances": "the moments' inverse variances, at the estimate that they give",
+    "information": "the inverse information",
     "percent": "percent errors",
     "least squares": "the identity",
     "returns": "the inverse second moments of the returns",

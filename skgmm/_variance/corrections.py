@@ -17,6 +17,7 @@ from skgmm._gmm.protocols import (
     AdditivelySeparable,
     ConstantJacobian,
     InstrumentedResiduals,
+    least_squares,
     noise_factor,
 )
 from skgmm._gmm.weighting import Weight
@@ -125,7 +126,11 @@ class Corrections:
             # Absorbed effects hold a constant, which pulls too.
             U = rows.scaled(model.residuals(self.params)[index])
             pulls = rows.scaled(cov.prepare(U, rows)[1])
-            Z = model.loadings(np.eye(G.shape[1]))[index]
+            linear = least_squares(model, self.params)
+            Z = linear.loadings(np.eye(G.shape[1]))[index]
+            if (root := linear.root) is not None:
+                mean = np.average(root**2, weights=model.rows.weights)
+                pulls = pulls * (root[index, None] / mean)
             G += np.einsum("nm,nmq->nq", pulls / rows.n, Z)
         return cov.apply(MomentMatrix.of(G), rows).S
 

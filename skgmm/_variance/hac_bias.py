@@ -6,7 +6,7 @@ from scipy import linalg
 
 from skgmm._data.resample import by_periods
 from skgmm._gmm.point_estimate import PointEstimate
-from skgmm._gmm.protocols import InstrumentedResiduals
+from skgmm._gmm.protocols import InstrumentedResiduals, least_squares
 from skgmm._optimize.sensitivity_matrix import StandardisedCoordinates
 from skgmm._utils.linalg import Array, positive, symmetric, whiten
 from skgmm._variance.satterthwaite import Satterthwaite
@@ -84,7 +84,7 @@ def kernel_degrees(
     model = at.problem.model
     if not isinstance(model, InstrumentedResiduals):
         return None
-    squares = np.square(model.loadings(H.T)).sum(axis=1)
+    squares = np.square(least_squares(model, at.params).loadings(H.T)).sum(axis=1)
     shares = _series(model.rows.scaled(model.rows.scaled(squares)), at)
     shares = np.column_stack([np.ones(len(shares)), shares])
     shares /= positive(shares.sum(axis=0))

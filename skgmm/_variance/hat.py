@@ -13,7 +13,12 @@ import numpy as np
 from skgmm._data.effect_basis import dummies
 from skgmm._data.rows import Rows, by_size, group_sums
 from skgmm._gmm.point_estimate import PointEstimate
-from skgmm._gmm.protocols import AdditivelySeparable, InstrumentedResiduals
+from skgmm._gmm.protocols import (
+    AdditivelySeparable,
+    InstrumentedResiduals,
+    Reweighted,
+    least_squares,
+)
 from skgmm._optimize.sensitivity_matrix import StandardisedCoordinates
 from skgmm._utils.linalg import (
     Array,
@@ -79,8 +84,8 @@ def _of_projection(
     at: PointEstimate, A: Array, clusters: Array | None, weighted_cr2: bool
 ) -> Hat:
     """Project on the instruments that the estimate uses, as in 2SLS's second stage."""
-    model, rows = at.problem.model, at.problem.model.rows
-    assert isinstance(model, InstrumentedResiduals)
+    assert isinstance(at.problem.model, InstrumentedResiduals)
+    model, rows = least_squares(at.problem.model, at.params), at.problem.model.rows
     U, P = model.residuals(at.params), model.loadings(A.T)
     (n, m, k), weights = P.shape, rows.weights
     if m > 1:
@@ -99,12 +104,14 @@ def _of_projection(
     extra = [effects.dense] + ([] if effects.own is None else [effects.own])
     if model.absorber is not None:
         each = np.eye(m)[:, :, None]
+        if model.root is not None:
+            extra = [E * model.root[:, None] for E in extra]
         Q = np.dstack(
             [Q, *((E[:, None, None] * each).reshape(n, m, -1) for E in extra)]
         )
     bread = gram @ C.T / rows.n
     if weighted_cr2 and weights is not None and clusters is not None:
-        found = adjusted_clusters(Q, U, len(C), weights, clusters, model.absorber)
+        found = adjusted_clusters(Q, U, len(C), weights, clusters, model)
         return Hat(bread, [], found)
     scale = rows.scale if clusters is None else weights
     if scale is not None:
@@ -196,7 +203,8 @@ def hat_matrix(
     near = StandardisedCoordinates(at.history.g, at.sensitivity)
     model = at.problem.model
     A, projects = near.coordinates(H), isinstance(model, InstrumentedResiduals)
-    metric = None if at.history.g.linear else _gradient_metric(at, near)
+    linearised = at.history.g.linear or isinstance(model, Reweighted)
+    metric = None if linearised else _gradient_metric(at, near)
     hat, is_symmetric = None, False
     if metric is not None or not projects:
         hat, is_symmetric = _of_derivatives(at, near, A, clusters, metric)

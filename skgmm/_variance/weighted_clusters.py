@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skgmm._data.absorption import Absorber
 from skgmm._data.effect_basis import NestedDummies
 from skgmm._data.rows import LARGE, by_size
+from skgmm._gmm.protocols import LeastSquares
 from skgmm._utils.linalg import Array, invert_upper, triangular_factor
 
 # An eigenvalue below this share of its block's largest is zero.
@@ -59,20 +59,16 @@ def _adjusted(
 
 
 def adjusted_clusters(
-    Q: Array,
-    U: Array,
-    k: int,
-    weights: Array,
-    clusters: Array,
-    absorber: Absorber | None,
+    Q: Array, U: Array, k: int, weights: Array, clusters: Array, model: LeastSquares
 ) -> AdjustedClusters:
     """Q is rows by equations by columns, of which the first k are the parameters'."""
     (_, m, width), used = Q.shape, (weights > 0)[:, None, None]
     R = triangular_factor((Q * weights[:, None, None]).reshape(-1, width))
     Q, parts = Q * used, []
-    nested = NestedDummies(absorber, clusters, "CR2 with sampling weights")
+    nested = NestedDummies(model.absorber, clusters, "CR2 with sampling weights")
     for index in _batches(clusters, 2 * m * (width + m * nested.width)):
         N = nested.of(index) * used[index, 0]
+        N = N if model.root is None else N * model.root[index, None]
         N = N[:, :, None, None] * np.eye(m)[:, :, None]
         shape = len(index), index.shape[1] * m
         parts.append(

@@ -10,6 +10,7 @@ from skgmm.exceptions import CovarianceWarning, DataWarning, GMMWarning
 
 # Options that say what is estimated, and what may be assumed of the data.
 MODEL = {"exogenous", "fit_intercept", "absorb", "time_effects", "zero_beta", "method"}
+MODEL |= {"link", "offset"}
 PARAMETERS = {"restrictions", "calibrated", "simulator"}
 ASSUMED = {"endogenous", "predetermined", "system", "clusters", "weight_type"}
 # Options that say what the moments are, and how they are weighted.
@@ -20,8 +21,12 @@ MOMENTS = {
     "residual_func",
     "expected_moment_func",
     "scored_moments",
+    "errors",
 }
 WEIGHTS = {"weighting", "k_class", "weight_covariance", "initial_weight"}
+
+# The measures of fit, and the estimates that are best by each.
+FITS = {"r2": ("R²", "least squares"), "deviance": ("D²", "the quasi-likelihood")}
 
 PRECISION = (
     "Search with scoring=skgmm.metrics.precision_scorer, or set the estimator's "
@@ -51,15 +56,17 @@ def default_notes(estimator: Any, score: str, keep: str) -> Iterator[GMMWarning]
         )
 
 
-def r2_notes(estimator: Any, serial: bool) -> Iterator[GMMWarning]:
+def fit_notes(estimator: Any, serial: bool, scoring: str) -> Iterator[GMMWarning]:
+    """Warn of what a measure of fit, "r2" or "deviance", cannot decide."""
     varied = _varied(estimator)
-    keep = f'{PRECISION}; scoring="r2" keeps R² without this warning'
+    name, best = FITS[scoring]
+    keep = f'{PRECISION}; scoring="{scoring}" keeps {name} without this warning'
     if serial:
         yield DataWarning(
-            f"The score is R², which cannot choose a bandwidth or a kernel. {keep}."
+            f"The score is {name}, which cannot choose a bandwidth or a kernel. {keep}."
         )
-    yield from default_notes(estimator, "R²", "r2")
-    score = "R² favours a bias towards least squares, so it"
+    yield from default_notes(estimator, name, scoring)
+    score = f"{name} favours a bias towards {best}, so it"
     yield from _cannot(score, varied & (MOMENTS | WEIGHTS), keep)
     yield from _cannot(score, varied & {"endogenous"}, "Decide that by c_test")
 

@@ -14,6 +14,7 @@ from skgmm._callables.parameter_options import read_params
 from skgmm._data.columns import Columns
 from skgmm._data.data_spec import Resample
 from skgmm._data.dataset import Dataset, densified
+from skgmm._data.fixed_effects import Screen
 from skgmm._data.frames import count_rows, pandas_index
 from skgmm._data.outcomes import paired_by_position
 from skgmm._data.pipeline import prepare, with_derived, with_effect_labels
@@ -265,7 +266,12 @@ class MomentEstimator(LaterData):
         """Return what ``make_model`` gets."""
         spec = self.make_spec().resolved(reuse)
         data = self._read(X, y, sample_weight, spec, reuse)
-        return prepare(data, partial(self.select_rows, settings=spec)), spec
+        select_rows = partial(self.select_rows, settings=spec)
+        return prepare(data, select_rows, self._screen(data, spec)), spec
+
+    def _screen(self, data: Dataset, spec: Spec[Any]) -> Screen | None:
+        """Return what leaves out the rows that say nothing of the model, if any may."""
+        return None
 
     def _problem(
         self, X: Any, y: Any, sample_weight: Any, reuse: Reuse | None = None

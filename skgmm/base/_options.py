@@ -75,6 +75,7 @@ class Options(NamedTuple):
     absorb: Any = None
     singletons: Any = "drop"
     absorbed_dof: Any = "nonnested"
+    offset: Any = None
     columns: Any = None
     entity: Any = None
     by_unit: bool = False

@@ -183,6 +183,7 @@ def _read(options: Options) -> Spec[Any]:
         both[0].serial or both[1].serial,
         options.by_unit,
         options.restrictions,
+        options.offset,
     )
     parameters = ParameterSpec(
         options.start,

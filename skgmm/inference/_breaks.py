@@ -5,8 +5,7 @@ import numpy as np
 from skgmm._data.data_spec import Resample
 from skgmm._data.rows import MomentMatrix, group_sums
 from skgmm._gmm.problem import Problem
-from skgmm._gmm.protocols import AdditivelySeparable
-from skgmm._linear.equations import Equations
+from skgmm._gmm.protocols import AdditivelySeparable, Regression
 from skgmm._meta.refit import Refit
 from skgmm._optimize.sensitivity_matrix import StandardisedCoordinates
 from skgmm._optimize.space import independent_rows
@@ -141,7 +140,7 @@ class Breaks:
         assert data is not None
         if rows.n <= self.model.width or min(rows.cluster_counts, default=2) < 2:
             return None
-        if isinstance(self.model, Equations) and not data.lagged:
+        if isinstance(self.model, Regression) and not data.lagged:
             problem = self.refit.problem(data.positions[index], Resample(rows))
         elif data.equations:
             # A formula's lags need the rows that they used up.

@@ -8,7 +8,7 @@ import numpy as np
 from skgmm._callables.parameter_options import read_restrictions
 from skgmm._diagnostics.overidentification import too_few_units
 from skgmm._gmm.problem import Problem
-from skgmm._linear.equations import Equations
+from skgmm._gmm.protocols import Regression
 from skgmm._meta.wrappers import problem_of
 from skgmm._optimize.driver import Solution, solve
 from skgmm._optimize.objective import Objective
@@ -207,14 +207,14 @@ def lm_test(
 
 
 def _with_regressors(problem: Problem, tested: list[Any]) -> Problem:
-    """Add the tested endogenous regressors of a linear model to its instruments."""
+    """Add the tested endogenous regressors of a regression to its instruments."""
     full = problem.full
     added = [
         j
         for j, name in enumerate(full.space.names)
         if name in tested and name not in full.basis.names
     ]
-    if not (added and isinstance(full, Equations)):
+    if not (added and isinstance(full, Regression)):
         return problem
     larger = full.taking_as_exogenous(added)
     fitted = {*problem.model.basis.names, *(full.space.names[j] for j in added)}
@@ -243,7 +243,7 @@ def c_test(
     X, y : array-like, default=None
         The data, as in ``fit``. Leave them out after ``fit_moments``.
     moments : names or indices
-        The moments to test, fitted or not. In a linear model, the name of an
+        The moments to test, fitted or not. In a regression, the name of an
         endogenous regressor tests that it is exogenous.
     sample_weight : array-like, default=None
         As in ``fit``.
@@ -255,7 +255,7 @@ def c_test(
     problem = problem_of(estimator, X, y, sample_weight)
     names = problem.full.basis.names
     # A regressor may be named too, and becomes a moment.
-    regressors = problem.space.names if isinstance(problem.full, Equations) else []
+    regressors = problem.space.names if isinstance(problem.full, Regression) else []
     known = list(dict.fromkeys([*names, *regressors]))
     wanted = [
         known[j] for j in locate("moments", moments, known, "moment", "", len(names))

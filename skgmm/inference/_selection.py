@@ -7,8 +7,8 @@ import numpy as np
 
 from skgmm._gmm.model import MomentModel
 from skgmm._gmm.problem import Problem
+from skgmm._gmm.protocols import Regression
 from skgmm._gmm.variance_options import PLAIN
-from skgmm._linear.equations import Equations
 from skgmm._meta.wrappers import problem_of
 from skgmm._results.fit import fit_problem
 from skgmm._results.postestimation import worst_case_test
@@ -62,7 +62,7 @@ def _judge(problem: Problem, positions: list[int]) -> tuple[float, int, float, s
 
 def _own_moments(model: MomentModel) -> list[str]:
     """Name the moments of exogenous regressors, which are not in doubt."""
-    return model.space.names if isinstance(model, Equations) else []
+    return model.space.names if isinstance(model, Regression) else []
 
 
 def _default_candidates(problem: Problem) -> list[list[int]]:

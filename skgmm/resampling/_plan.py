@@ -9,7 +9,7 @@ from skgmm._data.data_spec import Resample
 from skgmm._data.frames import count_rows
 from skgmm._data.resample import Members, Resampler, automatic_block_length, by_periods
 from skgmm._data.rows import Rows, group_sums
-from skgmm._gmm.protocols import AdditivelySeparable, Simulated
+from skgmm._gmm.protocols import AdditivelySeparable, Regression, Simulated
 from skgmm._gmm.stacked import can_batch
 from skgmm._linear.equations import Equations
 from skgmm._meta.refit import Refit
@@ -166,7 +166,7 @@ class Plan:
     def _uses_neighbours(self) -> bool:
         """Tell whether a row's moments depend on other rows, as with lags."""
         model, params, length = self.model, self.fitted.params_, self.data.rows.length
-        if isinstance(model, Equations) or self.statistics is not None:
+        if isinstance(model, Regression) or self.statistics is not None:
             return self.data.lagged and self.statistics is None
         if self.data.lagged or self.data.entity is not None:
             return True

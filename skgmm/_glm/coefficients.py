@@ -1,0 +1,62 @@
+"""A fitted index in terms of X's columns, and what new rows must meet to have one."""
+
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.dataset import Dataset
+from skgmm._data.roles import Roles
+from skgmm._glm.links import Link
+from skgmm._glm.screening import offset_values, regressor_values
+from skgmm._linear.equation_columns import EquationColumns
+from skgmm._utils.linalg import Array
+
+# A relation is broken beyond these shares of its regressor's spread, and of its size.
+SPREAD, SIZE = 1e-7, 1e-12
+
+
+def fitted_index(
+    data: Dataset, roles: Roles, link: Link, params: Array, index: Array
+) -> dict[str, Any]:
+    """Return the attributes. `roles` has the omitted regressors too.
+
+    Each of those has a relation: a combination of the regressors and effects that is
+    zero in the rows of the fit. The index of a row that breaks one is not determined.
+    """
+    layout, effects = EquationColumns(data, [roles], with_outcomes=False), data.effects
+    omitted = data.learnt["omitted"]
+    every = np.zeros(len(layout.params))
+    every[np.setdiff1d(np.arange(len(every)), [*omitted])] = params
+    B = np.array([every, *omitted.values()])
+    attributes = layout.attributes(every) | {
+        "omitted_": [layout.params[j] for j in omitted],
+        "n_separated_": data.learnt["separated"],
+        "_link_": link.name,
+    }
+    if effects is None and not omitted:
+        return attributes
+    whole = data if effects is None else effects.whole
+    X = regressor_values(whole, roles.intercept, roles.exogenous + roles.endogenous)
+    gaps, terms = -(B @ X), {}
+    if effects is not None:
+        with np.errstate(divide="ignore"):
+            # Singletons are fitted exactly.
+            fitted = link.index(whole.target())
+        fitted[effects.kept] = index
+        gaps[0] += fitted - offset_values(whole)
+        values = effects.solve(gaps.T)
+        attributes |= layout.effect_attributes(values)
+        terms = {name: v[:, 1:] for name, v in layout.effect_terms(values).items()}
+        if omitted:
+            gaps = effects.absorber.residuals(gaps[:, effects.kept])
+    if omitted:
+        each = [layout.attributes(relation) for relation in B[1:]]
+        own = X[[*omitted]]
+        limits = SPREAD * np.ptp(own, axis=1) + SIZE * np.abs(own).max(axis=1)
+        attributes["_relations_"] = {
+            "coef": np.array([found["coef_"] for found in each]),
+            "intercept": np.array([found["intercept_"] for found in each]),
+            "effects": terms,
+            "limits": limits + 10 * np.abs(gaps[1:]).max(axis=1),
+        }
+    return attributes

@@ -1,0 +1,62 @@
+"""The expected outcome of new rows, where a fit determines it."""
+
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.columns import Columns
+from skgmm._glm.links import LINKS
+from skgmm._linear.prediction import Coefficients, linear_prediction, named_like_fit
+from skgmm._utils.linalg import Array
+from skgmm._utils.validation import listing
+from skgmm._utils.warnings import emit
+from skgmm.exceptions import DataWarning
+
+
+def _with_relations(fit: Any) -> Coefficients:
+    own, relations = Coefficients.of(fit), fit._relations_
+    return Coefficients(
+        np.vstack([own.coef, relations["coef"]]),
+        np.append(own.intercept, relations["intercept"]),
+        {n: np.hstack([v, relations["effects"][n]]) for n, v in own.effects.items()},
+    )
+
+
+def _offset(fit: Any, X: Columns) -> Array:
+    columns = X.locate("offset", X.key(fit._reading_["offset"]))
+    X.check_finite(columns, missing_ok=fit.make_spec().data.drop)
+    return X.matrix(columns, checked=False)[:, 0]
+
+
+def predicted_index(fit: Any, X: Any, y: Any = None, wanted: Any = True) -> Array:
+    """Return the index with its offset, and NaN where the fit leaves it open."""
+    if not fit.omitted_:
+        index = linear_prediction(fit, X, y, wanted)
+    else:
+        found = linear_prediction(fit, X, y, wanted, _with_relations(fit))
+        index, broken = found[:, 0], np.abs(found[:, 1:]) > fit._relations_["limits"]
+        index[broken.any(axis=1)] = np.nan
+        if (broken := broken[np.ones(len(index), bool) & wanted]).any():
+            names = listing(np.array(fit.omitted_)[broken.any(axis=0)])
+            message = (
+                f"The means of {broken.any(axis=1).sum()} rows depend on the omitted "
+                f"{names}, as those of separated rows do. Their predictions are NaN, "
+                "and the score leaves them out."
+            )
+            emit([DataWarning(message)], 4)
+    if "offset" in fit._reading_:
+        index = index + _offset(fit, named_like_fit(fit, X))
+    return index
+
+
+def expected_outcome(fit: Any, X: Any, y: Any = None, wanted: Any = True) -> Array:
+    index = predicted_index(fit, X, y, wanted)
+    with np.errstate(over="ignore"):
+        mean = LINKS[fit._link_].mean(index)
+    if count := np.count_nonzero(np.isinf(mean) & wanted):
+        raise ValueError(
+            f"The mean overflows in {count} rows of X, whose index reaches "
+            f"{np.nanmax(index):g}. Check that the regressors and any `offset` are in "
+            "the units of the fit."
+        )
+    return mean

@@ -1,0 +1,116 @@
+"""Separation, against a literal linear programme on dense dummies."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from skgmm._data.level_basis import Regressors
+from skgmm._data.separation import find_separation
+
+
+def dummies(codes, regressors, n):
+    blocks = [
+        np.eye(c.max() + 1)[c] * x[:, None]
+        for c, given in zip(codes, regressors, strict=True)
+        for x in given.matrix(n).T
+    ]
+    return np.column_stack([np.empty((n, 0)), *blocks])
+
+
+def literal(A, side):
+    """Maximise the sum of t, with 0 <= t <= 1 and t <= side * z."""
+    n, p = A.shape
+    out = side != 0
+    found = linprog(
+        np.append(np.zeros(p), -np.ones(n)),
+        np.hstack([-side[:, None] * A, np.eye(n)]),
+        np.zeros(n),
+        np.hstack([A, np.zeros((n, n))])[~out],
+        np.zeros(n - out.sum()),
+        [(None, None)] * p + [(0, 1)] * n,
+    )
+    assert found.success
+    return found.x[p:] > 0.5
+
+
+def rank(A):
+    return np.linalg.matrix_rank(A, tol=1e-8) if A.size else 0
+
+
+def design(rng, n_effects, outcome):
+    """Draw small whole numbers, so that the literal answer is beyond doubt."""
+    n, k = rng.choice([3, 8, 15, 30, 60]), rng.integers(0, 6)
+    side = -(rng.random(n) < rng.uniform(0.2, 0.9)).astype(int)
+    if outcome != "count":
+        side[(side == 0) & (rng.random(n) < (1 if outcome == "binary" else 0.8))] = 1
+    codes, regressors = [], []
+    for _ in range(n_effects):
+        levels = rng.integers(0, rng.integers(1, n // 3 + 2), n)
+        codes.append(np.unique(levels, return_inverse=True)[1])
+        count = rng.choice([0, 0, 0, 0, 1, 2])
+        slopes = tuple(rng.integers(-2, 4, (count, n)).astype(float))
+        regressors.append(Regressors(slopes, not count or rng.random() < 0.7))
+    D = dummies(codes, regressors, n)
+    X = np.ones((int(not n_effects and rng.random() < 0.8), n))
+    for kind in rng.integers(0, 5, k):
+        rare = (rng.random(n) < 0.15) * rng.integers(-1, 4, n)
+        mixed = rng.integers(-1, 2, len(X)) @ X + D @ rng.integers(-1, 2, D.shape[1])
+        options = rng.integers(-20, 21, n), rare != 0, rare * side, mixed
+        X = np.vstack([X, [*options, mixed + rare * side][kind]])
+    return X, side, codes, regressors
+
+
+def disguised(rng, X, codes, regressors, how):
+    """Return columns and slopes with the same spans, but for rounding."""
+    if how == "plain":
+        return X, regressors
+    own = not codes and len(X) > 0 and (X[0] == 1).all()
+    constant = own or any(given.constant for given in regressors)
+    far = how == "far"
+    origins = constant * far * rng.choice([0, 1990, 1e5], (len(X), 1))
+    scales = rng.uniform(1, 2, (len(X), 1)) * 10.0 ** rng.integers(-9, 9, (len(X), 1))
+    X = np.vstack([X[: int(own)], ((X + origins) * scales)[int(own) :]])
+    regressors = [
+        Regressors(
+            tuple((x + 1990 * far * g.constant) * 0.37e4 for x in g.slopes), g.constant
+        )
+        for g in regressors
+    ]
+    return X.astype(np.float32).astype(float) if how == "single" else X, regressors
+
+
+def check(seed, n_effects, outcome, how):
+    rng = np.random.default_rng(seed)
+    X, side, codes, regressors = design(rng, n_effects, outcome)
+    D = dummies(codes, regressors, len(side))
+    given, slopes = disguised(rng, X, codes, regressors, how)
+    found = find_separation(given, side, codes, slopes)
+    rows = literal(np.hstack([D, X.T]), side)
+    np.testing.assert_array_equal(found.rows, rows, f"seed {seed}")
+    ranks = [rank(np.hstack([D, X[:j].T])[~rows]) for j in range(len(X) + 1)]
+    assert found.spanned == np.flatnonzero(np.diff(ranks) == 0).tolist(), seed
+    assert found.relations.shape == (len(X), len(found.spanned))
+    np.testing.assert_array_equal(
+        found.relations[found.spanned], np.eye(len(found.spanned))
+    )
+    for relation in found.relations.T if not rows.all() else ():
+        z = (relation @ given)[~rows]
+        left = z - D[~rows] @ np.linalg.lstsq(D[~rows], z)[0]
+        size = (np.abs(relation) @ np.abs(given)).max()
+        assert np.abs(left).max() <= size * (1e-6 if how == "single" else 1e-9), seed
+        if how != "far":
+            # No column can be spared from the relation.
+            A = np.hstack([D, X[relation != 0].T])[~rows]
+            assert rank(A) == rank(D[~rows]) + np.count_nonzero(relation) - 1, seed
+    return rows.any()
+
+
+MODELS = [(n, "count") for n in range(4)] + [(0, "binary"), (0, "share")]
+
+
+@pytest.mark.parametrize("how", ["plain", "scaled", "far", "single"])
+@pytest.mark.parametrize(("n_effects", "outcome"), MODELS)
+def test_small_designs_agree_with_a_literal_programme(n_effects, outcome, how):
+    start = 100 * len(how) + 1000 * (how == "single")
+    some = [check(start + seed, n_effects, outcome, how) for seed in range(25)]
+    assert any(some)

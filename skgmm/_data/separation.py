@@ -270,7 +270,7 @@ def _sample(model: _Model) -> Array | None:
         for c, given in zip(model.codes, model.regressors, strict=True)
     ]
     inside = model.side == 0
-    share = (SAMPLE + 4 * (sum(sizes) - max(sizes))) / max(np.count_nonzero(inside), 1)
+    share = (SAMPLE + 4 * (sum(sizes) - max(sizes))) / (int(inside.sum()) + 1)
     if share > 0.3:
         return None
     chosen = np.random.default_rng(0).random(max(sizes)) < share
@@ -278,10 +278,8 @@ def _sample(model: _Model) -> Array | None:
     return rows if len(rows) else None
 
 
-def _search(model: _Model, independent: bool) -> Separation:
-    """Search the null space, whose part in the columns is empty if `independent`."""
-    if independent:
-        model = model._replace(columns=model.columns[:0])
+def _search(model: _Model) -> Separation:
+    """Search the null space of the rows inside."""
     while True:
         absorber = model.absorber() if model.codes else None
         rank = _rank(model, absorber)
@@ -306,21 +304,24 @@ def find_separation(
     `columns` holds a variable in each row. `side` is -1 where the outcome is at its
     lower limit, 1 at its upper one, and 0 inside. With effects it is never 1.
     """
-    k, length = columns.shape
+    k = len(columns)
     if not all(given.constant for given in regressors):
         codes, regressors, _ = hosted(codes, regressors)
     model = _Model(columns, side, codes, regressors)
     rows = _separated_by_constants(model)
     if rows.all():
         return Separation(rows, [*range(k)], np.eye(k))
-    independent, none = not k, np.empty((k, 0))
+    used = np.arange(k)
     if k and (some := _sample(model)) is not None:
-        found = _search(model.take(some), False)
-        independent = not found.spanned
+        # A column that is in no relation in some of the rows is in none in all.
+        used = np.flatnonzero(_search(model.take(some)).relations.any(axis=1))
+        model = model._replace(columns=columns[used])
     plain = len(codes) <= 2 and not any(given.slopes for given in regressors)
-    if independent and plain:
-        return Separation(rows, [], none)
+    if plain and not len(used):
+        return Separation(rows, [], np.empty((k, 0)))
     rest = np.flatnonzero(~rows)
-    found = _search(model.take(rest) if rows.any() else model, independent)
+    found = _search(model.take(rest) if rows.any() else model)
     rows[rest] = found.rows
-    return Separation(rows, found.spanned, found.relations if found.spanned else none)
+    relations = np.zeros((k, len(found.spanned)))
+    relations[used] = found.relations
+    return Separation(rows, used[found.spanned].tolist(), relations)

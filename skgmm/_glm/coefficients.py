@@ -41,7 +41,7 @@ def fitted_index(
     if effects is not None:
         with np.errstate(divide="ignore"):
             # Singletons are fitted exactly.
-            fitted = link.index(whole.target())
+            fitted = link.inverse(whole.target())
         fitted[effects.kept] = index
         gaps[0] += fitted - offset_values(whole)
         values = effects.solve(gaps.T)

@@ -161,22 +161,6 @@ class GeneralizedLinearGMM(RolesEstimator):
         self._note_roles(data, roles)
         return MeanModel(data, roles, residual)
 
-    def predict(self, X: Any) -> Array:
-        """Return the expected outcome, with any offset and fixed effects.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or data frame
-            As in :meth:`GMMRegressor.predict`, with the `offset` column.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            NaN, with a warning, where the fit does not determine it: in separated rows,
-            and in levels of `absorb` that it did not use.
-        """
-        return self._predict(X)
-
     def _predict(self, X: Any, y: Any = None, wanted: Any = True) -> Array:
         check_is_fitted(self)
         return expected_outcome(self, X, y, wanted)
@@ -211,7 +195,8 @@ _INCIDENTAL = (
     "link={!r} takes no `absorb`: its effects cannot be concentrated out without "
     "biasing the coefficients, much so in short groups (incidental parameters). With "
     "many rows in each level, enter them as dummies, by C(...) or `categorical`. In a "
-    "short panel, add each unit's means of the regressors (Mundlak), and use `clusters`."
+    "short panel, add each unit's means of the regressors (Mundlak), and use "
+    "`clusters`."
 )
 
 

@@ -1,6 +1,7 @@
 """A start from the data. Without instruments it is the estimate itself."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ def first_guess(newton: Newton, index: Array, columns: Array) -> tuple[Array, Ar
     y, absorber, weights = newton.y, newton.absorber, newton.weights
     if absorber is not None and absorber.constant:
         return np.zeros(len(columns)), index - index.max()
-    target = newton.residual.link.index((y + np.average(y, weights=weights)) / 2)
+    target = newton.residual.link.inverse((y + np.average(y, weights=weights)) / 2)
     coef = regress(columns.T, target - index, weights) if len(columns) else np.zeros(0)
     return coef, index + coef @ columns
 
@@ -24,7 +25,7 @@ def first_guess(newton: Newton, index: Array, columns: Array) -> tuple[Array, Ar
 def quasi_likelihood(newton: Newton, index: Array, columns: Array) -> Root | None:
     coef, index = first_guess(newton, index, columns)
     found = newton.solve(index, columns)
-    return found and found._replace(coef=coef + found.coef)
+    return found and replace(found, coef=coef + found.coef)
 
 
 class Starts:

@@ -12,12 +12,12 @@ Function = Callable[[Array], Array]
 
 
 class Link(NamedTuple):
-    """The `mean` at an index, its `slope`, and the `index` that has a given mean."""
+    """The `mean` at an index, its `slope`, and its `inverse`."""
 
     name: str
     mean: Function
     slope: Function
-    index: Function
+    inverse: Function
 
     @property
     def upper(self) -> float:

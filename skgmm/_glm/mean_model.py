@@ -135,7 +135,7 @@ class MeanModel(ResidualModel):
         instruments = ColumnInstruments(self.design, layout.lists, layout.moments)
         super().__init__(None, 1, instruments, space, np.zeros(len(space.names)))
         self.derivative = self._jacobian
-        self.start, index = root[:2] if root else self._search(offset)
+        self.start, index = (root.coef, root.index) if root else self._search(offset)
         self._origin = _Point(self.newton, self.design, index)
         self._latest: dict[bytes, _Point] = {}
         if root is not None:
@@ -200,7 +200,7 @@ class MeanModel(ResidualModel):
         return weighted @ Z.T
 
     def homoskedastic(self, params: Array) -> Array:
-        """Return S for errors whose variance is in proportion to the working weights."""
+        """Return S if the errors' variances are as their working weights."""
         U, total = self.residuals(params), self._at(params).weights.sum()
         return self.information(params) * (self.rows.cross(U, U) * self.rows.n / total)
 

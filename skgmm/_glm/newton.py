@@ -5,7 +5,7 @@ concave function, such as a quasi-likelihood. Where there is a solution it is fo
 any start, in any units.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,7 +22,8 @@ ROUGH, FINE = 0.03, 1e-6
 MOST_STEPS, MOST_HALVINGS = 200, 60
 
 
-class Root(NamedTuple):
+@dataclass(frozen=True)
+class Root:
     """The solution. Its `columns` are less their effects, as `absorber` weighs them."""
 
     coef: Array

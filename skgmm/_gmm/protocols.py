@@ -1,6 +1,6 @@
 """What some models can do beyond giving moments. The engine asks nothing else."""
 
-from typing import Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
 from skgmm._data.absorption import Absorber
 from skgmm._data.rows import Rows
@@ -20,23 +20,6 @@ class Homoskedastic(Protocol, metaclass=ByClass):
         """Return the homoskedastic S of [g(params), g(ahead) - g(behind)]."""
 
 
-@runtime_checkable
-class InstrumentedResiduals(Homoskedastic, LeastSquares, Protocol):
-    """Moments are instruments times residuals, so they have a homoskedastic S."""
-
-    def residuals(self, params: Array) -> Array:
-        """Return U, with a row for each observation and a column for each equation."""
-
-    def loadings(self, B: Array, part: slice | None = None) -> Array:
-        """Return P, rows by equations by k, such that G @ B sums U * P by equation."""
-
-    def homoskedastic(self, params: Array) -> Array:
-        """Return S for residuals whose covariance is the same in every row."""
-
-    def homoskedastic_rows(self, params: Array, v: Array, B: Array) -> Array:
-        """Return each row's effect on B' S v."""
-
-
 class LeastSquares(Protocol):
     """Residuals and loadings that are alike in variance, as leverage needs them.
 
@@ -52,6 +35,23 @@ class LeastSquares(Protocol):
     def residuals(self, params: Array) -> Array: ...
 
     def loadings(self, B: Array, part: slice | None = None) -> Array: ...
+
+
+@runtime_checkable
+class InstrumentedResiduals(Homoskedastic, Protocol):
+    """Moments are instruments times residuals, so they have a homoskedastic S."""
+
+    def residuals(self, params: Array) -> Array:
+        """Return U, with a row for each observation and a column for each equation."""
+
+    def loadings(self, B: Array, part: slice | None = None) -> Array:
+        """Return P, rows by equations by k, such that G @ B sums U * P by equation."""
+
+    def homoskedastic(self, params: Array) -> Array:
+        """Return S for residuals whose covariance is the same in every row."""
+
+    def homoskedastic_rows(self, params: Array, v: Array, B: Array) -> Array:
+        """Return each row's effect on B' S v."""
 
 
 @runtime_checkable
@@ -166,7 +166,8 @@ def noise_factor(model: MomentModel) -> float | None:
     return model.noise_factor() if isinstance(model, Simulated) else 1.0
 
 
-def least_squares(model: InstrumentedResiduals, params: Array) -> LeastSquares:
+def least_squares(model: Any, params: Array) -> LeastSquares:
+    """Return a model of `InstrumentedResiduals` as least squares near a point."""
     return model.working(params) if isinstance(model, Reweighted) else model
 
 

@@ -1,7 +1,7 @@
 """What the estimators of one and of several linear equations share."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import sklearn
@@ -32,7 +32,7 @@ class LinearEstimator(MomentEstimator):
     max_iter: int = 1000
     tol: float = 1e-10
 
-    _scores = "precision", "r2", "moments"
+    _scores: ClassVar[tuple[str, ...]] = "precision", "r2", "moments"
 
     if TYPE_CHECKING:
         coef_: Array = field(init=False)
@@ -93,7 +93,7 @@ class LinearEstimator(MomentEstimator):
             _note_coefficient_order(data, roles)
 
     def predict(self, X: Any) -> Array:
-        """Return the linear prediction, with any fixed effects.
+        """Return the expected outcome, with any fixed effects and offset.
 
         Parameters
         ----------
@@ -104,8 +104,8 @@ class LinearEstimator(MomentEstimator):
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_equations)
-            NaN for a row whose fixed effect the fit did not see, with a warning,
-            and under ``missing="drop"`` for a row that lacks a regressor.
+            NaN, with a warning, for a row whose fixed effect the fit did not see or
+            that is separated; and under ``missing="drop"`` for one without a regressor.
         """
         return self._predict(X)
 
@@ -148,14 +148,14 @@ class LinearEstimator(MomentEstimator):
         if weights is not None:
             kept &= (weights != 0) & ~(np.isnan(weights) & spec.drop)
         # Rows that do not count need no warning of their effects.
-        own = type(self).predict.__module__.startswith("skgmm.")
+        own = type(self).predict is LinearEstimator.predict
         predicted = self._predict(X, y, kept) if own else self.predict(X)
         predicted = predicted.reshape(len(predicted), -1)
         kept &= ~np.isnan(predicted).any(axis=1)
         if not kept.any():
             raise ValueError(
-                "No row can be predicted, so there is no score. With folds that hold out "
-                'whole levels of `absorb`, use scoring="precision".'
+                "No row can be predicted, so there is no score. With folds that hold "
+                'out whole levels of `absorb`, use scoring="precision".'
             )
         weights = None if weights is None else weights[kept]
         return self._share_explained(observed[kept], predicted[kept], weights)

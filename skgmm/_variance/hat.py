@@ -84,7 +84,6 @@ def _of_projection(
     at: PointEstimate, A: Array, clusters: Array | None, weighted_cr2: bool
 ) -> Hat:
     """Project on the instruments that the estimate uses, as in 2SLS's second stage."""
-    assert isinstance(at.problem.model, InstrumentedResiduals)
     model, rows = least_squares(at.problem.model, at.params), at.problem.model.rows
     U, P = model.residuals(at.params), model.loadings(A.T)
     (n, m, k), weights = P.shape, rows.weights

@@ -18,6 +18,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 from sklearn.base import BaseEstimator, clone
 
 import skgmm
@@ -178,6 +179,32 @@ def regression(rng):
         rng, {"absorb": "town"}, {"categorical": "town"}, {"exogenous": ["income"]}
     )
     return Case(skgmm.GMMRegressor(**ROLES, **options), frame, "sales", column)
+
+
+@generator(skgmm.GeneralizedLinearGMM, 12)
+def counts_and_shares(rng):
+    frame, options = market(rng, 240), common_options(rng)
+    options |= now_and_then(rng, restrictions=[{"income": 0.25}], offset=["season"])
+    options |= {"link": one_of(rng, "log", "log", "log", "logit", "probit")}
+    index, column = (frame["sales"] - 2) / 4, one_of(rng, "price", "cost")
+    frame["town"] = rng.choice(list("abcd"), len(frame))
+    frame["season"] = rng.normal(0, 0.2, len(frame))
+    if options["link"] == "log":
+        options |= now_and_then(rng, errors=["multiplicative"])
+        frame["sales"] = rng.poisson(2 * np.exp(index))
+        # A town without sales is separated.
+        frame.loc[::40, ["town", "sales"]] = "e", 0
+        towns = one_of(rng, {"absorb": "town"}, {"categorical": "town"})
+    else:
+        frame["sales"] = rng.binomial(4, expit(index)) / 4
+        towns = {"categorical": "town"}
+    if rng.random() < 0.5:
+        formula = one_of(rng, DEMAND, "sales ~ income + price + cost")
+        formula += " | town" if "absorb" in towns else " + town"
+        model = skgmm.GeneralizedLinearGMM(formula=formula, **options)
+        return Case(model, frame, None, column)
+    model = skgmm.GeneralizedLinearGMM(**one_of(rng, ROLES, {}), **towns, **options)
+    return Case(model, frame, "sales", column)
 
 
 @generator(skgmm.SystemGMM, 8)

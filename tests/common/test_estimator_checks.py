@@ -7,6 +7,7 @@ from sklearn.utils.estimator_checks import (
 )
 
 from skgmm import (
+    GeneralizedLinearGMM,
     GMMRegressor,
     MinimumDistance,
     NonlinearGMM,
@@ -65,6 +66,8 @@ ESTIMATORS = [
     ),
     *(SMMEstimator(n_simulations=2, **options) for options in VARIANTS[1:]),
     SMMEstimator(),
+    GeneralizedLinearGMM(),
+    GeneralizedLinearGMM(errors="multiplicative", inference="finite-sample"),
     GMMRegressor(covariance="homoskedastic", inference="dof"),
     GMMRegressor(covariance=covariance.VARCovariance(), inference="finite-sample"),
     NonlinearGMM(mean_and_variance, start=[0, 1]),

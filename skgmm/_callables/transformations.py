@@ -1,6 +1,6 @@
 """Functions of the parameters alone, given as code or as text."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from skgmm._callables.calling import as_numbers, call, check_repeatable
 from skgmm._callables.expressions import Expression, parse_function
 from skgmm._callables.parameter_names import ParameterNames
-from skgmm._data.frames import pandas_index
+from skgmm._data.frames import as_frame, as_series, pandas_index
 from skgmm._data.matching import axis_labels
 from skgmm._optimize.vector_function import Cached
 from skgmm._utils.linalg import Array, finite
@@ -80,26 +80,61 @@ def _named(option: str, names: Sequence[str], params: Array) -> NamedArray | Nam
     return named
 
 
-def _flat(option: str, value: Any) -> Array:
-    if isinstance(value, Mapping):
-        return np.hstack([[], *(as_numbers(v, option).ravel() for v in value.values())])
-    return as_numbers(value, option).ravel()
+class _Part(NamedTuple):
+    """An array in a result: the keys that lead to it, and its axes' own labels."""
+
+    keys: tuple[str, ...]
+    size: int
+    rows: list[Any] | None = None
+    columns: list[Any] | None = None
+
+    def labels(self) -> list[str]:
+        """Name the entries, as "own[0]" or "region[north][0]"."""
+        own = [str(row) for row in self.rows or range(self.size)]
+        if self.columns and self.size > len(own):
+            own = [f"{column}[{row}]" for row in own for column in self.columns]
+        if not self.keys:
+            return own
+        path = self.keys[0] + "".join(f"[{key}]" for key in self.keys[1:])
+        return [path] if self.size == 1 else [f"{path}[{label}]" for label in own]
 
 
-def _labels(value: Any) -> list[str]:
-    """Name a result's entries, and those of arrays in a dict as "own[0]"."""
+def _labelled(value: Any) -> tuple[Any, list[Any] | None, list[Any] | None]:
+    """Return a series' or frame's numbers, and the labels of its rows and columns."""
     if (index := pandas_index(value)) is not None:
         # Even 0, 1, ... are labels: value_counts orders them by their counts.
-        if np.size(value) == len(index):
-            return [str(row) for row in index]
-        return [f"{column}[{row}]" for row in index for column in value.columns]
-    if not isinstance(value, Mapping):
-        return next(iter(axis_labels(value)), None) or []
-    return [
-        str(key) if np.size(entry) == 1 else f"{key}[{label}]"
-        for key, entry in value.items()
-        for label in _labels(entry) or map(str, range(np.size(entry)))
-    ]
+        return (
+            value,
+            index.tolist(),
+            [*value.columns] if value.ndim == 2 else [value.name],
+        )
+    if (series := as_series(value)) is not None:
+        return value, [*range(len(series))], [series.name]
+    if (frame := as_frame(value)) is None:
+        return value, None, None
+    # Without an index, it is the columns of text or dates that name the rows.
+    kinds = frame.schema.items()
+    names = [name for name, kind in kinds if kind.is_numeric() or kind.is_boolean()]
+    if not names:
+        return None, None, None
+    rows: list[Any] = [*range(len(frame))]
+    if len(names) < len(kinds):
+        rows = [row if row[1:] else row[0] for row in frame.drop(names).rows()]
+    return np.column_stack([frame[name].to_numpy() for name in names]), rows, names
+
+
+def _parts(
+    option: str, value: Any, keys: tuple[str, ...] = ()
+) -> Iterator[tuple[_Part, Array]]:
+    """Walk through dicts and named tuples, and flatten the arrays in them."""
+    value = value._asdict() if hasattr(type(value), "_asdict") else value
+    if isinstance(value, Mapping):
+        for key, entry in value.items():
+            yield from _parts(option, entry, (*keys, str(key)))
+        return
+    value, rows, columns = _labelled(value)
+    values = as_numbers(value, option).ravel()
+    yield _Part(keys, len(values), rows, columns), values
 
 
 class VectorValued:
@@ -118,18 +153,32 @@ class VectorValued:
     ) -> None:
         self.option, self.func, self.names, self.solve = option, func, names, solve
         self.labels: list[str] = []
+        self._layout: list[_Part] = []
 
     def __call__(self, params: Array) -> Array:
         option, solved = self.option, [self.solve(params)] if self.solve else []
         named = _named(option, self.names, params)
         value = call(option, partial(self.func, named, *solved))
-        values, labels = _flat(option, value), _labels(value)
-        self.labels = self.labels or labels
+        parts = list(_parts(option, value))
+        layout = [part for part, _ in parts]
+        values = np.hstack([[], *(values for _, values in parts)])
+        if layout == self._layout or not any(p.keys or p.rows for p in layout):
+            return values
+        labels = [label for part in layout for label in part.labels()]
+        if not self.labels:
+            self.labels, self._layout = labels, layout
         if labels != self.labels and len(labels) == len(values) == len(set(labels)):
             # A result that is absent here, such as an empty cell, is undefined.
             found = dict(zip(labels, values, strict=True))
             return np.array([found.get(label, np.nan) for label in self.labels])
         return values
+
+    def shown(self) -> list[str]:
+        """Return the labels; if they only count, with their column's name or none."""
+        if self.labels != [str(j) for j in range(len(self.labels))]:
+            return self.labels
+        name = self._layout and (self._layout[0].columns or [None])[0]
+        return [f"{name}[{label}]" for label in self.labels] if name else []
 
 
 def _evaluate(expressions: Sequence[Expression], params: Array) -> Array:
@@ -173,8 +222,7 @@ def read_transformation(
         remedy = "Draw the shocks outside it, or seed its generator inside it."
         slack = SOLVER_ERROR * np.abs(finite(first := known(params)))
         check_repeatable(first, flat(params), "func", remedy, slack)
-        numbered = flat.labels == [str(j) for j in range(len(first))]
-        return Transformation(known, [] if numbered else flat.labels)
+        return Transformation(known, flat.shown())
     texts = as_texts(list(func.values()) if isinstance(func, Mapping) else func)
     if not texts:
         raise TypeError(

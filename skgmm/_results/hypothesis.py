@@ -1,16 +1,21 @@
 """Test results, and estimates with their standard errors."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
 from skgmm._results.numbers import DIGITS, number, p_clause
 from skgmm._results.table import Table
-from skgmm._utils.linalg import Array
+from skgmm._utils.linalg import Array, sandwich
+from skgmm._utils.memory import require_memory
 from skgmm._utils.validation import check_level
 from skgmm._variance.small_sample import Statistic
+
+# Up to this many estimates, their covariance is formed at once.
+FEW = 200
 
 
 @dataclass(frozen=True)
@@ -105,6 +110,8 @@ class Estimates(Table):
         Roots of the diagonal of `cov`.
     """
 
+    _sandwich: tuple[Array, tuple[Array, Array] | None]
+
     def __init__(
         self,
         names: list[str],
@@ -114,7 +121,44 @@ class Estimates(Table):
         level: float = 0.95,
     ) -> None:
         self.estimate, self.cov, self.df = estimate, cov, df
-        self.std_errors = np.sqrt(np.maximum(cov.diagonal(), 0))
+        self._tabulate(names, cov.diagonal(), level)
+
+    @classmethod
+    def _of_sandwich(
+        cls,
+        names: list[str],
+        estimate: Array,
+        variances: Array,
+        parts: tuple[Array, Array] | None,
+        df: Array | float | None,
+    ) -> Self:
+        """Take the covariance as its bread and meat, or None if it is unknown."""
+        self = cls.__new__(cls)
+        self.estimate, self._sandwich = estimate, (variances, parts)
+        if len(estimate) <= FEW:
+            return cls(names, estimate, self.cov, df)
+        self.df = df
+        self._tabulate(names, variances, 0.95)
+        return self
+
+    @cached_property
+    def cov(self) -> Array:
+        """The covariance, which for many estimates is formed when first read."""
+        variances, parts = self._sandwich
+        count, unknown = len(variances), np.isnan(variances)
+        require_memory(
+            3.0 * count**2,
+            f"The covariance of {count:,} estimates",
+            "Use `std_errors`, or estimate fewer values at once.",
+        )
+        V = np.full((count, count), np.nan) if parts is None else sandwich(*parts)
+        V[unknown] = V[:, unknown] = np.nan
+        np.fill_diagonal(V, variances)
+        return V
+
+    def _tabulate(self, names: list[str], variances: Array, level: float) -> None:
+        estimate, df = self.estimate, self.df
+        self.std_errors = np.sqrt(np.maximum(variances, 0))
         ratio = estimate / np.where(self.std_errors > 0, self.std_errors, np.nan)
         tail = (
             special.ndtr(-np.abs(ratio))

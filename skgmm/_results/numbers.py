@@ -95,7 +95,8 @@ def on_the_point(column: list[str], space: str) -> list[str]:
     ]
     if not any("." in text for text, head in zip(column, heads, strict=True) if head):
         return column
+    longest = max(tails)
     return [
-        text + space * (max(tails) - tail) * bool(text)
+        text + space * (longest - tail) * bool(text)
         for text, tail in zip(column, tails, strict=True)
     ]

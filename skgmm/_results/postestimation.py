@@ -74,6 +74,22 @@ class Results(NamedTuple):
         """Differentiate a function of the parameters, for its covariance."""
         return slopes(func, self._space(), self.params, self.cov, **kind)
 
+    def estimates(self, names: list[str], values: Array, R: Array) -> Estimates:
+        """Return values whose slopes are R, without forming their covariance."""
+        state = self.state
+        bread, meat = R @ state.bread, state.meat
+        if state.worst_case:
+            variances = np.square(np.abs(bread) @ root_diagonal(meat))
+        else:
+            variances = np.vecdot(bread @ meat, bread)
+        unknown = R[:, np.isnan(self.std_errors)].any(axis=1) | (variances < 0)
+        if state.reference is not None:
+            unknown |= variances < NO_VARIANCE * np.vecdot(R @ state.reference, R)
+        variances[unknown] = np.nan
+        parts = None if state.worst_case else (bread, meat)
+        df = state.distribution.df_of(state.bread, R)
+        return Estimates._of_sandwich(names, values, variances, parts, df)
+
 
 def fitted_j(s: FittedState, form: str = "auto") -> tuple[float, int, str]:
     form = choose("form", form, ["auto", *J_FORMS])
@@ -202,7 +218,7 @@ def wald_test(results: Results, restrictions: Any) -> HypothesisTest:
 
 def delta_method(results: Results, func: Any, solve: Any = None) -> Estimates:
     """With `solve`, `func` also gets the model's solution, which is costly."""
-    params, state = results.params, results.state
+    params = results.params
     call, names, R = read_transformation(func, results.names, params, solve)
     values = call(params)
     if len(names) != len(values):
@@ -214,10 +230,4 @@ def delta_method(results: Results, func: Any, solve: Any = None) -> Estimates:
             "`func` must be finite and differentiable at the estimate, and is not in "
             f"{listing(np.array(names)[bad])}."
         )
-    combine = worst_case if state.worst_case else sandwich
-    V = combine(R @ state.bread, state.meat)
-    unknown = R[:, np.isnan(results.std_errors)].any(axis=1) | (V.diagonal() < 0)
-    if (reference := state.reference) is not None:
-        unknown |= V.diagonal() < NO_VARIANCE * sandwich(R, reference).diagonal()
-    V[unknown] = V[:, unknown] = np.nan
-    return Estimates(names, values, V, state.distribution.df_of(state.bread, R))
+    return results.estimates(names, values, R)

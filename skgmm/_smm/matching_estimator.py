@@ -159,7 +159,7 @@ class MatchingEstimator(FunctionEstimator):
         Parameters
         ----------
         func : callable
-            ``func(params, solution)`` returns a number, an array or a dict of those.
+            ``func(params, solution)`` returns what a function in `delta_method` may.
             It gets the parameters as the model's functions do, and the result of
             `solve_func` there, or None without that. Its shocks must be fixed.
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skgmm._data.rows import block_slices
 from skgmm._utils.linalg import Array, positive, whiten
 
 
@@ -27,15 +28,11 @@ class Satterthwaite(NamedTuple):
         cov = None if self.cov is None else self.cov / share
         return Satterthwaite(self.param_df * share, self.mean, cov)
 
-    def _involved(self, R: Array) -> Array:
-        return self.param_df[R.any(axis=0) & np.isfinite(self.param_df)]
-
     def each(self, R: Array, bread: Array) -> Array:
         """Return those of each combination R @ params, or of its poorest term."""
         if self.mean is None or self.cov is None:
-            return np.array(
-                [min(self._involved(row[None]), default=np.nan) for row in R]
-            )
+            involved = (R != 0) & np.isfinite(self.param_df)
+            return np.fmin.reduce(np.where(involved, self.param_df, np.nan), axis=1)
         return _each(R @ bread[:, : len(self.mean)], self.mean, self.cov)
 
     def joint(self, R: Array, bread: Array) -> float:
@@ -55,7 +52,9 @@ class Satterthwaite(NamedTuple):
 
 def _each(C: Array, mean: Array, cov: Array) -> Array:
     C = C / positive(np.abs(C).max(axis=1, keepdims=True))
-    squares = (C[:, :, None] * C[:, None]).reshape(len(C), -1)
-    centre = squares @ mean.ravel()
-    spread = np.vecdot(squares @ cov.reshape(mean.size, -1), squares)
+    centre, spread = np.empty((2, len(C)))
+    for part in block_slices(len(C), mean.size):
+        squares = (C[part, :, None] * C[part, None]).reshape(-1, mean.size)
+        centre[part] = squares @ mean.ravel()
+        spread[part] = np.vecdot(squares @ cov.reshape(mean.size, -1), squares)
     return np.where(centre > 1e-12, 2 * centre**2 / positive(spread), np.nan)

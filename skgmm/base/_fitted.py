@@ -160,12 +160,14 @@ class FittedMethods(StoredEstimator):
         func : str, list of str, dict or callable
             An expression such as ``"-b / (2*c)"``, a list of such, or a dict from
             labels to such. A function takes the parameters as the model's functions
-            do, and can index them by name. It returns a number, an array or a dict.
+            do, and can index them by name. It returns a number, an array, a series
+            or a data frame, or dicts or named tuples of these, whose names are kept.
 
         Returns
         -------
         Estimates
-            With ``estimate``, ``std_errors``, ``cov`` and ``conf_int``.
+            With ``estimate``, ``std_errors``, ``conf_int`` and ``cov``. Only the last
+            takes memory for every pair of values, and only once it is read.
         """
         check_is_fitted(self)
         return postestimation.delta_method(self._parameter_results(), func)

@@ -5,21 +5,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog, nnls
+from scipy.linalg import lapack, qr_delete, qr_insert
+from scipy.optimize import linprog
 from scipy.sparse.linalg import splu
 
 from skgmm._utils.linalg import (
     Array,
+    column_norms,
     independent_columns,
     invert_upper,
     positive,
     triangular_factor,
 )
 
-# A combination may be negative by this share of its size, which is taken for rounding.
-SLACK = 1e-6
+# A combination may be negative by its rounding, held within these shares of its size.
+SLACK = 1e-10, 1e-4
 # It is clearly positive above this share. Smaller values wait for a later round.
 CLEAR = 1e-3
+FAILED = (
+    "The search for separated rows failed. Leave out regressors, effects or slopes "
+    "that are nearly collinear."
+)
 
 
 class Directions(NamedTuple):
@@ -45,18 +51,17 @@ class Directions(NamedTuple):
             some |= np.diff(self.local.indptr) > 0
         return np.flatnonzero(some)
 
-    def basis(self) -> Array:
-        """Return orthonormal rows for what the dense columns add to the local ones."""
+    def basis(self) -> tuple[Array, float]:
+        """Return what the dense columns add as orthonormal rows, and its rounding."""
         Z = self.dense
         if self.local is not None and len(Z):
             Z = _residual_maker(self.local)(Z)
-        R = triangular_factor(Z.T)
-        kept = independent_columns(
-            R, 1.0, np.sqrt(np.vecdot(self.errors, self.errors))
-        ).kept
+        R, errors = triangular_factor(Z.T), column_norms(self.errors.T)
+        kept = independent_columns(R, 1.0, errors).kept
         if len(kept) < len(Z):
             R, Z = triangular_factor(R[:, kept]), Z[kept]
-        return invert_upper(R).T @ Z
+        change = invert_upper(R).T
+        return change @ Z, float((np.abs(change) @ errors[kept]).max(initial=0.0))
 
 
 def _residual_maker(L: Any) -> Callable[[Array], Array]:
@@ -73,28 +78,38 @@ def _residual_maker(L: Any) -> Callable[[Array], Array]:
     return residuals
 
 
-def _by_projection(Q: Array) -> Array:
+def _by_projection(Q: Array, rounding: float) -> Array:
     """Project ones on the nonnegative combinations of Q's orthonormal rows.
 
     The result z has z'z = 1'z, so it is zero or has a length of one at least. Its dual
-    is nonnegative least squares, to which rows are added as they are violated.
+    is nonnegative least squares, solved by Lawson and Hanson's method. SciPy's version
+    has no tolerance, and takes rows that differ by rounding for independent.
     """
     k, n = Q.shape
-    target, slack = np.append(-Q.sum(axis=1), 0), SLACK / np.sqrt(n)
-    rows = np.arange(0, n, max(1, n // (100 + 10 * k)))
-    while True:
-        A = np.vstack([Q[:, rows], np.full(len(rows), slack)])
-        gap = A @ nnls(A, target, maxiter=30 * len(rows))[0] - target
-        if gap[:k] @ gap[:k] < 0.25:
+    total, scale = Q.sum(axis=1), 1 / (column_norms(Q) + n**-0.5)
+    slack = min(max(rounding, SLACK[0]), SLACK[1])
+    # The rows that are held at zero, factorised as U R, and their multipliers.
+    U, R, held = np.eye(k), np.empty((k, 0)), np.empty(0)
+    for _ in range(100 + 50 * k):
+        free = total @ U[:, len(held) :]
+        if (length := np.sqrt(free @ free)) < 0.5:
             return np.zeros(n, dtype=bool)
-        z = gap[:k] @ Q
-        floor = slack * (gap[k] + np.sqrt(gap[:k] @ gap[:k]))
-        violated = np.setdiff1d(np.flatnonzero(z < -floor), rows, assume_unique=True)
-        if not len(violated):
+        z = (U[:, len(held) :] @ free) @ Q
+        worst = (z * scale).argmin()
+        if z[worst] * scale[worst] >= -slack * length:
             return z > CLEAR * z.max()
-        if len(violated) > (most := 100 + 10 * k):
-            violated = violated[np.argpartition(z[violated], most)[:most]]
-        rows = np.append(rows, violated)
+        U, R = qr_insert(U, R, Q[:, worst], len(held), "col", check_finite=False)
+        held = np.append(held, 0)
+        while m := len(held):
+            best = lapack.dtrtrs(R[:m], -total @ U[:, :m])[0]
+            if not len(negative := np.flatnonzero(best < 0)):
+                held = best
+                break
+            shares = held[negative] / (held - best)[negative]
+            freed = negative[shares.argmin()]
+            held = np.delete(held + shares.min() * (best - held), freed)
+            U, R = qr_delete(U, R, freed, which="col", check_finite=False)
+    raise ValueError(FAILED)
 
 
 def _by_programme(L: Any, Q: Array) -> Array:
@@ -102,13 +117,10 @@ def _by_programme(L: Any, Q: Array) -> Array:
     A = sparse.hstack([L, sparse.csr_array(Q.T)], format="csr")
     A = A / positive(abs(A).max(axis=0).toarray())
     A = (A / positive(abs(A).max(axis=1).toarray())[:, None]).tocsr()
-    slack = np.full(A.shape[0], SLACK * bool(len(Q)))
+    slack = np.full(A.shape[0], CLEAR**2 * bool(len(Q)))
     found = linprog(-A.sum(axis=0), -A, slack, bounds=(-1, 1))
     if not found.success:
-        raise ValueError(
-            "The search for separated rows failed. Absorb fewer effects or slopes, or "
-            f"leave out levels with few positive outcomes. {found.message}"
-        )
+        raise ValueError(FAILED)
     return A @ found.x > CLEAR
 
 
@@ -123,11 +135,11 @@ def can_be_positive(directions: Directions) -> Array:
     while len(touched := directions.touched()):
         if len(touched) < len(rows):
             rows, directions = rows[touched], directions.take(touched)
-        Q = directions.basis()
+        Q, rounding = directions.basis()
         if directions.local is not None:
             new = _by_programme(directions.local, Q)
         else:
-            new = _by_projection(Q) if len(Q) else found[:0]
+            new = _by_projection(Q, rounding) if len(Q) else found[:0]
         if not new.any():
             break
         found[rows[new]] = True

@@ -64,6 +64,10 @@ class _Model(NamedTuple):
             [given.take(rows) for given in self.regressors],
         )
 
+    def split(self) -> tuple[Array, Array]:
+        """Return the numbers of the rows inside, and of those outside."""
+        return np.flatnonzero(self.side == 0), np.flatnonzero(self.side != 0)
+
     def constants(self) -> list[Array]:
         pairs = zip(self.codes, self.regressors, strict=True)
         return [c for c, given in pairs if given.constant]
@@ -87,7 +91,7 @@ def _links(model: _Model) -> list[tuple[Array, Array]]:
     links, constants = [], model.constants()
     if len(constants) < 2:
         return []
-    inside, outside = np.flatnonzero(model.side == 0), np.flatnonzero(model.side)
+    inside, outside = model.split()
     parts = [(int(c.max()) + 1, c[inside], c[outside]) for c in constants]
     parts.sort(key=lambda part: part[0])
     for (size, few, few_out), (count, many, many_out) in combinations(parts, 2):
@@ -96,7 +100,7 @@ def _links(model: _Model) -> list[tuple[Array, Array]]:
         joined[many] = few
         start, end, group = few, joined[many], np.arange(size)
         # Some of the rows mostly connect all that the others do.
-        for step in max(1, len(few) // (8 * size)), 1:
+        for step in [len(few) // (8 * size)] * (len(few) > SAMPLE + 16 * size) + [1]:
             found = _components(start[::step], end[::step], size, "weak")
             start, end, group = found[start], found[end], found[group]
             apart = np.flatnonzero(start != end)
@@ -107,7 +111,7 @@ def _links(model: _Model) -> list[tuple[Array, Array]]:
 
 def _separated_by_constants(model: _Model) -> Array:
     """Mark levels without a row inside, and links that lie on no directed cycle."""
-    inside, outside = np.flatnonzero(model.side == 0), np.flatnonzero(model.side)
+    inside, outside = model.split()
     found = np.zeros(len(outside), dtype=bool)
     for c in model.constants():
         found |= (np.bincount(c[inside], minlength=c.max() + 1) == 0)[c[outside]]
@@ -126,19 +130,17 @@ def _local_directions(model: _Model, absorber: Absorber) -> Any:
 
     It has a column for each group, and for each slope that its level leaves open.
     """
-    outside, blocks = np.flatnonzero(model.side), []
+    outside, blocks = np.flatnonzero(model.side != 0), []
 
-    def add(values: Array, codes: Array) -> Any:
-        rows = np.flatnonzero(values)
-        shape = len(outside), int(codes.max()) + 1
-        return sparse.csr_array((values[rows], (rows, codes[rows])), shape=shape)
+    def add(values: Array, rows: Array, places: Array) -> None:
+        if len(rows):
+            shape = len(outside), int(places.max()) + 1
+            blocks.append(sparse.csr_array((values, (rows, places)), shape=shape))
 
     for start, end in _links(model):
-        if len(rows := np.flatnonzero(start != end)):
-            entries = np.repeat([1.0, -1.0], len(rows))
-            places = np.tile(rows, 2), np.append(start[rows], end[rows])
-            shape = len(outside), int(places[1].max()) + 1
-            blocks.append(sparse.csr_array((entries, places), shape=shape))
+        rows = np.flatnonzero(start != end)
+        signs = np.repeat([1.0, -1.0], len(rows))
+        add(signs, np.tile(rows, 2), np.append(start[rows], end[rows]))
     for c, given, basis in zip(
         model.codes, model.regressors, absorber.bases, strict=True
     ):
@@ -147,8 +149,8 @@ def _local_directions(model: _Model, absorber: Absorber) -> Any:
                 terms = given.take(outside).matrix(len(outside))
                 terms *= basis.relations()[c[outside], :, j]
                 values = terms.sum(axis=1)
-                values[np.abs(values) <= 1e3 * EPS * np.abs(terms).sum(axis=1)] = 0
-                blocks.append(add(values, c[outside]))
+                rows = np.flatnonzero(abs(values) > 1e3 * EPS * abs(terms).sum(axis=1))
+                add(values[rows], rows, c[outside[rows]])
     return sparse.hstack(blocks, format="csr") if blocks else None
 
 
@@ -158,7 +160,7 @@ def _effect_directions(model: _Model, absorber: Absorber) -> Directions:
     What is not local is found from random effects less their fit inside, which are
     drawn until one adds nothing.
     """
-    outside = np.flatnonzero(model.side)
+    outside = np.flatnonzero(model.side != 0)
     none = np.empty((0, len(outside)))
     found = Directions(_local_directions(model, absorber), none, none)
     if len(model.codes) < 2 or (len(model.codes) == 2 and not absorber.sloped):
@@ -181,7 +183,7 @@ def _effect_directions(model: _Model, absorber: Absorber) -> Directions:
         if not Z.any():
             return found
         found = _joined(found, Z, errors)
-        if len(found.take(found.touched()).basis()) < len(found.dense):
+        if len(found.take(found.touched()).basis()[0]) < len(found.dense):
             return found
 
 
@@ -224,7 +226,7 @@ def _relation(R: Array, errors: Array, earlier: Array, column: int) -> Array:
 def _rank(model: _Model, absorber: Absorber | None) -> _Rank:
     """Judge the columns' rank inside as `Design` does, after absorption."""
     columns, k = model.columns, len(model.columns)
-    inside, outside = np.flatnonzero(model.side == 0), np.flatnonzero(model.side)
+    inside, outside = model.split()
     count = max(len(inside), 1)
     tolerance = EPS * max(32, count**0.5 / 2)
     raw = within = columns.take(inside, axis=1)
@@ -239,7 +241,7 @@ def _rank(model: _Model, absorber: Absorber | None) -> _Rank:
     errors, left = precision * column_norms(raw.T) / count**0.5, columns
     if absorber is not None and len(inside):
         errors += ACCURACY * raw.std(axis=1) * bool(absorber.others or absorber.sloped)
-        left = absorber.residuals(columns)
+        left = absorber.residuals(columns - absorber.constant * raw.mean(1)[:, None])
         within = left.take(inside, axis=1)
     R = triangular_factor(within.T) / count**0.5
     R[:, column_norms(R) <= errors] = 0
@@ -283,7 +285,7 @@ def _search(model: _Model) -> Separation:
     while True:
         absorber = model.absorber() if model.codes else None
         rank = _rank(model, absorber)
-        outside = np.flatnonzero(model.side)
+        outside = np.flatnonzero(model.side != 0)
         directions = Directions(None, rank.values * model.side[outside], rank.errors)
         if absorber is not None and len(outside):
             directions = _joined(_effect_directions(model, absorber), *directions[1:])
@@ -307,7 +309,7 @@ def find_separation(
     k = len(columns)
     if not all(given.constant for given in regressors):
         codes, regressors, _ = hosted(codes, regressors)
-    model = _Model(columns, side, codes, regressors)
+    model = _Model(columns, side.astype(np.int8), codes, regressors)
     rows = _separated_by_constants(model)
     if rows.all():
         return Separation(rows, [*range(k)], np.eye(k))

@@ -30,6 +30,8 @@ PATIENCE, PROGRESS = 40, 1e-8
 RIDGE = 1e-12
 # Up to this many unknowns, the rank is found from the dense system.
 DENSE = 4000
+# Up to this many entries, dense tables are quicker than sparse ones.
+SMALL = 20_000
 
 
 class InseparableEffects(ValueError):
@@ -38,10 +40,26 @@ class InseparableEffects(ValueError):
 
 def components(first: Array, second: Array) -> tuple[int, Array]:
     """Count the groups of levels that rows connect, and give each level's group."""
-    size = int(first.max()) + int(second.max()) + 2
-    edges = np.ones(len(first), dtype=bool), (first, second + int(first.max()) + 1)
-    graph = sparse.coo_array(edges, shape=(size, size))
-    return csgraph.connected_components(graph, directed=False)
+    swap = first.max() > second.max()
+    few, many = (second, first) if swap else (first, second)
+    # Each of the many levels joins one of the few, which makes the graph small.
+    joined = np.full(int(many.max()) + 1, -1)
+    joined[many] = few
+    size = int(few.max()) + 1
+    start, end, group = few, joined[many], np.arange(size)
+    # Some of the rows mostly connect all that the others do.
+    for step in max(1, len(few) // (8 * size)), 1:
+        edges = np.ones(len(start[::step]), dtype=bool), (start[::step], end[::step])
+        graph = sparse.coo_array(edges, shape=(size, size))
+        size, found = csgraph.connected_components(graph, directed=False)
+        start, end, group = found[start], found[end], found[group]
+        apart = np.flatnonzero(start != end)
+        start, end = start[apart], end[apart]
+    absent = np.flatnonzero(joined < 0)
+    joined = group[joined]
+    joined[absent] = size + np.arange(len(absent))
+    both = (joined, group) if swap else (group, joined)
+    return size + len(absent), np.concatenate(both)
 
 
 class Absorber:
@@ -92,17 +110,25 @@ class Absorber:
 
     def _table(self, i: int, a: Term, j: int, b: Term) -> Any:
         """Return the weighted cross-products of terms of the effects i and j."""
-        if a is b:
-            return sparse.diags_array(a.size, format="csr")
+        shape, products = (len(a.size), len(b.size)), a.weighted
         if i == j:
-            return sparse.csr_array((len(a.size), len(b.size)))
+            diagonal = a.size * (a is b)
+            return np.diag(diagonal) if self._small else sparse.diags_array(diagonal)
+        if b.values is not None:
+            products = b.values if products is None else products * b.values
+        if self._small:
+            cells = a.codes * shape[1] + b.codes
+            return (
+                np.bincount(cells, products, shape[0] * shape[1]).reshape(shape) * 1.0
+            )
         layouts = {} if self._layouts is None else self._layouts
         if (i, j) not in layouts:
             layouts[i, j] = CrossTable.of(a.codes, b.codes)
-        products = a.weighted
-        if b.values is not None:
-            products = b.values if products is None else products * b.values
         return layouts[i, j].sums(products)
+
+    @property
+    def _small(self) -> bool:
+        return self.ends[-1] * max(self.ends[-1], len(self._scale)) <= SMALL
 
     @cached_property
     def _system(self) -> tuple[Any, Any]:
@@ -110,11 +136,19 @@ class Absorber:
 
         def tables(terms: list[tuple[int, Term]]) -> Any:
             blocks = [[self._table(*a, *b) for b in self._others] for a in terms]
-            single = len(terms) == len(self._others) == 1
-            return blocks[0][0] if single else sparse.block_array(blocks, format="csr")
+            if len(terms) == len(self._others) == 1:
+                return blocks[0][0]
+            return (
+                np.block(blocks)
+                if self._small
+                else sparse.block_array(blocks, format="csr")
+            )
 
         C = tables([(self.first, term) for term in self.swept])
-        C.data *= self._scale.repeat(np.diff(C.indptr))
+        if self._small:
+            C *= self._scale[:, None]
+        else:
+            C.data *= self._scale.repeat(np.diff(C.indptr))
         return tables(self._others), C
 
     @cached_property
@@ -144,7 +178,7 @@ class Absorber:
 
     def _explicit(self) -> Any:
         N, C = self._system
-        return (N - C.T @ C).tocsr()
+        return sparse.csr_array(N - C.T @ C)
 
     def _ordered(self) -> tuple[Any, Array, float]:
         """Return the system in a banded order, that order, and the cost of its LU."""
@@ -185,7 +219,7 @@ class Absorber:
         if not done and self._factor is None:
             # Iterate for as long as factorising would take, and then factorise.
             A, order, cost = self._ordered()
-            steps = cost / (4 * rhs.shape[1] * self._system[1].nnz)
+            steps = cost / (4 * rhs.shape[1] * self._system[1].size)
             B, R, done = self._iterate(B, R, goal, int(steps))
             if not done:
                 options = {"SymmetricMode": True}

@@ -30,6 +30,7 @@ from skgmm._glm.screening import (
     regressor_values,
     without_omitted,
 )
+from skgmm._glm.short_groups import short_groups
 from skgmm._gmm.instruments import ColumnInstruments
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.residuals import ResidualModel
@@ -234,7 +235,9 @@ class MeanModel(ResidualModel):
         return strength(self._linear(), equation) if self.instrumented else None
 
     def check_fit(self, fit: Fit) -> Iterator[GMMWarning]:
-        yield from ()
+        if self.absorber is not None:
+            errors = self.newton.residual.errors
+            yield from short_groups(self.absorber, self.rows.n, errors)
 
     def conventions(self) -> dict[str, str]:
         words = self.layout.conventions() | {"Link": self.newton.residual.describe()}

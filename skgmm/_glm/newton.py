@@ -66,9 +66,9 @@ class Newton:
     def _balanced(self, index: Array, w: Array) -> Array:
         """Solve for each effect in turn, which the log link allows in closed form."""
         for codes, target in self._targets:
-            shift = np.log(target / np.bincount(codes, w)).take(codes)
-            index = index - shift if self._multiplies else index + shift
-            w = w * np.exp(shift, out=shift)
+            ratio = target / np.bincount(codes, w)
+            shift = np.log(ratio) * (-1 if self._multiplies else 1)
+            index, w = index + shift.take(codes), w * ratio.take(codes)
         return index
 
     def _length(self, index: Array, step: Array, largest: float) -> float:

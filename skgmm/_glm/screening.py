@@ -72,10 +72,8 @@ def regressor_values(data: Dataset, intercept: bool, columns: list[int]) -> Arra
     shape = intercept + len(columns), data.X.length
     remedy = "Move columns of dummies to `absorb`."
     require_memory(4.0 * shape[0] * shape[1], f"{shape[0]:,} regressors", remedy)
-    values = np.ones(shape)
-    if columns:
-        values[int(intercept) :] = data.X.matrix(columns).T
-    return values
+    values = data.X.matrix(columns).T
+    return np.vstack([np.ones(shape[1]), values]) if intercept else values
 
 
 def without_omitted(roles: Roles, data: Dataset) -> Roles:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
 from skgmm._callables.parameter_names import locate_params
+from skgmm._gmm.protocols import Reweighted
 from skgmm._meta.wrappers import problem_of
 from skgmm._results.fit import fit_problem
 from skgmm._utils.linalg import Array
@@ -191,7 +193,8 @@ def robust_confidence_set(
         Values to search between; ends are then refined. None searches the whole
         line for one endogenous regressor, and otherwise up to 1000 standard
         errors around the estimate, within `bounds`. After a derivative-free
-        search it stops on each side once values are clearly rejected.
+        search, and for counts and shares, it stops on each side once values are
+        clearly rejected.
     sample_weight : array-like, default=None
         As in ``fit``.
 
@@ -226,6 +229,8 @@ def robust_confidence_set(
     error = error if error > 0 else abs(centre) or 1.0
     complete = grid is None and tester.linear is not None
     walking = grid is None and fit.history.g.interpolation is not None
+    # Far out a few rows make up an exponential mean, and no test can reject anything.
+    nearby = grid is None and isinstance(problem.model, Reweighted)
     if complete:
         grid = _whole_line(tester, centre, error)
     elif grid is None:
@@ -237,6 +242,7 @@ def robust_confidence_set(
         raise ValueError("`grid` must hold at least 2 finite values within `bounds`.")
     unsettled = []
 
+    @cache
     def pvalue(value: float) -> float:
         troubles.clear()
         try:
@@ -250,9 +256,11 @@ def robust_confidence_set(
             unsettled.append(value)
         return result
 
+    sides = centre + error * np.outer([-1, 1], WALK)
+    sides = np.clip(sides, space.lower[j], space.upper[j])
+    if nearby:
+        grid = _walked(pvalue, centre, sides, alpha)[1]
     if walking:
-        sides = centre + error * np.outer([-1, 1], WALK)
-        sides = np.clip(sides, space.lower[j], space.upper[j])
         intervals, tried, pvalues = _walked(pvalue, centre, sides, alpha)
     else:
         tolerance = (

@@ -165,6 +165,11 @@ class Evaluator:
                 return Value(_functions()[name])
             case ast.Name("L" | "F"):
                 raise NameError("write L1.x, or L(1/3).x as a whole term on the right.")
+            case ast.Name("offset"):
+                raise NameError(
+                    "name an offset's column in GeneralizedLinearGMM's `offset`. In a "
+                    "linear model, subtract it from the outcome."
+                )
             case ast.Name(name):
                 raise NameError(
                     f"there is no function {name!r}. A term can use the columns, `np` "

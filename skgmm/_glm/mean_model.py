@@ -16,7 +16,7 @@ from skgmm._callables.parameter_options import read_restrictions
 from skgmm._data.absorption import Absorber
 from skgmm._data.dataset import Dataset
 from skgmm._data.design import Design
-from skgmm._data.roles import Roles, check_roles
+from skgmm._data.roles import Roles
 from skgmm._data.rows import MomentMatrix
 from skgmm._diagnostics.checked_fit import Fit
 from skgmm._diagnostics.instrument_strength import Strength
@@ -44,6 +44,8 @@ from skgmm.exceptions import GMMWarning
 
 # A row whose residual does not move gets this share of the mean working weight.
 WEIGHTLESS = 1e-14
+# A fit is exact if no residual asks the index to move by more.
+EXACT = 1e-12
 
 
 @dataclass(eq=False)
@@ -57,6 +59,10 @@ class _Point:
     def __post_init__(self) -> None:
         with np.errstate(all="ignore"):
             self.u, self.omega = self.newton.residual(self.newton.y, self.index)
+        # An exact fit leaves rounding error, which is no sampling variation.
+        ends = (slice(9), slice(None))
+        if all((np.abs(self.u[s]) < EXACT * self.omega[s]).all() for s in ends):
+            self.u = np.zeros_like(self.u)
         weights = self.newton.weights
         self.weights = self.omega if weights is None else self.omega * weights
 
@@ -104,7 +110,6 @@ class MeanModel(ResidualModel):
         self.data, self.every_role = data, roles
         restrictions = data.spec.restrictions
         roles = without_omitted(roles, data)
-        roles = check_roles(roles, data.X.width, restrictions is not None)
         self.layout = layout = EquationColumns(data, [roles], with_outcomes=False)
         self.regressors, effects = layout.equations[0].regressors, data.effects
         if effects is not None:
@@ -204,6 +209,10 @@ class MeanModel(ResidualModel):
         """Return S if the errors' variances are as their working weights."""
         U, total = self.residuals(params), self._at(params).weights.sum()
         return self.information(params) * (self.rows.cross(U, U) * self.rows.n / total)
+
+    def preliminary(self, params: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self.homoskedastic(params))
 
     def first_weight(self, name: str, cov: CovarianceEstimator) -> tuple[str, Array]:
         if self.instrumented or name != "auto":

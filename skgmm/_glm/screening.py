@@ -1,6 +1,8 @@
 """Outcomes that a link can reach, and the rows and regressors that separation takes."""
 
 from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -108,14 +110,38 @@ def _learning_omitted(
             "perfectly, so they are left out. In the others, "
         )
         more = f", and so are {len(causes) - 5} more" * (len(causes) > 5)
+        found = (
+            f"{rows if separated else 'In these data, '}{'; '.join(causes[:5])}{more}."
+        )
+        if len(causes) == len(names):
+            raise ValueError(f"{found} No regressor is left. Add one that varies.")
         data.X.notes.add(
             IdentificationWarning,
-            f"{rows if separated else 'Among the regressors, '}"
-            f"{'; '.join(causes[:5])}{more}. Such a regressor has no finite or unique "
-            "coefficient, so it is omitted; see `omitted_`. Remove it, with any rows "
-            "that it predicts.",
+            f"{found} Such a regressor has no finite or unique coefficient, so it is "
+            "omitted, and any that it is collinear with take up its effect. See "
+            "`omitted_`. Remove it, with any rows that it predicts.",
         )
     return learning(data, omitted=omitted, separated=separated)
+
+
+def _check_instruments(
+    data: Dataset, roles: Roles, side: Array, effects: tuple[list[Any], ...]
+) -> None:
+    """Object to instruments that separate rows: their moments cannot be zero."""
+    Z = regressor_values(data, roles.intercept, roles.exogenous + roles.instruments)
+    rows, _, relations = find_separation(Z, side, *effects)
+    if not rows.any():
+        return
+    involved = relations[-len(roles.instruments) :].any(axis=1)
+    names = listing(data.X.names[j] for j in compress(roles.instruments, involved))
+    message = (
+        f"The instruments {names} separate {rows.sum()} rows, whose outcomes are all "
+        "at a limit, so no parameters can meet their moments. Remove or merge those "
+        "`instruments`."
+    )
+    if len(roles.instruments) <= len(roles.endogenous):
+        raise ValueError(message)
+    data.X.notes.add(IdentificationWarning, message)
 
 
 def without_separated(
@@ -128,27 +154,24 @@ def without_separated(
 ) -> tuple[Dataset, Array]:
     """Leave out the separated rows, and in a fit learn which regressors go with them.
 
-    An endogenous regressor separates nothing, since it has no moment of its own. Rows
-    that are `held_out` are separated only by the effects, or as those of the fit were.
+    Rows that are `held_out` are separated only by the effects, or as the fit's were.
     """
     y = outcome(data, roles, link)
     side = (y == link.upper).astype(np.int8) - (y == 0)
     X = regressor_values(data, roles.intercept, roles.exogenous + roles.endogenous)
-    exogenous = X[: len(X) - len(roles.endogenous)]
     if held_out:
-        relations = np.reshape([*data.learnt["omitted"].values()], (-1, len(X)))
-        relations = relations[~relations[:, len(exogenous) :].any(axis=1)]
-        exogenous = X[relations.any(axis=0)]
-    separated, spanned, relations = find_separation(exogenous, side, codes, effects)
+        X = X[np.reshape([*data.learnt["omitted"].values()], (-1, len(X))).any(axis=0)]
+    separated, spanned, relations = find_separation(X, side, codes, effects)
     if separated.all():
         raise ValueError(
             "Every row is separated: the regressors predict all outcomes perfectly, so "
             "there is no finite estimate. Use fewer regressors, or more rows."
         )
-    kept = ~separated
-    if data.training and roles.endogenous:
+    data, kept = without(data, separated, SEPARATED), ~separated
+    if not data.training:
+        return data, kept
+    data = _learning_omitted(data, roles, spanned, relations, int(separated.sum()))
+    if roles.instruments:
         rest = [compact(c[kept]) for c in codes], [e.take(kept) for e in effects]
-        _, spanned, relations = find_separation(X[:, kept], side[kept] * 0, *rest)
-    if data.training:
-        data = _learning_omitted(data, roles, spanned, relations, int(separated.sum()))
-    return without(data, separated, SEPARATED), kept
+        _check_instruments(data, without_omitted(roles, data), side[kept], rest)
+    return data, kept

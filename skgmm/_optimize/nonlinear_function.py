@@ -180,10 +180,13 @@ class NonlinearFunction(VectorFunction):
             return np.abs(served.steps)
         return finite(differences.wide_steps if self.nonsmooth else differences.steps)
 
-    def independent(self, params: Array, D: Array, N: Array, C: Array) -> Independence:
+    def _met_size(self, params: Array, D: Array) -> Array:
+        """An output that is met in every term has no noise to be measured against."""
         size, terms = self.size(params), np.abs(D) @ np.abs(params)
-        # An output that is met in every term has no noise to be measured against.
-        size = np.where(size < NOISELESS * terms, terms, size)
+        return np.where(size < NOISELESS * terms, terms, size)
+
+    def independent(self, params: Array, D: Array, N: Array, C: Array) -> Independence:
+        size = self._met_size(params, D)
         norms = column_norms(D / size[:, None]) @ np.abs(N)
         exact = self.derivative is not None and not self.differences.single
         error = EXACT_ERROR if exact else self.digits.dependent
@@ -259,10 +262,16 @@ class NonlinearFunction(VectorFunction):
 
 
 class SmoothFunction(NonlinearFunction):
-    """One that is known to be smooth, with a derivative that needs no check."""
+    """One that is known to be smooth, with a derivative that needs no check.
+
+    Its `noise` vanishes in no single output.
+    """
 
     def inspect(self, params: Array, thorough: bool) -> None:
         pass
 
     def wrong_columns(self, params: Array) -> list[int]:
         return []
+
+    def _met_size(self, params: Array, D: Array) -> Array:
+        return self.size(params)

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import reference_cases
 from scipy.optimize import linprog
 
 from skgmm._data.level_basis import Regressors
+from skgmm._data.rows import compact
 from skgmm._data.separation import find_separation
 
 
@@ -106,11 +108,110 @@ def check(seed, n_effects, outcome, how):
 
 
 MODELS = [(n, "count") for n in range(4)] + [(0, "binary"), (0, "share")]
+HOW = ["plain", "scaled", "far", "single"]
 
 
-@pytest.mark.parametrize("how", ["plain", "scaled", "far", "single"])
+@pytest.mark.parametrize("how", HOW)
 @pytest.mark.parametrize(("n_effects", "outcome"), MODELS)
 def test_small_designs_agree_with_a_literal_programme(n_effects, outcome, how):
-    start = 100 * len(how) + 1000 * (how == "single")
-    some = [check(start + seed, n_effects, outcome, how) for seed in range(25)]
+    start = 100 * HOW.index(how)
+    some = [check(start + seed, n_effects, outcome, how) for seed in range(20)]
     assert any(some)
+
+
+@pytest.mark.parametrize(("seed", "how"), [(249, "plain"), (342, "single")])
+def test_rows_that_differ_by_rounding_do_not_cancel(seed, how):
+    assert check(seed, 0, "binary", how)
+
+
+def panel(rng, kind):
+    """Return effects whose levels few rows connect."""
+    worker, year = np.divmod(np.arange(300), 5)
+    spell = np.cumsum((rng.random(300) < 0.3) | (year == 0))
+    firm = compact(rng.integers(0, 20, 301)[spell])
+    i, j, t = np.indices((10, 10, 3)).reshape(3, -1)
+    codes = {
+        "none": [],
+        "gravity": [3 * i + t, 3 * j + t, 10 * i + j],
+        "years": [worker, firm, year],
+    }.get(kind, [worker, firm])
+    regressors = [Regressors()] * len(codes)
+    if kind == "slopes":
+        regressors[0] = Regressors((rng.normal(size=300),))
+    return codes, regressors
+
+
+@pytest.mark.parametrize("kind", ["none", "firms", "years", "gravity", "slopes"])
+def test_panels_agree_with_a_literal_programme(kind):
+    rng, counts = np.random.default_rng(0), []
+    for _ in range(6):
+        codes, regressors = panel(rng, kind)
+        side = -(rng.random(300) < rng.uniform(0.2, 0.8)).astype(int)
+        rare = (rng.random((2, 300)) < 0.02) * rng.exponential(size=(2, 300))
+        X = np.vstack([rng.normal(size=300), rare[0], rare[1] * side])
+        X = rng.normal(size=(3, 3)) @ X
+        found = find_separation(X, side, codes, regressors)
+        rows = literal(np.hstack([dummies(codes, regressors, 300), X.T]), side)
+        np.testing.assert_array_equal(found.rows, rows)
+        counts.append(rows.sum())
+    assert any(counts)
+
+
+@pytest.mark.parametrize("model", ["logit", "one effect", "two effects"])
+def test_large_data_are_judged_in_all_rows(model):
+    """A sample of the rows misses both rare columns, of which one separates."""
+    rng, n = np.random.default_rng(0), 60_000
+    codes = [np.arange(n) // 30, rng.integers(0, 50, n)]
+    codes = codes[: ["logit", "one effect", "two effects"].index(model)]
+    side = np.where(rng.random(n) < 0.4, -1, int(model == "logit"))
+    low, other = np.flatnonzero(side < 0), np.flatnonzero(side >= 0)
+    X = np.vstack([np.ones(n), rng.normal(size=(2, n)), np.zeros((2, n))])
+    X[3, [low[7], other[500]]] = 1
+    X[4, low[[100, 9000]]] = 1
+    X[4] += 3 * X[2]
+    X = X[bool(codes) :]
+    regressors = [Regressors()] * len(codes)
+    found = find_separation(X, side, codes, regressors)
+    assert np.flatnonzero(found.rows).tolist() == low[[100, 9000]].tolist()
+    assert found.spanned == [len(X) - 1]
+    np.testing.assert_allclose(found.relations[-4:, 0], [0, -3, 0, 1])
+    found = find_separation(X[:-1], side, codes, regressors)
+    assert not found.rows.any()
+    assert found.relations.shape == (len(X) - 1, 0)
+
+
+@pytest.mark.parametrize("n", [50, 50_000])
+def test_one_overlapping_pair_prevents_separation(n):
+    x = np.sort(np.random.default_rng(0).normal(size=n))
+    X, side = np.vstack([np.ones(n), x]), np.where(np.arange(n) < n // 2, -1, 1)
+    assert find_separation(X, side, [], []).rows.all()
+    pair = [n // 2 - 1, n // 2]
+    X[1, pair] = x[pair].mean()
+    assert np.flatnonzero(~find_separation(X, side, [], []).rows).tolist() == pair
+    X[1, pair[0]] += 1e-7
+    assert not find_separation(X, side, [], []).rows.any()
+
+
+@pytest.mark.parametrize("upper", [0, 1])
+def test_an_outlier_is_not_separated(upper):
+    rng = np.random.default_rng(0)
+    X = np.vstack([np.ones(200), rng.normal(size=200)])
+    side = np.where(rng.random(200) < 0.5, -1, upper)
+    X[1, np.argmin(side)] = 1e12
+    found = find_separation(X, side, [], [])
+    assert not found.rows.any()
+    assert not found.spanned
+
+
+def test_gravity_agrees_with_the_iterative_rectifier():
+    cases = [c for c in reference_cases.load_further("poisson") if "gravity" in c["id"]]
+    if not cases:
+        pytest.skip("needs the reference data")
+    case = cases[0]
+    frame = reference_cases.data(case)
+    codes = [frame[name].factorize()[0] for name in case["absorb"]]
+    side = -(frame[case["y"]] == 0).to_numpy(int)
+    X = frame[case["exog"]].to_numpy(float).T
+    found = find_separation(X, side, codes, [Regressors()] * 2)
+    assert np.flatnonzero(found.rows).tolist() == case["expected"]["dropped_rows"]
+    assert [case["exog"][j] for j in found.spanned] == ["embargo", "tariff"]

@@ -225,6 +225,10 @@ class MeanModel(ResidualModel):
         root = np.sqrt(np.maximum(at.omega, WEIGHTLESS * at.omega.mean()))
         return Working(at.u, at.omega, root, at.absorber, self._instruments_at(params))
 
+    def weighs_by_variance(self) -> bool:
+        # The other weights are y / mean, so heavy tails show in the leverage already.
+        return self.newton.residual.errors != "multiplicative"
+
     def taking_as_exogenous(self, columns: list[int]) -> Self:
         wider = with_instruments_added(self._linear(), columns)
         return self._replace(instruments=wider, basis=wider.basis, offset=None)

@@ -132,7 +132,7 @@ def _check_instruments(
     rows, _, relations = find_separation(Z, side, *effects)
     if not rows.any():
         return
-    involved = relations[-len(roles.instruments) :].any(axis=1)
+    involved = np.count_nonzero(relations[-len(roles.instruments) :], axis=1)
     names = listing(data.X.names[j] for j in compress(roles.instruments, involved))
     message = (
         f"The instruments {names} separate {rows.sum()} rows, whose outcomes are all "

@@ -61,6 +61,9 @@ class Reweighted(Protocol, metaclass=ByClass):
     def working(self, params: Array) -> LeastSquares:
         """Return that problem, with each row times the root of its working weight."""
 
+    def weighs_by_variance(self) -> bool:
+        """Tell whether that leaves the residuals' tails as they are."""
+
 
 @runtime_checkable
 class Regression(Protocol, metaclass=ByClass):

@@ -50,7 +50,7 @@ class FittedState:
     # Whether the moments' correlations are unknown, so that S holds only a diagonal.
     worst_case: bool = False
     # The fields of `Satterthwaite`, if each parameter has its own degrees of freedom.
-    satterthwaite: tuple[Array, Array | None, Array | None] | None = None
+    satterthwaite: tuple[Any, ...] | None = None
     # Which empirical likelihood this is, and other forms of J than the arrays give.
     likelihood: str | None = None
     other_j: dict[str, float] = field(default_factory=dict)
@@ -72,6 +72,6 @@ class FittedState:
 
     @property
     def distribution(self) -> ReferenceDistribution:
-        own = self.satterthwaite and Satterthwaite(*self.satterthwaite)
+        own = Satterthwaite(*self.satterthwaite) if self.satterthwaite else None
         options = VarianceOptions(self.inference)
         return ReferenceDistribution(options, self.degrees, self.df, own)

@@ -17,6 +17,7 @@ from skgmm._variance.small_sample import (
     counts_clusters,
     small_sample,
 )
+from skgmm._variance.tails import heavy_tails
 from skgmm.exceptions import ConvergenceWarning
 
 LEVERAGES = {"hc2": ("HC2", "CR2"), "hc3": ("HC3", "CV3")}
@@ -84,6 +85,7 @@ class Variance:
         if own is not None and self.options.finite_sample and df is not None:
             # The overidentifying moments take their share of each parameter's.
             own = own.times(df / at.degrees[1]) if df > 0 else None
+            own = own and own.with_tails(heavy_tails(at))
         if model.calibration is not None:
             # A calibrated parameter moves itself, and the others through the moments.
             slopes = calibrated_jacobian(model, at.history.g, at.params)

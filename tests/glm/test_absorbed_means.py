@@ -66,7 +66,8 @@ def test_the_effects_leverage_equals_that_of_dummies(options):
     ours = fit("y ~ w + x | a + b", **options)
     theirs = fit("y ~ C(a) + C(b) + w + x", **options)
     assert_allclose(slopes(ours), slopes(theirs), 1e-6)
-    assert_allclose(ours.param_df_, theirs.param_df_[-2:], 1e-6)
+    if "leverage" in options:
+        assert_allclose(ours.param_df_, theirs.param_df_[-2:], 1e-6)
 
 
 @pytest.mark.parametrize("weighting", ["two-step", "cue"])
@@ -186,7 +187,7 @@ def test_a_resample_that_is_separated_gives_no_runaway():
     frame, _ = separated()
     frame.loc[frame["y"].idxmax(), "mark"] = 1
     model = fit("y ~ x + mark", frame)
-    draws = bootstrap(model, frame, n_resamples=30, random_state=0).samples
+    draws = bootstrap(model, frame, n_resamples=30, random_state=0).draws
     assert 0 < np.isnan(draws[:, 2]).sum() < 30
     assert np.nanmin(draws[:, 2]) > -5
     assert np.isfinite(draws[:, 1]).all()

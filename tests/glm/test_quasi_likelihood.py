@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from counts import slopes, visits
-from models import within_monte_carlo_error
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.special import expit, ndtr
@@ -64,6 +63,22 @@ def test_leverage_is_that_of_the_weighted_regression(leverage, power):
     hat = mean * np.vecdot(X @ bread, X)
     meat = (X.T * ((DATA["y"].to_numpy() - mean) ** 2 / (1 - hat) ** power)) @ X
     assert_allclose(ours.cov_params_, bread @ meat @ bread, 1e-7)
+
+
+def test_heavy_tails_lower_the_degrees_of_freedom():
+    options = {"offset": "exposure", "inference": "finite-sample"}
+    frame = DATA.assign(y=DATA["y"] ** 2)
+    ours = fit("y ~ w + x", frame, **options)
+    normal = fit("y ~ w + x", frame, offset="exposure", leverage="hc2").param_df_
+    X, mean = sm.add_constant(DATA[["w", "x"]]).to_numpy(), ours.predict(frame)
+    hat = mean * np.vecdot(X @ np.linalg.inv((X.T * mean) @ X), X)
+    squares = (frame["y"] - mean) ** 2 / mean
+    kurtosis = np.average(squares**2, 0, hat) / np.average(squares, 0, hat) ** 2
+    assert kurtosis > 5
+    assert_allclose(ours.param_df_, np.maximum(normal * 2 / (kurtosis - 1), 3), 1e-6)
+    low, high = ours.conf_int()[2]
+    assert ours.wald_test({"x": low}).pvalue == pytest.approx(0.05)
+    assert_allclose(ours.delta_method("x").conf_int(), [[low, high]])
 
 
 @pytest.mark.parametrize(
@@ -231,8 +246,8 @@ def clustered_shares(rng):
 )
 def test_finite_sample_intervals_cover(dgp, options):
     model = GeneralizedLinearGMM(inference="finite-sample", **options)
-    found = monte_carlo(model, dgp, {"x0": 0.5}, n_replications=500, random_state=0)
-    assert within_monte_carlo_error(found["coverage"][0], 0.95, 500)
+    found = monte_carlo(model, dgp, {"x0": 0.5}, n_replications=600, random_state=0)
+    assert abs(found["coverage"][0] - 0.95) < 3.3 * np.sqrt(0.95 * 0.05 / 600)
 
 
 @pytest.mark.parametrize(

@@ -229,6 +229,25 @@ class Absorber:
             found[constants[0]][:, 0] += mean
         return [b.change @ v for b, v in zip(self.bases, found, strict=True)]
 
+    def spread(self, totals: list[Array]) -> Array:
+        """Return D (D'WD)^- c. Each effect has its part of c, levels by regressors."""
+        parts = [
+            np.einsum("lp,lpj->jl", c, basis.change)
+            for c, basis in zip(totals, self.bases, strict=True)
+        ]
+        first = zip(self.swept, parts.pop(self.first), strict=True)
+        v = np.sum([t.times(~t.empty * c / t.size) for t, c in first], axis=0)
+        if not self.others:
+            return v
+        pairs = [*zip(self.others, (c for part in parts for c in part), strict=True)]
+        rhs = np.concatenate([~t.empty * c - t.sums(v) for t, c in pairs])
+        size = sum(np.sum(~t.empty * c**2 / t.size) for t, c in pairs)
+        size += v @ (v if self.weights is None else v * self.weights)
+        B = self._solve(rhs[:, None], np.array([ACCURACY**2 * size]))[:, 0]
+        solved = zip(self.others, np.split(B, self.ends[:-1]), strict=True)
+        rest = np.sum([term.times(values) for term, values in solved], axis=0)
+        return v + rest - sum(t.times(t.coefficients(rest)) for t in self.swept)
+
     @cached_property
     def _rank(self) -> int:
         if self.others and self.ends[-1] <= DENSE and (self.sloped or self.others[1:]):

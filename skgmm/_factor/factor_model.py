@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -266,7 +266,7 @@ class LinearFactorModel(MomentEstimator):
         names = names or [f"x{j}" for j in range(width)]
         return self._columns_like_fit(table), [names.index(name) for name in factors]
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, return_std: bool = False) -> Array:
         """Return the returns that the model expects, given the factors.
 
         These are the predicted mean returns, without the alphas, plus the betas times
@@ -276,17 +276,28 @@ class LinearFactorModel(MomentEstimator):
         ----------
         X : array-like or data frame
             The factors, alone or with the other columns of the fit.
+        return_std : bool, default=False
+            True is refused, since the fit keeps no covariance of the betas.
 
         Returns
         -------
         ndarray of shape (n_samples, n_assets)
         """
+        if return_std:
+            self._prediction(X)
         table, factors = self._factors(X)
         table.takes_dummies = False
         table.check_finite(factors, missing_ok=self.missing != "raise")
         F = table.matrix(factors, checked=False) - self.factor_means_
         values = self.mean_returns_ - self.alphas_ + F @ self.betas_.T
         return values[:, 0] if self._single_ else values
+
+    def _prediction(self, X: Any, averaged: bool = False) -> NoReturn:
+        raise ValueError(
+            "LinearFactorModel has no `margins` and no `return_std`, since its "
+            "predictions rest on betas that are none of its parameters. Regress the "
+            "returns on the factors with GMMRegressor."
+        )
 
     def grs_test(self) -> HypothesisTest:
         """Test that all intercepts of the time-series regressions are zero.

@@ -12,11 +12,12 @@ from skgmm._data.categorical import with_dummies
 from skgmm._data.dataset import Dataset, complete_for
 from skgmm._data.roles import ROLES, Roles, check_roles, note_endogenous_products
 from skgmm._linear.equations import EquationsModel
-from skgmm._linear.prediction import linear_prediction, observed_outcomes
+from skgmm._linear.prediction import linear_index, linear_prediction, observed_outcomes
 from skgmm._utils.linalg import Array
 from skgmm._utils.warnings import emit
 from skgmm.base import MomentEstimator
 from skgmm.base._comparable import r2_notes
+from skgmm.base._predictions import LinearPrediction, with_errors
 from skgmm.base._spec import Spec
 from skgmm.exceptions import DataWarning
 
@@ -89,7 +90,7 @@ class LinearEstimator(MomentEstimator):
             _note_coefficient_order(data, system[0])
         return model
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the linear prediction, with any fixed effects.
 
         Parameters
@@ -97,14 +98,26 @@ class LinearEstimator(MomentEstimator):
         X : array-like, sparse matrix or data frame
             With all the columns of the fit, or without the instruments, or with
             the regressors alone. An array keeps their order.
+        return_std : bool, default=False
+            Whether to return each prediction's standard error too. Absorbed
+            effects rule that out.
 
         Returns
         -------
-        ndarray of shape (n_samples,) or (n_samples, n_equations)
+        y : ndarray of shape (n_samples,) or (n_samples, n_equations)
             NaN for a row whose fixed effect the fit did not see, with a warning,
             and under ``missing="drop"`` for a row that lacks a regressor.
+        std : ndarray of the same shape
+            With `return_std`. It is that of the estimated mean, and not of an outcome.
         """
-        return linear_prediction(self, X)
+        return with_errors(self, linear_prediction(self, X), X, return_std)
+
+    def _prediction(self, X: Any, averaged: bool = False) -> LinearPrediction:
+        return linear_index(self, X)
+
+    def _working(self, model: Any) -> tuple[Array, Array | float]:
+        """Return the residuals, and how fast they fall as the index rises."""
+        return model.residuals(self.params_), 1.0
 
     def score(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> float:
         """Return R², averaged over the equations, or what `scoring` names.

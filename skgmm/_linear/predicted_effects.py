@@ -1,9 +1,12 @@
 """The fixed effects of new rows, as far as a fit determines them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from skgmm._data.absorption import Absorber
 from skgmm._data.columns import Columns
 from skgmm._data.data_spec import DataSpec
 from skgmm._data.effect_reading import (
@@ -14,6 +17,7 @@ from skgmm._data.effect_reading import (
     term_names,
 )
 from skgmm._data.labels import match_levels
+from skgmm._data.level_basis import Regressors
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import emit
@@ -31,8 +35,12 @@ def _breaks(relations: Array, Z: Array) -> Array:
     )
 
 
-def _sums(fit: Any, X: Columns) -> tuple[Array, list[str]]:
-    """Return each row's sum of effects, and the causes of any NaN."""
+def _sums(fit: Any, X: Columns) -> tuple[Array, list[str], list[tuple[Array, Array]]]:
+    """Return each row's sum of effects, the causes of any NaN, and the sum's terms.
+
+    A term is each row's place among the values of all effects, and their multiplier.
+    """
+    start, parts = 0, []
     effects, places, causes = learnt_effects(fit._reading_), [], []
     total = np.zeros((X.length, np.size(fit.intercept_)))
     for (name, effect), terms in zip(effects.items(), term_names(effects), strict=True):
@@ -42,6 +50,8 @@ def _sums(fit: Any, X: Columns) -> tuple[Array, list[str]]:
         for term, z in zip(terms, Z.T, strict=True):
             values = np.array(list(fit.fixed_effects_[term].values()))
             total += values.reshape(len(values), -1)[place] * z[:, None]
+            parts.append((start + np.maximum(place, 0), z))
+            start += len(values)
         total[place < 0] = np.nan
         places.append(place)
         if unseen := [found[i] for i in np.flatnonzero(known < 0)]:
@@ -64,17 +74,24 @@ def _sums(fit: Any, X: Columns) -> tuple[Array, list[str]]:
         if apart.any():
             total[apart] = np.nan
             causes.append("no rows of the fit connect some pairs of levels")
-    return total, causes
+    return total, causes, parts
 
 
-def predicted_effects(fit: Any, spec: DataSpec, X: Columns, wanted: Array) -> Array:
-    """Return the `wanted` rows' sums of effects, and NaN in the others."""
+def predicted_effects(
+    fit: Any, spec: DataSpec, X: Columns, wanted: Array, with_dummies: bool = False
+) -> tuple[Array, Any]:
+    """Return the `wanted` rows' sums of effects, NaN in the others, and their dummies.
+
+    Those have a column for each value in `fixed_effects_`, and in each row with a
+    value one entry for each term.
+    """
     used = effect_columns(X, fit._reading_)
     rows = np.flatnonzero(wanted & ~X.missing(used) if spec.drop else wanted)
     total = np.full((X.length, np.size(fit.intercept_)), np.nan)
+    shape = X.length, sum(map(len, fit.fixed_effects_.values()))
     if not len(rows):
-        return total
-    total[rows], causes = _sums(fit, X.take(rows))
+        return total, sparse.csr_array(shape)
+    total[rows], causes, parts = _sums(fit, X.take(rows) if len(rows) < X.length else X)
     if causes:
         message = (
             f"{np.isnan(total[rows, 0]).sum()} rows have no fixed effect, since "
@@ -82,4 +99,42 @@ def predicted_effects(fit: Any, spec: DataSpec, X: Columns, wanted: Array) -> Ar
             "out."
         )
         emit([DataWarning(message)], 3)
-    return total
+    if not with_dummies:
+        return total, None
+    columns, entries = (np.column_stack(A).ravel() for A in zip(*parts, strict=True))
+    ends = np.bincount(rows + 1, minlength=X.length + 1).cumsum() * len(parts)
+    return total, sparse.csr_array((entries, columns, ends), shape=shape)
+
+
+def effect_solver(
+    fit: Any, dummies: Any, weights: Array
+) -> Callable[[Array], Array | None]:
+    """Return the map from c to D (D'WD)^- c, for the `dummies` D of the fit's rows.
+
+    It gives None if the rows do not determine c' times the effects.
+    """
+    rows, effects = np.flatnonzero(weights > 0), learnt_effects(fit._reading_)
+    D, names = dummies[rows], term_names(effects)
+    columns, entries = (A.reshape(len(rows), -1).T for A in (D.indices, D.data))
+    codes, regressors, places, start = [], [], [], 0
+    for effect, terms in zip(effects.values(), names, strict=True):
+        levels, own = np.unique(columns[start], return_inverse=True)
+        slopes = entries[start + effect.constant : start + len(terms)]
+        count = len(fit.fixed_effects_[terms[0]])
+        codes.append(own)
+        regressors.append(Regressors(tuple(slopes), effect.constant))
+        places.append(levels[:, None] + count * np.arange(len(terms)))
+        start += len(terms)
+    absorber, sizes = Absorber(codes, weights[rows], regressors), abs(D).T
+
+    def solve(c: Array) -> Array | None:
+        try:
+            v = absorber.spread([c[place] for place in places])
+        except ValueError:
+            return None
+        moved, out = weights[rows] * v, np.zeros(len(weights))
+        terms = sizes @ np.abs(moved) + np.abs(c)
+        out[rows] = v
+        return out if np.abs(D.T @ moved - c).sum() <= 1e-6 * terms.sum() else None
+
+    return solve

@@ -1,8 +1,9 @@
 """Predictions of a fitted linear estimator, from as few columns as it needs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from skgmm._data.columns import Columns
@@ -13,7 +14,8 @@ from skgmm._data.pipeline import with_derived
 from skgmm._data.reading import weight_values
 from skgmm._data.rows import Rows
 from skgmm._linear.predicted_effects import predicted_effects
-from skgmm._utils.linalg import Array
+from skgmm._utils.linalg import Array, finite
+from skgmm.base._predictions import LinearPrediction
 
 
 def _by_position(
@@ -50,31 +52,89 @@ def _with_derived(fit: Any, spec: DataSpec, X: Columns, y: Any, part: str) -> Da
     return with_derived(data, y, (part,))
 
 
-def linear_prediction(fit: Any, X: Any, y: Any = None, wanted: Any = True) -> Array:
-    """Predict. Rows that are not `wanted` get no fixed effect, and no warning."""
-    check_is_fitted(fit)
-    needed = sorted({j for listed in fit._columns_["equations"] for j in listed} - {-1})
-    absorbed, data, spec = "absorb" in fit._reading_, None, fit.make_spec().data
+class _Regressors(NamedTuple):
+    """Where `table` has the columns that were at `needed` in the fit.
+
+    `given` is X for the effects to read, and `data` says how the rows were ordered.
+    """
+
+    table: Columns
+    present: list[int]
+    needed: list[int]
+    coefficients: Array
+    given: Columns
+    data: Dataset | None
+
+
+def _regressors(fit: Any, spec: DataSpec, X: Any, y: Any) -> _Regressors:
+    listed = (j for columns in fit._columns_["equations"] for j in columns if j >= 0)
+    needed = [*dict.fromkeys(listed)]
     if fit._columns_.get("by_name"):
         given = _named(fit, X)
         data = _with_derived(fit, spec, given, y, "endogenous")
-        table, coefficients = data.X, fit.coef_
-        present = table.latest(fit.coef_names_)
-    else:
-        table, present = _by_position(fit, spec, Columns(X), needed)
-        given, coefficients = (
-            _named(fit, X) if absorbed else table,
-            fit.coef_[..., needed],
-        )
+        present = data.X.latest(fit.coef_names_)
+        return _Regressors(data.X, present, needed, fit.coef_, given, data)
+    needed.sort()
+    table, present = _by_position(fit, spec, Columns(X), needed)
+    given = _named(fit, X) if "absorb" in fit._reading_ else table
+    return _Regressors(table, present, needed, fit.coef_[..., needed], given, None)
+
+
+def _without_effects(fit: Any, spec: DataSpec, found: _Regressors) -> Array:
     with np.errstate(invalid="ignore"):
-        values = table.times(present, coefficients.T) + fit.intercept_
+        values = found.table.times(found.present, found.coefficients.T) + fit.intercept_
     if not np.isfinite(values).all():
-        table.check_finite(present, missing_ok=spec.drop)
-    values = values if data is None else in_given_order(values, data)
-    if not absorbed:
+        found.table.check_finite(found.present, missing_ok=spec.drop)
+    return values if found.data is None else in_given_order(values, found.data)
+
+
+def linear_prediction(fit: Any, X: Any, y: Any = None, wanted: Any = True) -> Array:
+    """Predict. Rows that are not `wanted` get no fixed effect, and no warning."""
+    check_is_fitted(fit)
+    spec = fit.make_spec().data
+    found = _regressors(fit, spec, X, y)
+    values = _without_effects(fit, spec, found)
+    if "absorb" not in fit._reading_:
         return values
     wanted = wanted & ~np.isnan(values).reshape(len(values), -1).all(axis=1)
-    return values + predicted_effects(fit, spec, given, wanted).reshape(values.shape)
+    effects = predicted_effects(fit, spec, found.given, wanted)[0]
+    return values + effects.reshape(values.shape)
+
+
+def _design(found: _Regressors, length: int) -> Any:
+    """Return the regressors and a constant in X's rows, with 0 for a missing value."""
+    table, data = found.table, found.data
+    views = [view.reshape(table.length, -1) for view in table.views(found.present)]
+    views.append(np.ones((table.length, 1)))
+    rows = np.arange(length) if data is None else data.positions
+    if any(map(sparse.issparse, views)):
+        cells = sparse.hstack([sparse.coo_array(v * 1.0) for v in views], format="coo")
+        entries = finite(cells.data), (rows[cells.row], cells.col)
+        return sparse.csr_array(entries, shape=(length, cells.shape[1]))
+    design = np.zeros((length, len(found.present) + 1))
+    design[rows] = np.hstack(views)
+    design[np.isnan(design)] = 0
+    return design
+
+
+def linear_index(fit: Any, X: Any) -> LinearPrediction:
+    """Return `linear_prediction` as a function of the parameters."""
+    check_is_fitted(fit)
+    spec, equations = fit.make_spec().data, fit._columns_["equations"]
+    found = _regressors(fit, spec, X, None)
+    values = _without_effects(fit, spec, found)
+    rest, dummies = 0 * values.reshape(len(values), -1), None
+    if "absorb" in fit._reading_:
+        wanted = ~np.isnan(rest).all(axis=1)
+        effects, dummies = predicted_effects(fit, spec, found.given, wanted, True)
+        rest += effects
+    place = {j: i for i, j in enumerate([*found.needed, -1])}
+    rows = np.array([place[j] for columns in equations for j in columns], np.intp)
+    places = rows, np.arange(len(equations)).repeat([*map(len, equations)])
+    coefficients = np.zeros((len(place), len(equations)))
+    coefficients[places] = fit.params_
+    design = _design(found, len(rest))
+    return LinearPrediction(design, coefficients, places, rest, dummies)
 
 
 def observed_outcomes(

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
 from sklearn.utils.metaestimators import available_if
 
 from skgmm._callables.autodiff import differentiated
@@ -13,9 +12,9 @@ from skgmm._data.frames import count_rows
 from skgmm._nonlinear.function_estimator import FunctionEstimator
 from skgmm._nonlinear.starts import Learnt
 from skgmm._nonlinear.user_model import Functions, UserModel
-from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_flag
 from skgmm.base import MomentModel
+from skgmm.base._predictions import FunctionPrediction, with_errors
 from skgmm.base._spec import Spec
 
 
@@ -168,22 +167,31 @@ class NonlinearGMM(FunctionEstimator):
         return self._bound(data, settings).model(data)
 
     @available_if(_can_predict)
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return `predict_func` at the estimate.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
             With the columns of the fit.
+        return_std : bool, default=False
+            Whether to return each prediction's standard error too.
 
         Returns
         -------
-        ndarray of shape (n_samples,) or (n_samples, n_targets)
+        y : ndarray of shape (n_samples,) or (n_samples, n_targets)
             In the order of X's rows; NaN for rows that lags use up.
+        std : ndarray of the same shape
+            With `return_std`. It is that of the estimated mean, and not of an outcome.
         """
+        values = self._prediction(X).func(self.params_)
+        return with_errors(self, values, X, return_std)
+
+    def _prediction(self, X: Any, averaged: bool = False) -> FunctionPrediction:
         reuse, spec = self._as_fitted(), self.make_spec()
         try:
             data = self._read(X, None, None, spec, reuse)
-            return self._bound(data, spec).predict(data, self._learnt())
+            func = self._bound(data, spec).predictor(data, self._learnt())
         except NoRowsLeft:
-            return np.full(count_rows(X), np.nan)
+            return FunctionPrediction.of_no_row(count_rows(X), self.params_)
+        return FunctionPrediction(func, self.params_)

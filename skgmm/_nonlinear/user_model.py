@@ -209,16 +209,16 @@ class UserModel:
             instruments, self.spec, self.learnt and self.learnt.instruments
         )
 
-    def predict(self, data: Dataset, learnt: Learnt) -> Array:
-        """Return the prediction for each of the rows that were given."""
+    def predictor(self, data: Dataset, learnt: Learnt) -> Callable[[Array], Array]:
+        """Return the prediction for each given row, by the parameters."""
 
-        def predicted(data: Dataset) -> Placed:
-            X = self._input(with_checked_dummies(data))
-            with explaining(data):
-                return self._prediction(X)(learnt.params, learnt.names)
+        def bound(data: Dataset) -> BoundFunction:
+            return self._prediction(self._input(with_checked_dummies(data)))
 
         def trial(data: Dataset) -> tuple[Array, Array]:
-            result = predicted(data)
+            func = bound(data)
+            with explaining(data):
+                result = func(learnt.params, learnt.names)
             return result.spread(data.X.length), result.present(data.X.length)
 
         def select_rows(data: Dataset) -> Dataset:
@@ -227,7 +227,13 @@ class UserModel:
             return usable_rows(data, trial, lambda _: [])
 
         data = prepare(data, select_rows)
-        values, _, rows = result = predicted(data)
-        if data.usable is not None:
-            values[~data.usable[result.positions(data.X.length)]] = np.nan
-        return in_given_order(values, data, rows)
+        func = bound(data)
+
+        def predict(params: Array) -> Array:
+            with explaining(data):
+                values, _, rows = result = func(params, learnt.names)
+            if data.usable is not None:
+                values[~data.usable[result.positions(data.X.length)]] = np.nan
+            return in_given_order(values, data, rows)
+
+        return predict

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, cast
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -223,7 +223,7 @@ class DynamicPanelGMM(MomentEstimator):
             "n_entities_": model.rows.n,
         }
 
-    def predict(self, X: Any, y: Any = None) -> Array:
+    def predict(self, X: Any, y: Any = None, return_std: bool = False) -> Array:
         """Predict each row one step ahead.
 
         The prediction is the row's regressors times their coefficients, plus the
@@ -236,6 +236,8 @@ class DynamicPanelGMM(MomentEstimator):
             new, and the outcome may be NaN in rows to forecast.
         y : array-like, default=None
             The outcome, if ``fit`` took it as y.
+        return_std : bool, default=False
+            True is refused, since the unit's effect has no standard error.
 
         Returns
         -------
@@ -243,10 +245,19 @@ class DynamicPanelGMM(MomentEstimator):
             NaN where a lag is absent, in a unit's first complete row, and with
             `time_effects` in a period that the fit did not see.
         """
+        if return_std:
+            self._prediction(X)
         found, notes = self._on_grid(X, y), Diagnostics()
         values = one_step_ahead(found, self.params_, notes)
         emit(notes)
         return in_given_order(values, found.data)
+
+    def _prediction(self, X: Any, averaged: bool = False) -> NoReturn:
+        raise ValueError(
+            "DynamicPanelGMM has no `margins` and no `return_std`, since its "
+            "predictions hold each unit's past errors. Its coefficients are the "
+            "short-run slopes. For a long-run effect, use `delta_method`."
+        )
 
     def residuals(self, X: Any, y: Any = None, equation: str = "levels") -> Any:
         """Return the residual of each unit and period.

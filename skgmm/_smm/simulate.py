@@ -157,17 +157,33 @@ def simulated_sample(
 
 
 def simulated_mean(
-    options: SimulationOptions, learnt: LearntSimulation, data: Dataset, seed: int
-) -> Array:
-    """Return the mean of y, with the same shocks for every row where that is right."""
-    length, params = data.X.length, learnt.params
-    simulator, draws = _fitted(options, learnt, data, length, seed, params)
+    options: SimulationOptions,
+    learnt: LearntSimulation,
+    data: Dataset,
+    seed: int,
+    averaged: bool,
+) -> Callable[[Array], Array]:
+    """Return the mean of y as a function of the parameters.
+
+    Every row gets the same shocks where that is right. But random ones that all rows
+    share would leave their noise in a mean that is `averaged` over the rows.
+    """
+    length = data.X.length
+    simulator, draws = _fitted(options, learnt, data, length, seed, learnt.params)
     if draws.shocks is not None:
         draws = replace(draws, indices=range(max(len(draws), FEWEST_DRAWS)))
-    if _is_rowwise(simulator, params, draws):
+    shared = isinstance(options.shocks, str) or not averaged
+    if shared and _is_rowwise(simulator, learnt.params, draws):
         draws = _common_draws(options.shocks, draws, length)
-    batches = (draws[start : start + 20] for start in range(0, len(draws), 20))
-    samples = (
-        np.asarray(s) for batch in batches for s in simulator.samples(params, batch)
-    )
-    return sum(samples, np.zeros(())) / len(draws)
+
+    def mean(params: Array) -> Array:
+        batches = (draws[start : start + 20] for start in range(0, len(draws), 20))
+        samples = (s for batch in batches for s in simulator.samples(params, batch))
+        try:
+            return sum(map(np.asarray, samples), np.zeros(())) / len(draws)
+        except Undefined:
+            if np.array_equal(params, learnt.params):
+                raise
+            return mean(learnt.params) * np.nan
+
+    return mean

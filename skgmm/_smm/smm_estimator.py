@@ -16,8 +16,8 @@ from skgmm._optimize.optimizer_options import FINE_TOL
 from skgmm._smm.matching_estimator import MatchingEstimator
 from skgmm._smm.simulate import simulated_mean, simulated_sample, solution_of
 from skgmm._smm.simulation_options import Identity, SimulationOptions, read_options
-from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_count, seed_from
+from skgmm.base._predictions import FunctionPrediction, with_errors
 from skgmm.base._spec import Spec
 
 
@@ -213,26 +213,38 @@ class SMMEstimator(MatchingEstimator):
         return with_checked_dummies(self._data(X, None, None, self._as_fitted())[0])
 
     @available_if(_can_predict)
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the simulated mean of y given X.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
             With the columns of the fit.
+        return_std : bool, default=False
+            Whether to return each prediction's standard error too. It leaves
+            out the noise of these draws.
 
         Returns
         -------
-        ndarray of shape (n_samples,) or (n_samples, n_targets)
+        y : ndarray of shape (n_samples,) or (n_samples, n_targets)
             A mean over at least 200 draws. Every row gets the same ones, unless
             the simulator carries shocks from row to row.
+        std : ndarray of the same shape
+            With `return_std`. It is that of the estimated mean, and not of an outcome.
         """
+        values = self._prediction(X).func(self.params_)
+        return with_errors(self, values, X, return_std)
+
+    def _prediction(self, X: Any, averaged: bool = False) -> FunctionPrediction:
         try:
             data = self._new_rows(X)
         except NoRowsLeft:
-            return np.full(count_rows(X), np.nan)
-        mean = simulated_mean(self.make_spec().own, self._learnt(), data, self._seed_)
-        return in_given_order(mean, data)
+            return FunctionPrediction.of_no_row(count_rows(X), self.params_)
+        options, learnt = self.make_spec().own, self._learnt()
+        mean = simulated_mean(options, learnt, data, self._seed_, averaged)
+        return FunctionPrediction(
+            lambda params: in_given_order(mean(params), data), self.params_, True
+        )
 
     def simulate(
         self,

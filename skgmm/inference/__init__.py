@@ -6,6 +6,7 @@ from skgmm._results.table import Table
 from skgmm.inference._compare import Comparison, compare
 from skgmm.inference._confidence_set import ConfidenceSet, robust_confidence_set
 from skgmm.inference._first_stage import FirstStage, first_stage
+from skgmm.inference._margins import margins
 from skgmm.inference._nested import c_test, distance_test, lm_test
 from skgmm.inference._profile import Profile, profile
 from skgmm.inference._selection import MomentSelection, select_moments
@@ -35,6 +36,7 @@ __all__ = [
     "first_stage",
     "kleibergen_test",
     "lm_test",
+    "margins",
     "profile",
     "robust_confidence_set",
     "select_moments",

@@ -268,10 +268,10 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
         return self
 
     @available_if(_delegates("predict"))
-    def predict(self, X: Any) -> Any:
-        """Return ``best_estimator_.predict(X)``."""
+    def predict(self, X: Any, **options: Any) -> Any:
+        """Return ``best_estimator_.predict(X, **options)``, as with `return_std`."""
         check_is_fitted(self)
-        return self.best_estimator_.predict(X)
+        return self.best_estimator_.predict(X, **options)
 
     @available_if(_delegates("score"))
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:

@@ -1,0 +1,110 @@
+"""Predictions for the rows of X with other values in some columns."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, Self
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy import sparse
+
+from skgmm._data.columns import Columns
+from skgmm._data.frames import as_series, take_rows
+from skgmm._data.labels import encode, is_missing, match_levels, plain_labels
+from skgmm._meta.transformers import Stage, apply_stages
+from skgmm._utils.linalg import Array
+from skgmm._utils.warnings import Diagnostics, silence
+from skgmm.base._predictions import Prediction, prediction_of
+
+
+def read_levels(X: Columns, j: int) -> tuple[list[Any], Array]:
+    """Return a column's distinct values, and each row's place among them or -1."""
+    present, codes = np.flatnonzero(~X.missing([j])), np.full(X.length, -1)
+    if not len(present):
+        return [], codes
+    labels = take_rows(X.raw(j), present)
+    distinct, codes[present] = encode(X.title(j), labels, Diagnostics())
+    return plain_labels(distinct), codes
+
+
+def read_numbers(X: Columns, j: int) -> Array | None:
+    """Return a column as floats, or None if it holds anything but numbers."""
+    try:
+        return np.asarray(X.numeric(j), dtype=float)
+    except (TypeError, ValueError):
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """X as it enters the `stages` before a fitted estimator."""
+
+    stages: list[Stage]
+    fit: Any
+    X: Columns
+
+    @property
+    def inner(self) -> Any:
+        return apply_stages(self.stages, self.X.native, None)[0]
+
+    def evaluated(self) -> Prediction:
+        prediction = prediction_of(self.fit, self.inner, averaged=True)
+        if len(prediction.index) != self.X.length:
+            raise ValueError(
+                f"Margins need a prediction for each of the {self.X.length} rows of X; "
+                f"got {len(prediction.index)}."
+            )
+        return prediction
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        # Warnings would be of rows that the user never gave.
+        with silence(), np.errstate(all="ignore"):
+            return self.evaluated()
+
+    def holding(self, j: int, values: Any) -> Self:
+        """Return the scenario with an array or a series in column j."""
+        X, native = self.X, self.X.native
+        if X.frame is not None:
+            if (series := as_series(values)) is None:
+                return replace(self, X=X.replacing(j, values))
+            native = X.frame.with_columns(series).to_native()
+        elif sparse.issparse(native):
+            parts = native[:, :j], sparse.csr_array(values[:, None]), native[:, j + 1 :]
+            native = type(native)(sparse.hstack(parts, format="csr"))
+        else:
+            native = native.astype(np.result_type(native, values))
+            native[:, j] = values
+        return replace(self, X=X.holding(native))
+
+    def copying(self, j: int, rows: Array) -> Self:
+        """Return the scenario in which column j has the values of these rows."""
+        return self.holding(j, take_rows(self.X.raw(j), rows))
+
+    def setting(self, j: int, value: Any) -> Self:
+        """Return the scenario with one value in column j, in its type if it can."""
+        X = self.X
+        if np.ndim(value) or is_missing(np.array([value], object))[0]:
+            raise ValueError(
+                f"`at` needs a value or a list of values for {X.names[j]!r}; got "
+                f"{value!r}."
+            )
+        if read_numbers(X, j) is not None:
+            if not isinstance(value, Real | np.bool_) or np.isinf(float(value)):
+                raise ValueError(
+                    f"{X.title(j)} holds numbers, so `at` needs finite numbers for it; "
+                    f"got {value!r}."
+                )
+            with np.errstate(invalid="ignore"):
+                same = np.array(value).astype(X.numeric(j).dtype)
+            exact = same.item() == value
+            return self.holding(j, np.full(X.length, same if exact else float(value)))
+        levels, codes = read_levels(X, j)
+        if (place := match_levels([value], levels)[0]) >= 0:
+            return self.copying(j, np.full(X.length, np.argmax(codes == place)))
+        if X.frame is None:
+            return self.holding(j, np.full(X.length, value, object))
+        backend = X.frame.implementation
+        series = nw.new_series(X.keys[j], [value] * X.length, backend=backend)
+        return self.holding(j, series.to_native())

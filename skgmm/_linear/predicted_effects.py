@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skgmm._data.absorption import Absorber
+from skgmm._data.absorption import Absorber, InseparableEffects
 from skgmm._data.columns import Columns
 from skgmm._data.data_spec import DataSpec
 from skgmm._data.effect_reading import (
@@ -35,23 +35,24 @@ def _breaks(relations: Array, Z: Array) -> Array:
     )
 
 
-def _sums(fit: Any, X: Columns) -> tuple[Array, list[str], list[tuple[Array, Array]]]:
+def _sums(
+    fit: Any, X: Columns, values: dict[str, Array]
+) -> tuple[Array, list[str], list[tuple[Array, Array]]]:
     """Return each row's sum of effects, the causes of any NaN, and the sum's terms.
 
     A term is each row's place among the values of all effects, and their multiplier.
     """
     start, parts = 0, []
     effects, places, causes = learnt_effects(fit._reading_), [], []
-    total = np.zeros((X.length, np.size(fit.intercept_)))
+    total = np.zeros((X.length, next(iter(values.values())).shape[1]))
     for (name, effect), terms in zip(effects.items(), term_names(effects), strict=True):
         found, codes = read_effect(X, effect)
         known = match_levels(found, list(fit.fixed_effects_[terms[0]]))
         place, Z = known[codes], read_regressors(X, effect).matrix(X.length)
         for term, z in zip(terms, Z.T, strict=True):
-            values = np.array(list(fit.fixed_effects_[term].values()))
-            total += values.reshape(len(values), -1)[place] * z[:, None]
+            total += values[term][place] * z[:, None]
             parts.append((start + np.maximum(place, 0), z))
-            start += len(values)
+            start += len(values[term])
         total[place < 0] = np.nan
         places.append(place)
         if unseen := [found[i] for i in np.flatnonzero(known < 0)]:
@@ -78,7 +79,12 @@ def _sums(fit: Any, X: Columns) -> tuple[Array, list[str], list[tuple[Array, Arr
 
 
 def predicted_effects(
-    fit: Any, spec: DataSpec, X: Columns, wanted: Array, with_dummies: bool = False
+    fit: Any,
+    spec: DataSpec,
+    X: Columns,
+    wanted: Array,
+    values: dict[str, Array],
+    with_dummies: bool = False,
 ) -> tuple[Array, Any]:
     """Return the `wanted` rows' sums of effects, NaN in the others, and their dummies.
 
@@ -87,22 +93,23 @@ def predicted_effects(
     """
     used = effect_columns(X, fit._reading_)
     rows = np.flatnonzero(wanted & ~X.missing(used) if spec.drop else wanted)
-    total = np.full((X.length, np.size(fit.intercept_)), np.nan)
-    shape = X.length, sum(map(len, fit.fixed_effects_.values()))
+    total = np.full((X.length, next(iter(values.values())).shape[1]), np.nan)
+    shape = X.length, sum(map(len, values.values()))
     if not len(rows):
         return total, sparse.csr_array(shape)
-    total[rows], causes, parts = _sums(fit, X.take(rows) if len(rows) < X.length else X)
+    X, length = X.take(rows) if len(rows) < X.length else X, X.length
+    total[rows], causes, parts = _sums(fit, X, values)
     if causes:
         message = (
             f"{np.isnan(total[rows, 0]).sum()} rows have no fixed effect, since "
-            f"{', and '.join(causes)}. Their predictions are NaN, and R² leaves them "
-            "out."
+            f"{', and '.join(causes)}. Their predictions are NaN, and the score leaves "
+            "them out."
         )
         emit([DataWarning(message)], 3)
     if not with_dummies:
         return total, None
     columns, entries = (np.column_stack(A).ravel() for A in zip(*parts, strict=True))
-    ends = np.bincount(rows + 1, minlength=X.length + 1).cumsum() * len(parts)
+    ends = np.bincount(rows + 1, minlength=length + 1).cumsum() * len(parts)
     return total, sparse.csr_array((entries, columns, ends), shape=shape)
 
 
@@ -130,7 +137,7 @@ def effect_solver(
     def solve(c: Array) -> Array | None:
         try:
             v = absorber.spread([c[place] for place in places])
-        except ValueError:
+        except InseparableEffects:
             return None
         moved, out = weights[rows] * v, np.zeros(len(weights))
         terms = sizes @ np.abs(moved) + np.abs(c)

@@ -39,7 +39,7 @@ def _by_position(
     return table, needed
 
 
-def _named(fit: Any, X: Any) -> Columns:
+def named_like_fit(fit: Any, X: Any) -> Columns:
     """Return X with the names of the fit. A frame may lack columns, an array not."""
     table = Columns(X)
     return table if table.labelled else fit._columns_like_fit(table)
@@ -50,6 +50,22 @@ def _with_derived(fit: Any, spec: DataSpec, X: Columns, y: Any, part: str) -> Da
     target = None if y is None else read_target(y, X, fit._reading_.get("y", ()))
     data = Dataset(X, target, Rows(X.length), {}, spec, False, learnt=fit._reading_)
     return with_derived(data, y, (part,))
+
+
+class Coefficients(NamedTuple):
+    """A row of `coef`, an `intercept` and a column of each effect, for each result."""
+
+    coef: Array
+    intercept: Any
+    effects: dict[str, Array]
+
+    @classmethod
+    def of(cls, fit: Any) -> "Coefficients":
+        effects = {
+            name: np.array([*values.values()]).reshape(len(values), -1)
+            for name, values in getattr(fit, "fixed_effects_", {}).items()
+        }
+        return cls(fit.coef_, fit.intercept_, effects)
 
 
 class _Regressors(NamedTuple):
@@ -66,38 +82,40 @@ class _Regressors(NamedTuple):
     data: Dataset | None
 
 
-def _regressors(fit: Any, spec: DataSpec, X: Any, y: Any) -> _Regressors:
+def _regressors(fit: Any, spec: DataSpec, X: Any, y: Any, coef: Array) -> _Regressors:
     listed = (j for columns in fit._columns_["equations"] for j in columns if j >= 0)
     needed = [*dict.fromkeys(listed)]
     if fit._columns_.get("by_name"):
-        given = _named(fit, X)
+        given = named_like_fit(fit, X)
         data = _with_derived(fit, spec, given, y, "endogenous")
         present = data.X.latest(fit.coef_names_)
-        return _Regressors(data.X, present, needed, fit.coef_, given, data)
+        return _Regressors(data.X, present, needed, coef, given, data)
     needed.sort()
     table, present = _by_position(fit, spec, Columns(X), needed)
-    given = _named(fit, X) if "absorb" in fit._reading_ else table
-    return _Regressors(table, present, needed, fit.coef_[..., needed], given, None)
+    given = named_like_fit(fit, X) if "absorb" in fit._reading_ else table
+    return _Regressors(table, present, needed, coef[..., needed], given, None)
 
 
-def _without_effects(fit: Any, spec: DataSpec, found: _Regressors) -> Array:
+def _without_effects(spec: DataSpec, found: _Regressors, intercept: Any) -> Array:
     with np.errstate(invalid="ignore"):
-        values = found.table.times(found.present, found.coefficients.T) + fit.intercept_
+        values = found.table.times(found.present, found.coefficients.T) + intercept
     if not np.isfinite(values).all():
         found.table.check_finite(found.present, missing_ok=spec.drop)
     return values if found.data is None else in_given_order(values, found.data)
 
 
-def linear_prediction(fit: Any, X: Any, y: Any = None, wanted: Any = True) -> Array:
+def linear_prediction(
+    fit: Any, X: Any, y: Any = None, wanted: Any = True, by: Coefficients | None = None
+) -> Array:
     """Predict. Rows that are not `wanted` get no fixed effect, and no warning."""
     check_is_fitted(fit)
-    spec = fit.make_spec().data
-    found = _regressors(fit, spec, X, y)
-    values = _without_effects(fit, spec, found)
+    spec, by = fit.make_spec().data, by or Coefficients.of(fit)
+    found = _regressors(fit, spec, X, y, by.coef)
+    values = _without_effects(spec, found, by.intercept)
     if "absorb" not in fit._reading_:
         return values
     wanted = wanted & ~np.isnan(values).reshape(len(values), -1).all(axis=1)
-    effects = predicted_effects(fit, spec, found.given, wanted)[0]
+    effects = predicted_effects(fit, spec, found.given, wanted, by.effects)[0]
     return values + effects.reshape(values.shape)
 
 
@@ -121,16 +139,18 @@ def linear_index(fit: Any, X: Any) -> LinearPrediction:
     """Return `linear_prediction` as a function of the parameters."""
     check_is_fitted(fit)
     spec, equations = fit.make_spec().data, fit._columns_["equations"]
-    found = _regressors(fit, spec, X, None)
-    values = _without_effects(fit, spec, found)
+    found = _regressors(fit, spec, X, None, fit.coef_)
+    values = _without_effects(spec, found, fit.intercept_)
     rest, dummies = 0 * values.reshape(len(values), -1), None
     if "absorb" in fit._reading_:
-        wanted = ~np.isnan(rest).all(axis=1)
-        effects, dummies = predicted_effects(fit, spec, found.given, wanted, True)
+        wanted, own = ~np.isnan(rest).all(axis=1), Coefficients.of(fit).effects
+        effects, dummies = predicted_effects(fit, spec, found.given, wanted, own, True)
         rest += effects
     place = {j: i for i, j in enumerate([*found.needed, -1])}
     rows = np.array([place[j] for columns in equations for j in columns], np.intp)
-    places = rows, np.arange(len(equations)).repeat([*map(len, equations)])
+    owners = np.arange(len(equations)).repeat([*map(len, equations)])
+    omitted = [*fit._reading_.get("omitted", ())]
+    places = np.delete(rows, omitted), np.delete(owners, omitted)
     coefficients = np.zeros((len(place), len(equations)))
     coefficients[places] = fit.params_
     design = _design(found, len(rest))
@@ -151,6 +171,6 @@ def observed_outcomes(
         target = None if y is None else read_target(y, table, names)
         outcomes = require_y(Dataset(table, target, Rows(0), {}, spec))
         return outcomes.matrix(range(outcomes.width), checked=False), weights
-    data = _with_derived(fit, spec, _named(fit, X), y, "targets")
+    data = _with_derived(fit, spec, named_like_fit(fit, X), y, "targets")
     columns = data.X.latest(targets)
     return in_given_order(data.X.matrix(columns, checked=False), data), weights

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skgmm._utils.linalg import Array, finite, positive
-from skgmm.base._predictions import Prediction
+from skgmm.base._predictions import LinearPrediction, Prediction
 from skgmm.inference._scenarios import Scenario
 from skgmm.inference._variables import scattered
 
@@ -88,7 +88,11 @@ class _Column:
             except ValueError as error:  # beyond where the model is defined
                 failure = error
                 continue
-            floor = 1e-3 * finite(found.scale) if floor is None else floor
+            if floor is None:
+                floor = 1e-3 * finite(found.scale)
+                # What the fit leaves open would pass for rounding in a smaller step.
+                if isinstance(self.here, LinearPrediction):
+                    done = done | np.isnan(found.error).any(axis=1)
             share = (found.error / positive(found.scale + floor)).max(axis=1)
             better, last = ~done & (share < best), (offsets, found.derivative)
             best[better], chosen[:, better] = share[better], offsets[:, better]

@@ -121,9 +121,9 @@ def _is_coded(given: Scenario, j: int, x: Array) -> bool:
         near, far = (given.holding(j, x - k * step).prediction for k in (1, 2))
     except (LookupError, TypeError, ValueError):
         return True
-    jumps = _moved(here, near)[1][rows & np.isfinite(here.index).all(axis=1)]
+    jumps = _moved(here, near)[0][rows & np.isfinite(here.index).all(axis=1)]
     enough = jumps.any() if len(distinct) <= FEW else jumps.all()
-    return bool(enough and not _moved(near, far)[1].any())
+    return bool(enough and not _moved(near, far)[0].any())
 
 
 def examine(given: Scenario, j: int, label: bool = False) -> Variable | None:

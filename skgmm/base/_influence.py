@@ -13,7 +13,9 @@ from skgmm._utils.linalg import Array
 def _sensitivity(problem: Problem, state: FittedState) -> Array:
     """Return how the estimate moves with the problem's working moments."""
     basis = problem.model.basis
-    if state.D.size and np.array_equal(basis.to_raw, state.to_raw):
+    if 0 < state.D.shape[1] <= len(state.C) and np.array_equal(
+        basis.to_raw, state.to_raw
+    ):
         # Passing through the raw moments would cost digits where they are collinear.
         return -state.tangent @ sensitivity_matrix(state.C, state.D)
     return state.influence[:, basis.positions] @ basis.to_raw

@@ -6,6 +6,7 @@ from skgmm.plot._criteria import (
     ObjectiveDisplay,
 )
 from skgmm.plot._fits import EstimatesDisplay, MomentFitDisplay, SensitivityDisplay
+from skgmm.plot._margin_curves import MarginsDisplay
 from skgmm.plot._points import EvaluationsDisplay
 from skgmm.plot._resampling import BootstrapDisplay, CoverageDisplay
 from skgmm.plot._searches import MomentSearchDisplay, SearchDisplay
@@ -19,6 +20,7 @@ __all__ = [
     "CoverageDisplay",
     "EstimatesDisplay",
     "EvaluationsDisplay",
+    "MarginsDisplay",
     "MomentFitDisplay",
     "MomentSearchDisplay",
     "ObjectiveDisplay",

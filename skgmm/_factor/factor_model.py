@@ -292,7 +292,7 @@ class LinearFactorModel(MomentEstimator):
         values = self.mean_returns_ - self.alphas_ + F @ self.betas_.T
         return values[:, 0] if self._single_ else values
 
-    def _prediction(self, X: Any, averaged: bool = False) -> NoReturn:
+    def _prediction(self, X: Any, memo: Any = None) -> NoReturn:
         raise ValueError(
             "LinearFactorModel has no `margins` and no `return_std`, since its "
             "predictions rest on betas that are none of its parameters. Regress the "

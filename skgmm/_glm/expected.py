@@ -20,7 +20,9 @@ from skgmm.base._predictions import Curve, LinearPrediction
 from skgmm.exceptions import DataWarning
 
 
-def _with_relations(fit: Any) -> Coefficients:
+def _with_relations(fit: Any) -> Coefficients | None:
+    if not fit.omitted_:
+        return None
     own, relations = Coefficients.of(fit), fit._relations_
     return Coefficients(
         np.vstack([own.coef, relations["coef"]]),
@@ -35,25 +37,30 @@ def _offset(fit: Any, X: Columns) -> Array:
     return X.matrix(columns, checked=False)[:, 0]
 
 
-def predicted_index(fit: Any, X: Any, y: Any = None, wanted: Any = True) -> Array:
-    """Return the index with its offset, and NaN where the fit leaves it open."""
-    if not fit.omitted_:
-        index = linear_prediction(fit, X, y, wanted)
-    else:
-        found = linear_prediction(fit, X, y, wanted, _with_relations(fit))
-        index, broken = found[:, 0], np.abs(found[:, 1:]) > fit._relations_["limits"]
-        index[broken.any(axis=1)] = np.nan
-        if (broken := broken[np.ones(len(index), bool) & wanted]).any():
+def _rest(fit: Any, X: Any, found: Array, wanted: Any) -> Array:
+    """Return the offset, and NaN where what was `found` breaks a relation."""
+    rest = np.zeros(len(found))
+    if fit.omitted_:
+        broken = np.abs(found[:, 1:]) > fit._relations_["limits"]
+        rest[broken.any(axis=1)] = np.nan
+        if (broken := broken[np.ones(len(rest), bool) & wanted]).any():
             names = listing(np.array(fit.omitted_)[broken.any(axis=0)])
             message = (
                 f"The means of {broken.any(axis=1).sum()} rows depend on the omitted "
                 f"{names}, as those of separated rows do. Their predictions are NaN, "
                 "and the score leaves them out."
             )
-            emit([DataWarning(message)], 4)
+            emit([DataWarning(message)], 5)
     if "offset" in fit._reading_:
-        index = index + _offset(fit, named_like_fit(fit, X))
-    return index
+        rest += _offset(fit, named_like_fit(fit, X))
+    return rest
+
+
+def predicted_index(fit: Any, X: Any, y: Any = None, wanted: Any = True) -> Array:
+    """Return the index with its offset, and NaN where the fit leaves it open."""
+    found = linear_prediction(fit, X, y, wanted, _with_relations(fit))
+    found = found.reshape(len(found), -1)
+    return found[:, 0] + _rest(fit, X, found, wanted)
 
 
 def expected_outcome(fit: Any, X: Any, y: Any = None, wanted: Any = True) -> Array:
@@ -69,12 +76,8 @@ def expected_outcome(fit: Any, X: Any, y: Any = None, wanted: Any = True) -> Arr
     return mean
 
 
-def linked_index(fit: Any, X: Any) -> LinearPrediction:
+def linked_index(fit: Any, X: Any, memo: Any) -> LinearPrediction:
     """Return `expected_outcome` as a function of the parameters."""
-    found, link = linear_index(fit, X), LINKS[fit._link_]
-    rest = found.rest
-    if "offset" in fit._reading_:
-        rest = rest + _offset(fit, named_like_fit(fit, X))[:, None]
-    if fit.omitted_:
-        rest = rest + 0 * predicted_index(fit, X, None, ~np.isnan(rest[:, 0]))[:, None]
-    return replace(found, rest=rest, link=Curve(link.mean, link.slope, link.bend))
+    own, found = linear_index(fit, X, memo, _with_relations(fit))
+    rest, link = own.rest + _rest(fit, X, found, True)[:, None], LINKS[fit._link_]
+    return replace(own, rest=rest, link=Curve(link.mean, link.slope, link.bend))

@@ -166,8 +166,8 @@ class GeneralizedLinearGMM(RolesEstimator):
         check_is_fitted(self)
         return expected_outcome(self, X, y, wanted)
 
-    def _prediction(self, X: Any, averaged: bool = False) -> LinearPrediction:
-        return linked_index(self, X)
+    def _prediction(self, X: Any, memo: Any = None) -> LinearPrediction:
+        return linked_index(self, X, memo)
 
     def _working(self, model: Any) -> tuple[Array, Array | float]:
         working = model.working(self.params_)

@@ -115,8 +115,8 @@ class LinearEstimator(MomentEstimator):
         """
         return with_errors(self, self._predict(X), X, return_std)
 
-    def _prediction(self, X: Any, averaged: bool = False) -> LinearPrediction:
-        return linear_index(self, X)
+    def _prediction(self, X: Any, memo: Any = None) -> LinearPrediction:
+        return linear_index(self, X, memo)[0]
 
     def _working(self, model: Any) -> tuple[Array, Array | float]:
         """Return the residuals, and how fast they fall as the index rises."""

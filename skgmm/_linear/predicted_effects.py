@@ -16,7 +16,7 @@ from skgmm._data.effect_reading import (
     read_regressors,
     term_names,
 )
-from skgmm._data.labels import match_levels
+from skgmm._data.labels import label_values, match_levels
 from skgmm._data.level_basis import Regressors
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
@@ -111,6 +111,32 @@ def predicted_effects(
     columns, entries = (np.column_stack(A).ravel() for A in zip(*parts, strict=True))
     ends = np.bincount(rows + 1, minlength=length + 1).cumsum() * len(parts)
     return total, sparse.csr_array((entries, columns, ends), shape=shape)
+
+
+def _same(new: Array, old: Array) -> bool:
+    try:
+        return np.array_equal(
+            new, old, equal_nan=new.dtype.kind == old.dtype.kind == "f"
+        )
+    except TypeError:  # pandas' NA is neither equal nor unequal
+        return False
+
+
+def remembered_effects(
+    fit: Any,
+    spec: DataSpec,
+    X: Columns,
+    wanted: Array,
+    values: dict[str, Array],
+    memo: dict[str, Any],
+) -> tuple[Array, Any]:
+    """Return the sums and dummies, from the `memo` if X has the same labels."""
+    key = [wanted, *(label_values(X.raw(j)) for j in effect_columns(X, fit._reading_))]
+    if "key" not in memo or not all(map(_same, key, memo["key"])):
+        memo.update(
+            key=key, found=predicted_effects(fit, spec, X, wanted, values, True)
+        )
+    return memo["found"]
 
 
 def effect_solver(

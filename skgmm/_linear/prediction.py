@@ -13,7 +13,7 @@ from skgmm._data.outcomes import read_target
 from skgmm._data.pipeline import with_derived
 from skgmm._data.reading import weight_values
 from skgmm._data.rows import Rows
-from skgmm._linear.predicted_effects import predicted_effects
+from skgmm._linear.predicted_effects import predicted_effects, remembered_effects
 from skgmm._utils.linalg import Array, finite
 from skgmm.base._predictions import LinearPrediction
 
@@ -135,17 +135,26 @@ def _design(found: _Regressors, length: int) -> Any:
     return design
 
 
-def linear_index(fit: Any, X: Any) -> LinearPrediction:
-    """Return `linear_prediction` as a function of the parameters."""
+def linear_index(
+    fit: Any, X: Any, memo: Any, by: Coefficients | None = None
+) -> tuple[LinearPrediction, Array]:
+    """Return the prediction as a function of the parameters, and `linear_prediction`.
+
+    The first results `by` other coefficients must be the fit's own.
+    """
     check_is_fitted(fit)
     spec, equations = fit.make_spec().data, fit._columns_["equations"]
-    found = _regressors(fit, spec, X, None, fit.coef_)
-    values = _without_effects(spec, found, fit.intercept_)
-    rest, dummies = 0 * values.reshape(len(values), -1), None
+    memo = {} if memo is None else memo
+    by = by or Coefficients.of(fit)
+    found = _regressors(fit, spec, X, None, by.coef)
+    values = _without_effects(spec, found, by.intercept)
+    values, effects, dummies = values.reshape(len(values), -1), 0.0, None
     if "absorb" in fit._reading_:
-        wanted, own = ~np.isnan(rest).all(axis=1), Coefficients.of(fit).effects
-        effects, dummies = predicted_effects(fit, spec, found.given, wanted, own, True)
-        rest += effects
+        wanted = ~np.isnan(values).all(axis=1)
+        effects, dummies = remembered_effects(
+            fit, spec, found.given, wanted, by.effects, memo
+        )
+    rest = (0 * values + effects)[:, : len(equations)]
     place = {j: i for i, j in enumerate([*found.needed, -1])}
     rows = np.array([place[j] for columns in equations for j in columns], np.intp)
     owners = np.arange(len(equations)).repeat([*map(len, equations)])
@@ -154,7 +163,9 @@ def linear_index(fit: Any, X: Any) -> LinearPrediction:
     coefficients = np.zeros((len(place), len(equations)))
     coefficients[places] = fit.params_
     design = _design(found, len(rest))
-    return LinearPrediction(design, coefficients, places, rest, dummies)
+    return LinearPrediction(
+        design, coefficients, places, rest, dummies
+    ), values + effects
 
 
 def observed_outcomes(

@@ -187,7 +187,7 @@ class NonlinearGMM(FunctionEstimator):
         values = self._prediction(X).func(self.params_)
         return with_errors(self, values, X, return_std)
 
-    def _prediction(self, X: Any, averaged: bool = False) -> FunctionPrediction:
+    def _prediction(self, X: Any, memo: Any = None) -> FunctionPrediction:
         reuse, spec = self._as_fitted(), self.make_spec()
         try:
             data = self._read(X, None, None, spec, reuse)

@@ -252,7 +252,7 @@ class DynamicPanelGMM(MomentEstimator):
         emit(notes)
         return in_given_order(values, found.data)
 
-    def _prediction(self, X: Any, averaged: bool = False) -> NoReturn:
+    def _prediction(self, X: Any, memo: Any = None) -> NoReturn:
         raise ValueError(
             "DynamicPanelGMM has no `margins` and no `return_std`, since its "
             "predictions hold each unit's past errors. Its coefficients are the "

@@ -235,13 +235,13 @@ class SMMEstimator(MatchingEstimator):
         values = self._prediction(X).func(self.params_)
         return with_errors(self, values, X, return_std)
 
-    def _prediction(self, X: Any, averaged: bool = False) -> FunctionPrediction:
+    def _prediction(self, X: Any, memo: Any = None) -> FunctionPrediction:
         try:
             data = self._new_rows(X)
         except NoRowsLeft:
             return FunctionPrediction.of_no_row(count_rows(X), self.params_)
         options, learnt = self.make_spec().own, self._learnt()
-        mean = simulated_mean(options, learnt, data, self._seed_, averaged)
+        mean = simulated_mean(options, learnt, data, self._seed_, memo is not None)
         return FunctionPrediction(
             lambda params: in_given_order(mean(params), data), self.params_, True
         )

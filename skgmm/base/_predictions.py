@@ -58,12 +58,11 @@ class LinearPrediction:
         """
 
         def total(name: str, weights: Array) -> Any:
-            own = getattr(self, name)
-            terms = (
-                _scaled(getattr(other, name) - own, w)
-                for other, w in zip(others, weights, strict=True)
-            )
-            return None if own is None else sum(terms, next(terms))
+            own, moved = getattr(self, name), [getattr(p, name) for p in others]
+            if name == "dummies" and all(A is own for A in moved):
+                return None if own is None else sparse.csr_array(own.shape)
+            terms = (_scaled(A - own, w) for A, w in zip(moved, weights, strict=True))
+            return sum(terms, next(terms))
 
         parts = {name: total(name, finite(weights)) for name in ("design", "dummies")}
         return replace(self, rest=total("rest", weights), **parts)
@@ -184,11 +183,14 @@ def _holds_floats(value: Any) -> bool:
     return isinstance(value, float) or getattr(value, "dtype", None) == np.float64
 
 
-def prediction_of(fit: Any, X: Any, averaged: bool = False) -> Prediction:
-    """Return any estimator's predictions, which may be meant to be `averaged`."""
+def prediction_of(fit: Any, X: Any, memo: dict[str, Any]) -> Prediction:
+    """Return any estimator's predictions, to be averaged over the rows.
+
+    The `memo` is the estimator's, for what several versions of one X have in common.
+    """
     for cls in type(fit).__mro__:
         if "predict" in vars(cls) and not cls.__module__.startswith("skgmm."):
             return _through_predict(fit, X)
         if "_prediction" in vars(cls):
             break
-    return fit._prediction(X, averaged)
+    return fit._prediction(X, memo)

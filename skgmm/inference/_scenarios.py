@@ -1,6 +1,6 @@
 """Predictions for the rows of X with other values in some columns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, Self
@@ -43,13 +43,14 @@ class Scenario:
     stages: list[Stage]
     fit: Any
     X: Columns
+    memo: dict[str, Any] = field(default_factory=dict)
 
     @property
     def inner(self) -> Any:
         return apply_stages(self.stages, self.X.native, None)[0]
 
     def evaluated(self) -> Prediction:
-        prediction = prediction_of(self.fit, self.inner, averaged=True)
+        prediction = prediction_of(self.fit, self.inner, self.memo)
         if len(prediction.index) != self.X.length:
             raise ValueError(
                 f"Margins need a prediction for each of the {self.X.length} rows of X; "

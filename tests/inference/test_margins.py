@@ -99,7 +99,7 @@ def test_slopes_are_accurate_in_any_column(frame, column):
     same(margins(fit, frame), by_hand(fit, [0, np.mean(1 / p)]))
     fit = NonlinearGMM(
         predict_func=lambda b, X: b[0] + b[1] * np.log(X["p"]),
-        instruments=lambda X: np.log(X[["p"]]),
+        instruments=lambda X: np.log(X.assign(const=np.e)),
         start=fit.params_,
     ).fit(frame[["p"]], frame.y)
     same(margins(fit, frame[["p"]]), by_hand(fit, [0, np.mean(1 / p)]), 1e-6)

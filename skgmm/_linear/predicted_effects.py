@@ -140,13 +140,13 @@ def remembered_effects(
 
 
 def effect_solver(
-    fit: Any, dummies: Any, weights: Array
+    fit: Any, dummies: Any, rows: Array, weights: Array
 ) -> Callable[[Array], Array | None]:
-    """Return the map from c to D (D'WD)^- c, for the `dummies` D of the fit's rows.
+    """Return the map from c to D (D'WD)^- c, for the `dummies` D of the fit's `rows`.
 
     It gives None if the rows do not determine c' times the effects.
     """
-    rows, effects = np.flatnonzero(weights > 0), learnt_effects(fit._reading_)
+    effects = learnt_effects(fit._reading_)
     D, names = dummies[rows], term_names(effects)
     columns, entries = (A.reshape(len(rows), -1).T for A in (D.indices, D.data))
     codes, regressors, places, start = [], [], [], 0

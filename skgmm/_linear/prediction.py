@@ -148,9 +148,9 @@ def linear_index(
     by = by or Coefficients.of(fit)
     found = _regressors(fit, spec, X, None, by.coef)
     values = _without_effects(spec, found, by.intercept)
-    values, effects, dummies = values.reshape(len(values), -1), 0.0, None
+    values, effects, dummies = values.reshape(len(values), -1), np.zeros(1), None
     if "absorb" in fit._reading_:
-        wanted = ~np.isnan(values).all(axis=1)
+        wanted = np.isfinite(values).sum(axis=1) > 0
         effects, dummies = remembered_effects(
             fit, spec, found.given, wanted, by.effects, memo
         )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from skgmm._data.frames import dense
-from skgmm._utils.linalg import Array, finite, positive
+from skgmm._utils.linalg import EPS, Array, finite, positive
 from skgmm.base._predictions import Curve, LinearPrediction
 
 # From a link and some indices to the rows' terms, and their derivative in each index.
@@ -126,6 +126,7 @@ def averaged(
         gradient = first.in_params(sum(dense(B @ p.design) for B, p in pairs), outcome)
         sizes = sum(dense(abs(B) @ abs(p.design)) for B, p in pairs)
         sizes = first.in_params(sizes, outcome)
+        gradient[np.abs(gradient) < 100 * EPS * sizes] = 0
         if first.dummies is not None:
             effects = sum(B @ p.dummies for B, p in pairs)
     else:

@@ -146,11 +146,15 @@ def _through_effects(sample: Sample, margins: Averages, J: Array) -> _Absorbed:
     U, omega = fit._working(sample.problem.model)
     w = np.ones(len(U)) if data.rows.weights is None else data.rows.weights
     # A singleton is fitted exactly, whatever its weight.
-    weights, rows = np.zeros(sample.length), data.positions
-    weights[data.effects.whole.positions] = np.mean(w * omega)
+    weights, rows, whole = (
+        np.zeros(sample.length),
+        data.positions,
+        data.effects.whole.positions,
+    )
+    whole = whole[np.isfinite(fitted.index[whole]).all(axis=1)]
+    weights[whole] = np.mean(w * omega)
     weights[rows] = w * omega
-    weights *= np.isfinite(fitted.index).all(axis=1)
-    solve = effect_solver(fit, fitted.dummies, weights)
+    solve = effect_solver(fit, fitted.dummies, whole, weights)
     V, undetermined = np.zeros((sample.length, count)), np.zeros(count, bool)
     for i in np.flatnonzero(abs(margins.effects).sum(axis=1)):
         v = solve(margins.effects[[i]].toarray()[0])

@@ -225,8 +225,9 @@ def _note_gaps(
     if (flat := flat & ~unknown).any():
         notes.add(
             IdentificationWarning,
-            f"No parameter moves {listing(names[flat], 5)}, so the result is NaN. If "
-            "the predictions change in steps, compare them with kind='mean' and `at`.",
+            f"No parameter moves {listing(names[flat], 5)}, so there is no standard "
+            "error. If the predictions change in steps, compare them with kind='mean' "
+            "and `at`.",
         )
     if (bare := np.isnan(V.diagonal()) & ~unknown & ~flat).any():
         notes.add(

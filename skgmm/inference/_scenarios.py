@@ -50,13 +50,14 @@ class Scenario:
         return apply_stages(self.stages, self.X.native, None)[0]
 
     def evaluated(self) -> Prediction:
+        """Return the prediction, with the warnings that `predict` would give."""
         prediction = prediction_of(self.fit, self.inner, self.memo)
         if len(prediction.index) != self.X.length:
             raise ValueError(
                 f"Margins need a prediction for each of the {self.X.length} rows of X; "
                 f"got {len(prediction.index)}."
             )
-        return prediction
+        return vars(self).setdefault("prediction", prediction)
 
     @cached_property
     def prediction(self) -> Prediction:
@@ -70,7 +71,7 @@ class Scenario:
         if X.frame is not None:
             if (series := as_series(values)) is None:
                 return replace(self, X=X.replacing(j, values))
-            native = X.frame.with_columns(series).to_native()
+            native = X.frame.with_columns(series.alias(X.keys[j])).to_native()
         elif sparse.issparse(native):
             parts = native[:, :j], sparse.csr_array(values[:, None]), native[:, j + 1 :]
             native = type(native)(sparse.hstack(parts, format="csr"))

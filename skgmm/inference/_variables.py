@@ -140,21 +140,26 @@ def examine(given: Scenario, j: int, label: bool = False) -> Variable | None:
             used, spills = used or bool(moved.any()), spills or bool(moved[~rows].any())
     except (LookupError, TypeError, ValueError) as error:
         obstacle = f"cannot be changed ({error})"
-        return found._replace(coded=True, regressor=False, obstacle=obstacle)
+        return found._replace(coded=True, obstacle=obstacle)
     if not used:
         return None
     found, x = found._replace(regressor=regressor), read_numbers(X, j)
+    series = as_series(X.raw(j))
+    if (
+        levels is None
+        and not label
+        and series is not None
+        and series.dtype.is_temporal()
+    ):
+        return found._replace(coded=True, obstacle="holds dates")
     if levels is None and (x is None or label or _is_coded(given, j, x)):
         levels = read_levels(X, j)[0]
     if levels is not None:
         found = found._replace(levels=levels, coded=True)
     elif x is not None and np.isin(x[~np.isnan(x)], (0, 1)).all():
         found = found._replace(levels=[0, 1])
-    series = as_series(X.raw(j))
     if spills:
         obstacle = "also moves the predictions of other rows, as with lags"
-    elif series is not None and series.dtype.is_temporal():
-        obstacle = "holds dates"
     else:
         obstacle = "has one value in X" * (len(found.levels or "01") < 2)
     return found._replace(obstacle=obstacle)

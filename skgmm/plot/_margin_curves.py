@@ -99,7 +99,7 @@ class MarginsDisplay(Display):
         return len(self.names) * (self.grid is None), 0
 
     def _draw_curves(self, ax: Any, grid: list[Any]) -> None:
-        numbers = all(isinstance(value, Real) for value in grid)
+        numbers = len(grid) > 2 and all(isinstance(value, Real) for value in grid)
         x = np.array(grid, float) if numbers else np.arange(len(grid))
         order, count = np.argsort(x), len(self.names)
         for i, (name, curve) in enumerate(zip(self.names, self.values, strict=True)):

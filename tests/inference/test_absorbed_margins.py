@@ -60,6 +60,16 @@ def test_margins_equal_those_with_dummies(model, case):
 
 
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+def test_zeros_count_under_multiplicative_errors():
+    frame = panel()
+    fits = [
+        GeneralizedLinearGMM(formula=f"y ~ {f}", errors="multiplicative").fit(frame)
+        for f in TWO
+    ]
+    same(*(margins(fit, frame, ["x", "d"]) for fit in fits))
+
+
+@pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -119,6 +129,17 @@ def test_a_regressor_that_the_effects_absorb_has_no_margin(model):
         same(margins(fit, frame, **request), margins(plain, frame, **request))
 
 
+def test_a_sum_of_three_effects_that_no_row_determines_is_nan():
+    frame = panel()
+    fit = GMMRegressor(formula="y ~ x | c + k + b").fit(frame)
+    with pytest.warns(IdentificationWarning, match="for k=1', 'mean at c=0 for k=2'"):
+        found = margins(fit, frame, kind="mean", at={"c": 0}, by="k")
+    assert np.isnan([found.estimate[1:], found.std_errors[1:]]).all()
+    plain = GMMRegressor(formula="y ~ x + C(c) + C(b)").fit(frame)
+    expected = margins(plain, frame, kind="mean", at={"c": 0}, by="k")
+    assert_allclose(found.std_errors[0], expected.std_errors[0], rtol=1e-6)
+
+
 def test_separated_rows_are_left_out():
     frame = panel()
     frame.loc[frame.a == 0, "y"] = 0
@@ -130,6 +151,7 @@ def test_separated_rows_are_left_out():
     assert found.notes[0].startswith(f"{len(frame) - len(rest)} rows")
 
 
+@pytest.mark.slow
 def test_memory_grows_with_the_rows_and_not_with_the_levels():
     frame = panel(20_000, 1000)
     fit = GeneralizedLinearGMM(formula="y ~ x | a + b").fit(frame)

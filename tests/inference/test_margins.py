@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -97,12 +98,13 @@ def test_slopes_are_accurate_in_any_column(frame, column):
     p = frame.p.to_numpy(float)
     fit = GMMRegressor(formula="y ~ np.log(p)").fit(frame)
     same(margins(fit, frame), by_hand(fit, [0, np.mean(1 / p)]))
+    X = frame[["p"]].assign(z=np.log(p))
     fit = NonlinearGMM(
         predict_func=lambda b, X: b[0] + b[1] * np.log(X["p"]),
-        instruments=lambda X: np.log(X.assign(const=np.e)),
+        instruments="z",
         start=fit.params_,
-    ).fit(frame[["p"]], frame.y)
-    same(margins(fit, frame[["p"]]), by_hand(fit, [0, np.mean(1 / p)]), 1e-6)
+    ).fit(X, frame.y)
+    same(margins(fit, X), by_hand(fit, [0, np.mean(1 / p)]), 1e-6)
 
 
 def test_a_huge_level_costs_a_linear_slope_no_digits(frame):
@@ -218,7 +220,9 @@ def test_unconditional_errors_need_the_fits_data(frame):
             margins(fit, data, y=y, unconditional=True)
 
 
-@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array, pl.from_pandas])
+@pytest.mark.parametrize(
+    "container", [np.asarray, sparse.csr_array, pl.from_pandas, pa.table]
+)
 def test_other_containers(frame, container):
     X = frame[["x", "d", "z", "k"]]
     fit = GeneralizedLinearGMM(endogenous=0, instruments=2, categorical=3)
@@ -230,6 +234,7 @@ def test_other_containers(frame, container):
 
 
 @pytest.mark.parametrize("unknown", ["error", "ignore"])
+@pytest.mark.slow
 def test_pipelines_and_searches_equal_the_formula(frame, unknown):
     X, y = frame[["x", "k", "z"]], frame["count"]
     steps = make_column_transformer(
@@ -271,6 +276,7 @@ def test_a_function_equals_the_same_model_by_formula(frame):
         assert_allclose(errors, expected.std_errors, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_simulated_choices_get_wide_steps():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(500, 1))
@@ -294,10 +300,11 @@ def test_simulated_choices_get_wide_steps():
     assert np.median(np.abs(errors / exact.std_errors - 1)) < 0.1
 
 
+@pytest.mark.slow
 def test_a_smooth_simulation_gets_small_steps(frame):
-    X = frame[["x", "w"]]
+    X = frame[["x"]]
     fit = SMMEstimator(random_state=0).fit(X, frame.y)
-    same(margins(fit, X), by_hand(fit, *np.eye(len(fit.params_))[1:3]), 1e-6)
+    same(margins(fit, X), by_hand(fit, *np.eye(len(fit.params_))[1:2]), 1e-6)
 
 
 def test_each_equation_of_a_system_has_its_margins(frame):

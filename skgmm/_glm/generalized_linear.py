@@ -10,13 +10,14 @@ from skgmm._data.dataset import Dataset
 from skgmm._data.fixed_effects import Screen
 from skgmm._data.level_basis import Regressors
 from skgmm._data.roles import Roles, check_roles
-from skgmm._glm.expected import expected_outcome
+from skgmm._glm.expected import expected_outcome, linked_index
 from skgmm._glm.links import LINKS, Link, Residual
 from skgmm._glm.mean_model import MeanModel
 from skgmm._glm.screening import check_range, without_separated
 from skgmm._linear.regressor import RolesEstimator
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import choose
+from skgmm.base._predictions import LinearPrediction
 from skgmm.base._spec import Spec
 
 
@@ -164,6 +165,13 @@ class GeneralizedLinearGMM(RolesEstimator):
     def _predict(self, X: Any, y: Any = None, wanted: Any = True) -> Array:
         check_is_fitted(self)
         return expected_outcome(self, X, y, wanted)
+
+    def _prediction(self, X: Any, memo: Any = None) -> LinearPrediction:
+        return linked_index(self, X, memo)
+
+    def _working(self, model: Any) -> tuple[Array, Array | float]:
+        working = model.working(self.params_)
+        return working.u[:, None], working.omega
 
     def score(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> float:
         """Return D², the share of the deviance explained, or what `scoring` names.

@@ -12,11 +12,12 @@ Function = Callable[[Array], Array]
 
 
 class Link(NamedTuple):
-    """The `mean` at an index, its `slope`, and its `inverse`."""
+    """The `mean` at an index, its `slope`, the slope of that, and its `inverse`."""
 
     name: str
     mean: Function
     slope: Function
+    bend: Function
     inverse: Function
 
     @property
@@ -37,15 +38,27 @@ def _normal_density(index: Array) -> Array:
     return np.exp(-np.square(index) / 2) / np.sqrt(2 * np.pi)
 
 
+def _logistic_bend(index: Array) -> Array:
+    return -np.tanh(index / 2) * _logistic_density(index)
+
+
+def _normal_bend(index: Array) -> Array:
+    return -index * _normal_density(index)
+
+
 def _mills(index: Array) -> Array:
     """Return the normal density over its integral, also far out in the tails."""
     return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
 
 
 LINKS = {
-    "log": Link("log", np.exp, np.exp, np.log),
-    "logit": Link("logit", special.expit, _logistic_density, special.logit),
-    "probit": Link("probit", special.ndtr, _normal_density, special.ndtri),
+    "log": Link("log", np.exp, np.exp, np.exp, np.log),
+    "logit": Link(
+        "logit", special.expit, _logistic_density, _logistic_bend, special.logit
+    ),
+    "probit": Link(
+        "probit", special.ndtr, _normal_density, _normal_bend, special.ndtri
+    ),
 }
 
 

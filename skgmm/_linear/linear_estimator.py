@@ -12,11 +12,12 @@ from skgmm._data.categorical import with_dummies
 from skgmm._data.dataset import Dataset, complete_for
 from skgmm._data.roles import ROLES, Roles, check_roles, note_endogenous_products
 from skgmm._linear.equations import EquationsModel
-from skgmm._linear.prediction import linear_prediction, observed_outcomes
+from skgmm._linear.prediction import linear_index, linear_prediction, observed_outcomes
 from skgmm._utils.linalg import Array
 from skgmm._utils.warnings import emit
 from skgmm.base import MomentEstimator, MomentModel
 from skgmm.base._comparable import fit_notes
+from skgmm.base._predictions import LinearPrediction, with_errors
 from skgmm.base._spec import Spec
 from skgmm.exceptions import DataWarning
 
@@ -92,7 +93,7 @@ class LinearEstimator(MomentEstimator):
         if data.training and data.equations and "_varied" in vars(self):
             _note_coefficient_order(data, roles)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the expected outcome, with any fixed effects and offset.
 
         Parameters
@@ -100,14 +101,26 @@ class LinearEstimator(MomentEstimator):
         X : array-like, sparse matrix or data frame
             With all the columns of the fit, or without the instruments, or with
             the regressors alone. An array keeps their order.
+        return_std : bool, default=False
+            Whether to return each prediction's standard error too. Absorbed effects
+            rule that out.
 
         Returns
         -------
-        ndarray of shape (n_samples,) or (n_samples, n_equations)
+        y : ndarray of shape (n_samples,) or (n_samples, n_equations)
             NaN, with a warning, for a row whose fixed effect the fit did not see or
             that is separated; and under ``missing="drop"`` for one without a regressor.
+        std : ndarray of the same shape
+            With `return_std`. It is that of the estimated mean, and not of an outcome.
         """
-        return self._predict(X)
+        return with_errors(self, self._predict(X), X, return_std)
+
+    def _prediction(self, X: Any, memo: Any = None) -> LinearPrediction:
+        return linear_index(self, X, memo)[0]
+
+    def _working(self, model: Any) -> tuple[Array, Array | float]:
+        """Return the residuals, and how fast they fall as the index rises."""
+        return model.residuals(self.params_), 1.0
 
     def _predict(self, X: Any, y: Any = None, wanted: Any = True) -> Array:
         return linear_prediction(self, X, y, wanted)

@@ -12,6 +12,7 @@ import warnings
 from importlib.metadata import PackageNotFoundError, version
 
 import matplotlib.pyplot as plt
+import speed_counts
 import speed_linear
 import speed_models
 import speed_tools
@@ -50,7 +51,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(", ".join(map(installed, PACKAGES.split())))
     print(f"Python {platform.python_version()}, {os.cpu_count()} cores\n")
-    every = speed_linear.WORKLOADS + speed_models.WORKLOADS + speed_tools.WORKLOADS
+    parts = speed_linear, speed_counts, speed_models, speed_tools
+    every = [workload for part in parts for workload in part.WORKLOADS]
     races = []
     for workload in [w for w in every if w.__name__ in sys.argv] or every:
         try:

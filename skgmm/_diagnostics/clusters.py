@@ -6,7 +6,7 @@ import numpy as np
 
 from skgmm._data.rows import MomentMatrix
 from skgmm._diagnostics.checked_fit import Fit, Remark
-from skgmm._gmm.protocols import InstrumentedResiduals, least_squares
+from skgmm._gmm.protocols import InstrumentedResiduals, LinearIV, least_squares
 from skgmm._utils.linalg import Array, positive, sandwich
 from skgmm._utils.validation import listing
 from skgmm.exceptions import CovarianceWarning, GMMWarning, SingularCovarianceWarning
@@ -91,10 +91,12 @@ def few_effective_clusters(fit: Fit) -> Iterator[GMMWarning]:
         few &= omitted < UNDERSTATED * fit.std_errors**2
     hopeless = few & (effective < HOPELESS_CLUSTERS)
     degrees = fit.variance.distribution.own
-    remedy = 'Use inference="finite-sample", or skgmm.inference.wild_test.'
+    wild = isinstance(model, LinearIV)
+    other = "skgmm.inference.wild_test" if wild else "skgmm.resampling.bootstrap"
+    remedy = f'Use inference="finite-sample"{f", or {other}" * wild}.'
     if degrees is not None:
         few = hopeless = hopeless & (degrees.param_df < 2)
-        remedy = "Only more such clusters help; compare skgmm.inference.wild_test."
+        remedy = f"Only more such clusters help; compare {other}."
     for chosen, outcome, category in [
         (hopeless, "no interval can be trusted", CovarianceWarning),
         (few & ~hopeless, "these intervals may be too short", Remark),

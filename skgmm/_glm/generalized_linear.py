@@ -87,7 +87,7 @@ class GeneralizedLinearGMM(RolesEstimator):
     ...     formula="invest ~ np.log(value) | firm + year", clusters="firm"
     ... ).fit(frame)
     >>> print(model.params_.round(3), model.std_errors_.round(3))
-    [0.] [0.]
+    [0.579] [0.213]
     """
 
     link: str = "log"

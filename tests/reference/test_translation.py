@@ -16,7 +16,7 @@ import pytest
 from linearmodels.datasets import wage_panel
 from numpy.testing import assert_allclose
 
-from skgmm import DynamicPanelGMM, GMMRegressor
+from skgmm import DynamicPanelGMM, GeneralizedLinearGMM, GMMRegressor
 
 RECORDED = Path(__file__).with_name("translation.json")
 
@@ -65,6 +65,16 @@ CALLS = {
             "clusters": ["occupation^year", "nr", "exper"],
             "inference": "dof",
         },
+        "fepois(wage ~ union + married | nr + year, d, ~nr, weights=~w,"
+        " offset=~hours, glm.tol=1e-12, fixef.tol=1e-10)": BY_MAN
+        | SAMPLING
+        | {"formula": "wage ~ union + married | nr + year"}
+        | {"link": "log", "offset": "hours"},
+        "feglm(union ~ hours + married, d, 'logit', 'hetero', glm.tol=1e-12)": {
+            "formula": "union ~ hours + married",
+            "link": "logit",
+            "inference": "dof",
+        },
     },
     "clubSandwich": {
         "lm(lwage ~ hours + union, d, weights=w)": BY_MAN
@@ -104,7 +114,8 @@ def test_dynamic_panels_equal_plm(call):
 def test_regressions_equal_r(package, call):
     options = CALLS[package][call]
     weights = "w" if "weight_type" in options else None
-    fit = GMMRegressor(**options).fit(MEN, sample_weight=weights)
+    kind = GeneralizedLinearGMM if "link" in options else GMMRegressor
+    fit = kind(**options).fit(MEN, sample_weight=weights)
     assert_allclose([fit.params_, fit.std_errors_], recorded(package, call), rtol=1e-6)
 
 

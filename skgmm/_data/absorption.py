@@ -38,17 +38,22 @@ class InseparableEffects(ValueError):
     """The effects' equations could not be solved."""
 
 
-def components(first: Array, second: Array) -> tuple[int, Array]:
-    """Count the groups of levels that rows connect, and give each level's group."""
-    swap = first.max() > second.max()
+def components(
+    first: Array, second: Array, sizes: tuple[int, int] | None = None
+) -> tuple[int, Array]:
+    """Count the groups of levels that rows connect, and give each level's group.
+
+    `sizes` are the numbers of levels, where the last may have no row.
+    """
+    sizes = sizes or (int(first.max()) + 1, int(second.max()) + 1)
+    swap, size = sizes[0] > sizes[1], min(sizes)
     few, many = (second, first) if swap else (first, second)
     # Each of the many levels joins one of the few, which makes the graph small.
-    joined = np.full(int(many.max()) + 1, -1)
+    joined = np.full(max(sizes), -1)
     joined[many] = few
-    size = int(few.max()) + 1
     start, end, group = few, joined[many], np.arange(size)
     # Some of the rows mostly connect all that the others do.
-    for step in max(1, len(few) // (8 * size)), 1:
+    for step in [len(few) // (8 * size)] * (len(few) > SMALL + 16 * size) + [1]:
         edges = np.ones(len(start[::step]), dtype=bool), (start[::step], end[::step])
         graph = sparse.coo_array(edges, shape=(size, size))
         size, found = csgraph.connected_components(graph, directed=False)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from skgmm._data.absorption import ACCURACY, Absorber
+from skgmm._data.absorption import ACCURACY, Absorber, components
 from skgmm._data.design import WELL_CONDITIONED, stored_precision
 from skgmm._data.far_origins import hosted
 from skgmm._data.inequalities import Directions, can_be_positive
@@ -77,11 +77,6 @@ class _Model(NamedTuple):
         return Absorber(self.codes, (self.side == 0).astype(float), self.regressors)
 
 
-def _components(start: Array, end: Array, size: int, connection: str) -> Array:
-    graph = sparse.coo_array((np.ones(len(start)), (start, end)), shape=(size, size))
-    return csgraph.connected_components(graph, connection=connection)[1]
-
-
 def _links(model: _Model) -> list[tuple[Array, Array]]:
     """Return, for each pair of effects, the groups of each outside row's two levels.
 
@@ -93,19 +88,9 @@ def _links(model: _Model) -> list[tuple[Array, Array]]:
         return []
     inside, outside = model.split()
     parts = [(int(c.max()) + 1, c[inside], c[outside]) for c in constants]
-    parts.sort(key=lambda part: part[0])
-    for (size, few, few_out), (count, many, many_out) in combinations(parts, 2):
-        # Each of the many levels joins one of the few, which makes the graph small.
-        joined = np.zeros(count, dtype=np.intp)
-        joined[many] = few
-        start, end, group = few, joined[many], np.arange(size)
-        # Some of the rows mostly connect all that the others do.
-        for step in [len(few) // (8 * size)] * (len(few) > SAMPLE + 16 * size) + [1]:
-            found = _components(start[::step], end[::step], size, "weak")
-            start, end, group = found[start], found[end], found[group]
-            apart = np.flatnonzero(start != end)
-            start, end = start[apart], end[apart]
-        links.append((group[few_out], group[joined][many_out]))
+    for (size, a, a_out), (count, b, b_out) in combinations(parts, 2):
+        group = components(a, b, (size, count))[1]
+        links.append((group[a_out], group[size:][b_out]))
     return links
 
 
@@ -118,7 +103,9 @@ def _separated_by_constants(model: _Model) -> Array:
     for start, end in _links(model):
         if len(rows := np.flatnonzero((start != end) & ~found)):
             size = max(start.max(), end.max()) + 1
-            cycle = _components(start[rows], end[rows], size, "strong")
+            edges = np.ones(len(rows)), (start[rows], end[rows])
+            graph = sparse.coo_array(edges, shape=(size, size))
+            cycle = csgraph.connected_components(graph, connection="strong")[1]
             found[rows] = cycle[start[rows]] != cycle[end[rows]]
     separated = np.zeros(len(model.side), dtype=bool)
     separated[outside[found]] = True

@@ -125,6 +125,7 @@ class EquationsModel(LinearModel):
 
     def __init__(self, data: Dataset, system: list[Roles]) -> None:
         self.layout = layout = EquationColumns(data, system)
+        self.system = system
         self.effects: Effects | None = data.effects
         require_square_memory(sum(1 + len(r.exogenous + r.instruments) for r in system))
         design = _design(data, layout.used, all(roles.intercept for roles in system))
@@ -136,7 +137,7 @@ class EquationsModel(LinearModel):
         super().__init__(instruments, layout.equations, layout.params, *absorbed)
 
     def equation_names(self) -> list[str]:
-        return [roles.name for roles in self.layout.system]
+        return [roles.name for roles in self.system]
 
     def endogenous(self, equation: int) -> list[int]:
         return endogenous_columns(self, equation)

@@ -213,7 +213,7 @@ class Absorber:
         R, before = rhs, np.inf
         while self._factor is None and not done:
             left = (np.square(R).sum(axis=0) / positive(goal)).max()
-            if left > PROGRESS * before:
+            if not left < PROGRESS * before:
                 break
             (B, R, done), before = self._iterate(B, R, goal, PATIENCE), left
         if not done and self._factor is None:
@@ -221,10 +221,11 @@ class Absorber:
             A, order, cost = self._ordered()
             steps = cost / (4 * rhs.shape[1] * self._system[1].size)
             B, R, done = self._iterate(B, R, goal, int(steps))
-            if not done:
+            # The iteration overflows on a system that has no solution.
+            if not done and np.isfinite(R).all():
                 options = {"SymmetricMode": True}
                 self._factor = splu(A, "NATURAL", 0.0, options=options), order
-        if not done:
+        if not done and self._factor is not None:
             B, done = self._refine(B, rhs, goal)
         if not done:
             raise InseparableEffects(

@@ -162,7 +162,8 @@ def effect_solver(
 
     def solve(c: Array) -> Array | None:
         try:
-            v = absorber.spread([c[place] for place in places])
+            with np.errstate(all="ignore"):
+                v = absorber.spread([c[place] for place in places])
         except InseparableEffects:
             return None
         moved, out = weights[rows] * v, np.zeros(len(weights))

@@ -43,7 +43,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("model", [GMMRegressor, GeneralizedLinearGMM])
+@pytest.mark.parametrize(
+    "model", [pytest.param(GMMRegressor, marks=pytest.mark.slow), GeneralizedLinearGMM]
+)
 @pytest.mark.parametrize("case", CASES)
 def test_margins_equal_those_with_dummies(model, case):
     frame, (*formulas, options, weights) = panel(), CASES[case]

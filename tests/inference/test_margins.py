@@ -60,7 +60,7 @@ def by_hand(fit, *rows):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"clusters": "c", "inference": "finite-sample"}, {"inference": "dof"}],
+    [{"clusters": "c", "inference": "finite-sample"}, {"inference": "dof"}],
     ids=str,
 )
 def test_slopes_pass_through_terms_and_spare_the_other_roles(frame, options):

@@ -19,12 +19,14 @@ def fitted(case, frame):
     ).fit(frame)
 
 
-def margin(case, request, unconditional):
-    frame, variable = cases.data(case), request.get("variable")
+def margin(case, fit, frame, request, unconditional):
+    variable = request.get("variable")
     if request["type"] == "slope" and frame[variable].isin([0, 1]).all():
-        frame[variable] += 1  # the peer took the derivative in a dummy
+        # The peer took the derivative in a dummy.
+        frame = frame.assign(**{variable: frame[variable] + 1})
+        fit = fitted(case, frame)
     found = margins(
-        fitted(case, frame),
+        fit,
         frame,
         variable,
         kind={"difference": "slope"}.get(request["type"], request["type"]),
@@ -39,8 +41,9 @@ def margin(case, request, unconditional):
     "case", cases.load_further("margins"), ids=lambda case: case["id"]
 )
 def test_recorded_margins(case):
-    expected = case["expected"]
+    expected, frame = case["expected"], cases.data(case)
+    given = case, fitted(case, frame), frame
     for key in {"se", "se_unconditional"} & {*expected}:
-        found = np.array([margin(case, r, key != "se") for r in case["requests"]])
+        found = np.array([margin(*given, r, key != "se") for r in case["requests"]])
         assert_allclose(found[:, 0], expected["estimate"], rtol=case["rtol"])
         assert_allclose(found[:, 1], expected[key], rtol=case["rtol"])

@@ -46,7 +46,10 @@ CASES = {
 @pytest.mark.parametrize(
     "model", [pytest.param(GMMRegressor, marks=pytest.mark.slow), GeneralizedLinearGMM]
 )
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [*CASES][:5] + [pytest.param(c, marks=pytest.mark.slow) for c in [*CASES][5:]],
+)
 def test_margins_equal_those_with_dummies(model, case):
     frame, (*formulas, options, weights) = panel(), CASES[case]
     fits = [

@@ -7,7 +7,7 @@ connected. Where they are not, as along a chain, a sparse factorisation is cheap
 Slopes are dummies times a variable, made orthogonal to the rest of their effect.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -118,7 +118,10 @@ class Absorber:
         shape, products = (len(a.size), len(b.size)), a.weighted
         if i == j:
             diagonal = a.size * (a is b)
-            return np.diag(diagonal) if self._small else sparse.diags_array(diagonal)
+            table = (
+                np.diag if self._small else partial(sparse.diags_array, format="csr")
+            )
+            return table(diagonal)
         if b.values is not None:
             products = b.values if products is None else products * b.values
         if self._small:

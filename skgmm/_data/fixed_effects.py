@@ -92,12 +92,17 @@ class Effects:
             values.append(np.zeros((len(levels), *solved.shape[1:])))
             values[-1][np.flatnonzero(np.bincount(own[self.kept]))] = solved
         for effect, rows in reversed(self.rounds):
-            fitted = sum(
-                np.einsum("np,npm->nm", given.take(rows).matrix(len(rows)), v[c[rows]])
-                for v, c, given in zip(values, codes, self.regressors, strict=True)
-            )
-            values[effect][codes[effect][rows], 0] += residuals[rows] - fitted
+            left = residuals[rows] - self.sums(values, rows)
+            values[effect][codes[effect][rows], 0] += left
         return values
+
+    def sums(self, values: list[Array], rows: Array) -> Array:
+        """Return what such values add up to in some rows of `whole`."""
+        terms = [
+            np.einsum("np,npm->nm", given.take(rows).matrix(len(rows)), v[c[rows]])
+            for v, c, given in zip(values, self.codes, self.regressors, strict=True)
+        ]
+        return sum(terms[1:], terms[0])
 
     def describe(self) -> str:
         bases = zip(self.names, self.absorber.bases, strict=False)
@@ -108,7 +113,7 @@ class Effects:
         """Return the connected group of each level, where two effects have several."""
         if [given.constant for given in self.regressors] != [True, True]:
             return []
-        count, group = components(*self.codes)
+        count, group = components(self.codes[0], self.codes[1])
         return np.split(group, [len(self.levels[0])]) if count > 1 else []
 
     def relations(self) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """The expected outcome of new rows, where a fit determines it."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from skgmm.exceptions import DataWarning
 
 
 def _with_relations(fit: Any) -> Coefficients | None:
-    if not fit.omitted_:
+    if "_relations_" not in vars(fit):
         return None
     own, relations = Coefficients.of(fit), fit._relations_
     return Coefficients(
@@ -40,15 +41,16 @@ def _offset(fit: Any, X: Columns) -> Array:
 def _rest(fit: Any, X: Any, found: Array, wanted: Any) -> Array:
     """Return the offset, and NaN where what was `found` breaks a relation."""
     rest = np.zeros(len(found))
-    if fit.omitted_:
+    if found.shape[1] > 1:
         broken = np.abs(found[:, 1:]) > fit._relations_["limits"]
         rest[broken.any(axis=1)] = np.nan
         if (broken := broken[np.ones(len(rest), bool) & wanted]).any():
-            names = listing(np.array(fit.omitted_)[broken.any(axis=0)])
+            names = [*compress(fit.omitted_, broken.any(axis=0))]
+            cause = f"the omitted {listing(names)}" if names else "undetermined effects"
             message = (
-                f"The means of {broken.any(axis=1).sum()} rows depend on the omitted "
-                f"{names}, as those of separated rows do. Their predictions are NaN, "
-                "and the score leaves them out."
+                f"The means of {broken.any(axis=1).sum()} rows depend on {cause}, as "
+                "those of separated rows do. Their predictions are NaN, and the score "
+                "leaves them out."
             )
             emit([DataWarning(message)], 5)
     if "offset" in fit._reading_:

@@ -1,6 +1,7 @@
 """Poisson, logit and probit means by quasi-likelihood or with instruments."""
 
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from skgmm._glm.expected import expected_outcome, linked_index
 from skgmm._glm.links import LINKS, Link, Residual
 from skgmm._glm.mean_model import MeanModel
 from skgmm._glm.screening import check_range, without_separated
+from skgmm._linear.equation_columns import EquationColumns
 from skgmm._linear.regressor import RolesEstimator
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import choose
+from skgmm._utils.validation import as_list, choose, listing
+from skgmm._utils.warnings import emit
 from skgmm.base._predictions import LinearPrediction
 from skgmm.base._spec import Spec
+from skgmm.exceptions import DataWarning
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -146,12 +150,8 @@ class GeneralizedLinearGMM(RolesEstimator):
         instrumented = roles.endogenous or roles.instruments
         if residual.errors == "additive" and not instrumented:
             residual = residual._replace(errors="score")
-        if data.spec.restrictions is not None and data.learnt["omitted"]:
-            raise ValueError(
-                "Separation or collinearity leaves some regressors unidentified, and "
-                "`restrictions` may bear on that. Fit without them, and remove the "
-                "regressors in `omitted_` with any rows that they predict."
-            )
+        if data.learnt["omitted"]:
+            _refuse_by_position(data, roles, settings)
         robust = settings.variance == "misspecification-robust"
         if robust and data.spec.restrictions is not None and not instrumented:
             raise ValueError(
@@ -189,6 +189,13 @@ class GeneralizedLinearGMM(RolesEstimator):
         float
             Higher is better.
         """
+        searched = "link" in vars(self).get("_varied", ()) and self.link == "log"
+        if searched and self._scoring() in (None, "deviance"):
+            message = (
+                "D² is Poisson's under the log `link`, and Bernoulli's under others, "
+                'so it cannot compare them. Search with scoring="r2".'
+            )
+            emit([DataWarning(message)])
         return super().score(X, y, sample_weight)
 
     def _share_explained(
@@ -206,6 +213,25 @@ _INCIDENTAL = (
     "short panel, add each unit's means of the regressors (Mundlak), and use "
     "`clusters`."
 )
+
+
+def _refuse_by_position(data: Dataset, roles: Roles, settings: Spec[Any]) -> None:
+    """Refuse options that would mean something else once regressors are omitted."""
+    names = EquationColumns(data, [roles], with_outcomes=False).params
+    omitted = [names[j] for j in data.learnt["omitted"]]
+    doubtful = {
+        option: any(not isinstance(k, str) or k in omitted for k in as_list(keys))
+        for option in ("moments", "scored_moments")
+        if (keys := getattr(settings, option)) is not None
+    }
+    doubtful["restrictions"] = data.spec.restrictions is not None
+    doubtful["initial_weight"] = not isinstance(settings.initial_weight, str)
+    for option in compress(doubtful, doubtful.values()):
+        raise ValueError(
+            f"Separation or collinearity leaves {listing(omitted)} unidentified, and "
+            f"`{option}` may refer to that. Remove it from the model, with any rows "
+            f"that it predicts, or fit without `{option}`."
+        )
 
 
 def _deviance_explained(link: Link, y: Array, mean: Array, weights: Any) -> float:

@@ -157,7 +157,9 @@ class MeanModel(ResidualModel):
         free = FreeParameters(self.space, self.start)
         listed = [*self.instruments.lists[0]]
         starts = Starts(self.newton, self.design, self.A, offset)
-        if found := starts.best(free, self.endogenous(0), listed, criterion):
+        with np.errstate(all="ignore"):
+            found = starts.best(free, self.endogenous(0), listed, criterion)
+        if found:
             return found
         if self.data.training:
             raise ValueError(_no_solution(self.newton.residual))

@@ -10,8 +10,8 @@ from skgmm._data.absorption import Absorber
 from skgmm._diagnostics.checked_fit import Remark
 from skgmm.exceptions import GMMWarning, IdentificationWarning
 
-# At so many levels for each root of n, the bias in the simulations of the manual is
-# about half a standard error. From half as many, the summary has a note.
+# From so many levels for each root of n, the bias shows in the manual's simulations.
+# From half as many, the summary has a note.
 MANY_LEVELS = {"additive": 2.5, "multiplicative": 1.25}
 CAUSES = {
     "additive": "instruments and additive errors",
@@ -26,9 +26,8 @@ def short_groups(absorber: Absorber, n: int, errors: str) -> Iterator[GMMWarning
     if (excess := levels / n**0.5 / MANY_LEVELS[errors]) > 0.5:
         yield (IdentificationWarning if excess > 1 else Remark)(
             f"The groups are short: `absorb` has {levels:,} levels, with "
-            f"{n / levels:.3g} rows for each. With {CAUSES[errors]} the estimates are "
-            "then biased (incidental parameters), perhaps by "
-            f"{'more than' if excess > 1 else 'up to'} half a standard error. Absorb "
-            "coarser effects, or use the Poisson quasi-likelihood, with a first "
+            f"{n / levels:.3g} rows for each. With {CAUSES[errors]} the estimates may "
+            "then be biased (incidental parameters), and intervals cover too seldom. "
+            "Absorb coarser effects, or use the Poisson quasi-likelihood, with a first "
             "stage's residual as a regressor in place of instruments."
         )

@@ -100,7 +100,8 @@ class LinearEstimator(MomentEstimator):
         ----------
         X : array-like, sparse matrix or data frame
             With all the columns of the fit, or without the instruments, or with
-            the regressors alone. An array keeps their order.
+            the regressors alone. An array keeps their order, and with effects or an
+            offset needs every column.
         return_std : bool, default=False
             Whether to return each prediction's standard error too. Absorbed effects
             rule that out.

@@ -33,7 +33,13 @@ def _events(fits: Iterable[Any]) -> dict[str, list[tuple[str | None, Any]]]:
             k: e for k, e in events.items() if e["times"] or e["axis"] not in sloped
         }
         axes = [event["axis"] for event in events.values()]
+        relations = fit._reading_.get("omitted", {}).values()
+        omitted = zip(getattr(fit, "omitted_", ()), relations, strict=True)
+        # Others take up the effects of these, so their `ref` is no longer the base.
+        moved = {name for name, relation in omitted if np.count_nonzero(relation) > 1}
         for term, event in events.items():
+            if moved & {*event["names"]}:
+                continue
             pairs = [
                 (name, period)
                 for name, period in zip(event["names"], event["levels"], strict=True)

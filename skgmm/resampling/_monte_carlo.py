@@ -73,6 +73,21 @@ def _truth(true_params: Any, names: list[str]) -> tuple[list[int], Array]:
     return list(range(len(names))), read_params("true_params", true_params, names)
 
 
+def _with_omitted(record: dict[str, Any], fit: Any) -> dict[str, Any]:
+    """Give NaN to omitted regressors, and to those that take up their effects."""
+    if not (omitted := fit._reading_.get("omitted")):
+        return record
+    lost = np.any([*omitted.values()], axis=0)
+    for key, values in record.items():
+        if isinstance(values, list):
+            record[key] = values = [*values]
+            for j, name in zip(omitted, fit.omitted_, strict=True):
+                values.insert(j, name if key == "names" else np.nan)
+            if key != "names":
+                record[key] = np.where(lost, np.nan, values).tolist()
+    return record
+
+
 @dataclass
 class _Replication:
     estimators: dict[str, Any]
@@ -113,7 +128,7 @@ class _Replication:
             "std_errors": fit.std_errors_.tolist(),
         }
         values |= {"lower": lower, "upper": upper, "j_pvalue": fit.j_test().pvalue}
-        return {"names": fit.param_names_, **values, **extra}
+        return _with_omitted({"names": fit.param_names_, **values, **extra}, fit)
 
     def _one(self, rng: np.random.Generator) -> dict[str, Any]:
         data = attempt(self.dgp, rng)

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from counts import slopes, visits
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from skgmm import GeneralizedLinearGMM, NonlinearGMM
 from skgmm.exceptions import DataWarning, IdentificationWarning
-from skgmm.resampling import bootstrap
+from skgmm.plot import EstimatesDisplay
+from skgmm.resampling import bootstrap, monte_carlo
 
 DATA = visits()
 SAMPLING = {"weight_type": "sampling", "sample_weight": "weight"}
@@ -191,6 +193,53 @@ def test_a_resample_that_is_separated_gives_no_runaway():
     assert 0 < np.isnan(draws[:, 2]).sum() < 30
     assert np.nanmin(draws[:, 2]) > -5
     assert np.isfinite(draws[:, 1]).all()
+
+
+@pytest.mark.parametrize(
+    ("effects", "cause"),
+    [("i^t + j^t + i^j", "undetermined effects"), ("i[t] + j^t", "too few values")],
+)
+def test_rows_that_effects_leave_undetermined_have_no_prediction(effects, cause):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(np.indices((9, 9, 4)).reshape(3, -1).T, columns=[*"ijt"])
+    frame["x"], frame["y"] = rng.normal(size=324), rng.poisson(0.3, 324)
+    frame.loc[frame["i"] < 3, "y"] *= frame["t"] == 3
+    found = fit(f"y ~ x | {effects}", frame)
+    used = found.make_problem(frame).data.effects.whole.index
+    with pytest.warns(DataWarning) as caught:
+        predicted = found.predict(frame)
+    assert any(cause in str(w.message) for w in caught)
+    assert np.flatnonzero(~np.isnan(predicted)).tolist() == used.tolist()
+
+
+def test_options_by_position_are_refused_once_a_regressor_is_omitted():
+    frame, formula = separated()[0], "y ~ mark + [x ~ z0 + z1 + w]"
+    for moments in ([0, 1, 2, 3], ["const", "mark", "z0"]):
+        with pytest.raises(ValueError, match="'mark' unidentified.*`moments`"):
+            fit(formula, frame, moments=moments)
+
+
+@pytest.mark.filterwarnings("ignore::skgmm.exceptions.IdentificationWarning")
+def test_a_study_gives_nan_to_regressors_that_a_sample_omits():
+    def dgp(rng):
+        X = np.column_stack([np.arange(100) < 3, rng.normal(size=100)])
+        return X, rng.poisson(np.exp(X @ [-1.2, 0.5]))
+
+    found = monte_carlo(
+        GeneralizedLinearGMM(), dgp, {"x1": 0.5}, n_replications=20, random_state=0
+    )
+    (draws,) = found.replications.values()
+    assert 0 < np.isnan(draws["params"][:, 1]).sum() < len(draws["index"]) == 20
+    assert draws["params"][:, 2].mean() == pytest.approx(0.5, abs=0.1)
+
+
+def test_an_event_study_whose_base_is_separated_draws_no_false_base():
+    frame = DATA.assign(treated=DATA["a"] < 6)
+    frame["y"] *= ~(frame["treated"] & (frame["b"] == 2))
+    with pytest.warns(IdentificationWarning, match="collinear"):
+        found = fit("y ~ i(b, treated, ref=2) | a + b", frame)
+    display = EstimatesDisplay.from_estimators(found, ax=Figure().subplots())
+    assert (display.periods, display.references) == (None, ())
 
 
 def test_short_groups_are_warned_of_where_they_bias():

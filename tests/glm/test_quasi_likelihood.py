@@ -190,6 +190,13 @@ def test_searches_run_and_the_deviance_says_what_it_cannot_choose():
     assert MomentSearchCV(model, sets).fit(DATA).best_index_ == 1
 
 
+def test_the_deviance_does_not_compare_the_log_link_with_others():
+    model = GeneralizedLinearGMM(formula="s ~ w + x")
+    with pytest.warns(DataWarning, match='log `link`.*scoring="r2"'):
+        GridSearchCV(model, {"link": ["log", "logit"]}, cv=2).fit(DATA)
+    GridSearchCV(model, {"link": ["probit", "logit"]}, cv=2).fit(DATA)
+
+
 def test_exogeneity_is_tested_by_the_regressors_name():
     frame = DATA.assign(twin=DATA["x"])
     wider = fit("y ~ w + [x ~ z0 + z1 + twin]", frame)

@@ -135,7 +135,8 @@ def averaged(
     own = None
     if unconditional:
         own = groups.matrix(shares * finite(terms - values[groups.codes]))
-    values[np.diff(A.indptr) == 0] = np.nan
+    # The mean of the other rows would be that of another population.
     lost = np.bincount(groups.codes, (groups.weights > 0) & ~kept)
+    values[(np.diff(A.indptr) == 0) | (lost > 0)] = np.nan
     outcomes = np.full(len(values), outcome)
     return Averages(values, outcomes, gradient, sizes, effects, own, lost)

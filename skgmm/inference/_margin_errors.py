@@ -74,6 +74,8 @@ class Sample:
         rounding = 1e-12 * np.abs(finite(fit.jacobian_[fitted])) @ np.abs(params)
         if not (np.abs(gap) <= SAME * errors + rounding).all():
             return False
+        if self.data.spec.serial and self.data.time is None and not self._in_order():
+            raise self._refusal("Under a kernel, their order must be the same too.")
         if "fixed_effects_" not in vars(fit):
             return True
         # Moments do not show a change that the effects absorb.
@@ -84,6 +86,16 @@ class Sample:
         )
         close = SAME * np.abs(finite(old)).max()
         return len(new) == len(old) and np.allclose(new, old, 0, close, equal_nan=True)
+
+    def _in_order(self) -> bool:
+        """Compare S with the fit's, unless that holds more than the rows' own."""
+        model, state = self.problem.model, self.fit._state_
+        if state.likelihood or state.calibrated or state.reference is not None:
+            return True
+        S = model.long_run(self.fit.params_, self.covariance).S
+        pairs = (model.basis.to_raw, S), (state.to_raw, state.S)
+        new, old = (root_diagonal(sandwich(*pair)) for pair in pairs)
+        return np.allclose(new, old, 1e-4, 0)
 
     @cached_property
     def influence(self) -> Array:
@@ -182,21 +194,19 @@ def margin_covariance(
         )
         equal = sample.problem.settings.covariance.homoskedastic
         terms = np.zeros((sample.length, len(J)))
-        if margins.effects is not None and margins.effects.count_nonzero():
+        absorbed = margins.effects is not None and margins.effects.count_nonzero()
+        if absorbed:
             found = _through_effects(sample, margins, J)
             J[np.abs(J) < 1e-11 * margins.sizes] = 0
             lost, floor = found.undetermined, np.square(found.terms).sum(axis=0)
-            terms, added = (
-                (terms, found.homoskedastic) if equal else (found.terms, added)
-            )
+            terms = found.terms
+        # The parameters' own part stays the fit's, with all its corrections.
+        known = sample.influence @ finite(J).T
+        if equal and absorbed:
+            known, terms, added = known + terms, 0 * terms, found.homoskedastic
         if margins.terms is not None:
-            terms += margins.terms.T.toarray()
-        if equal:
-            added += sample.spread(terms)
-        else:
-            # The parameters' own part stays the fit's, with all its corrections.
-            moves = sample.influence @ finite(J).T
-            added = sample.spread(terms + moves) - sample.spread(moves)
+            terms = terms + margins.terms.T.toarray()
+        added = added + sample.spread(known + terms) - sample.spread(known)
         added *= sample.factor
     lost |= unidentified(J, margins.sizes, idle_directions(fit))
     V = sandwich(J @ state.bread, state.meat) + added

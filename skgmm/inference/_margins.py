@@ -20,13 +20,24 @@ from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list, check_flag, choose, listing
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.base._predictions import LinearPrediction
-from skgmm.exceptions import CovarianceWarning, DataWarning, IdentificationWarning
+from skgmm.exceptions import CovarianceWarning, IdentificationWarning
 from skgmm.inference import _averages as rules
 from skgmm.inference._averages import Averages, Groups, Rule, averaged
 from skgmm.inference._margin_errors import Sample, margin_covariance
 from skgmm.inference._row_slopes import row_slopes
-from skgmm.inference._scenarios import Scenario, read_levels, read_numbers
-from skgmm.inference._variables import Variable, examine, label_names, regressors
+from skgmm.inference._scenarios import (
+    Scenario,
+    complete_rows,
+    read_levels,
+    read_numbers,
+)
+from skgmm.inference._variables import (
+    Variable,
+    examine,
+    is_stepped,
+    label_names,
+    regressors,
+)
 
 
 def _assignments(values: Mapping[str, Any]) -> str:
@@ -109,10 +120,9 @@ def _chosen(given: Scenario, variables: Any, notes: list[str]) -> list[Variable]
         variable = examine(given, j, name in labels)
         if variable is None or variable.obstacle:
             why = variable.obstacle if variable else "does not enter the predictions"
-            raise ValueError(
-                f"{name!r} in `variables` {why}. Leave it out, or compare predictions "
-                "with kind='mean' and `at`."
-            )
+            other = ", or compare predictions with kind='mean' and `at`"
+            other *= bool(variable and variable.coded)
+            raise ValueError(f"{name!r} in `variables` {why}. Leave it out{other}.")
         found.append(variable)
     if not found:
         raise ValueError("`variables` is empty. Name some, or use None for all.")
@@ -131,6 +141,8 @@ def _at_means(given: Scenario, groups: Groups) -> Scenario:
             )
         if not variable.coded and j < given.X.width:
             x = np.asarray(given.X.numeric(j), float)
+            if linear and is_stepped(given, j, x):
+                continue
             # Rows that are left out must stay within the data, too.
             inside = np.clip(groups.means(x), np.nanmin(x), np.nanmax(x))
             scenario = scenario.holding(j, inside)
@@ -167,7 +179,11 @@ def _requests(
         assert x is not None
         assert observed is not None
         rule: Rule = rules.slope if kind == "slope" else partial(rules.elasticity, x)
-        yield f"{kind}({name})", rule, row_slopes(scenario, j, x, observed)
+        yield (
+            f"{kind}({name})",
+            rule,
+            row_slopes(scenario, j, x, observed, kind != "slope"),
+        )
         return
     word, rule = "difference", rules.difference
     if kind == "elasticity":
@@ -210,16 +226,18 @@ def _note_gaps(
 ) -> Diagnostics:
     """Say which margins lack rows, a value or a standard error."""
     notes, empty = Diagnostics(), np.isnan(found.values)
-    if (partly := (found.lost > 0) & ~empty).any():
-        notes.add(
-            DataWarning,
-            f"Up to {found.lost[partly].max():.0f} rows are left out of "
-            f"{listing(names[partly], 5)}, where the margin is undefined for them.",
-        )
-    if (unknown := lost | empty).any():
+    if (partly := found.lost > 0).any():
         notes.add(
             IdentificationWarning,
-            f"The fit does not determine {listing(names[unknown], 5)} for these rows, "
+            f"The fit does not determine {listing(names[partly], 5)} in up to "
+            f"{found.lost.max():.0f} rows, so the result is NaN. Use `by` to average "
+            "over other rows alone.",
+        )
+    unknown = lost | empty
+    if (rest := unknown & ~partly).any():
+        notes.add(
+            IdentificationWarning,
+            f"The fit does not determine {listing(names[rest], 5)} for these rows, "
             "so the result is NaN.",
         )
     if (flat := flat & ~unknown).any():
@@ -268,15 +286,27 @@ def labelled_margins(
     weights, usable = _row_weights(given, sample_weight), np.isfinite(index).all(axis=1)
     if sample is not None:
         usable &= np.bincount(sample.data.positions, minlength=len(index)) > 0
+    usable &= complete_rows(given, y, sample_weight)
     groups = groups._replace(weights=groups.weights * weights * usable)
     if not groups.weights.any():
         raise ValueError("No row of X has a prediction, so there are no margins.")
     if count := np.count_nonzero((groups.weights == 0) & (weights > 0)):
-        notes.append(f"{count:,} rows without a prediction or a label are left out.")
+        notes.append(f"{count:,} rows that lack a prediction or a value are left out.")
+        if getattr(fit, "n_separated_", 0) and kind != "elasticity":
+            notes.append(
+                "In separated rows, slopes and the means of counts are zero in the "
+                "limit, so an average over all rows would be nearer to zero."
+            )
 
     centred = _at_means(given, groups) if at_means else given
     prefixes = _outcome_prefixes(fit, index.shape[1])
     chosen: Any = [None] if kind == "mean" else _chosen(given, variables, notes)
+    for j in [] if at_means else given.X.locate("at", [*(at or {})]):
+        if examine(given, j) is None:
+            raise ValueError(
+                f"{given.X.names[j]!r} in `at` does not enter the predictions. Leave "
+                "it out, or for groups of rows use `by`."
+            )
     parts, labels, owners = [], [], []
     for i, variable in enumerate(chosen):
         for point, scenario in (
@@ -300,6 +330,16 @@ def labelled_margins(
     values = np.where(lost | (flat & (found.values == 0)), np.nan, found.values)
     result = Estimates(names, values, V, df)
     warnings = _note_gaps(np.array(names), found, V, lost, flat)
+    nested = any(map(any, fit._reading_.get("nested", ())))
+    if nested and sample is not None and not unconditional:
+        doubt = (
+            "The clusters hold whole levels of `absorb`, so the residuals do not show "
+            "those effects' noise, and these errors lack it. Use unconditional=True."
+        )
+        if kind != "mean":
+            notes.append(doubt)
+        elif not warnings:
+            warnings.add(CovarianceWarning, doubt)
     result.notes = notes + [*map(str, warnings)]
     emit(warnings, 2)
     return result, labels

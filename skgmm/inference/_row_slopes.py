@@ -108,7 +108,22 @@ class _Column:
             return last[1]
         return self.stencil(chosen).derivative
 
-    def across_jumps(self) -> Prediction:
+    def beside_jumps(self) -> Prediction:
+        """Return `exact`, also for rows on a lone point, such as that of I(x == 0)."""
+        found = self.exact()
+        if not (stuck := self.wanted & np.isnan(found.index).any(axis=1)).any():
+            return found
+        inwards = stuck * np.where(self.x < self.high, self.spread, -self.spread)
+        near, far = (
+            _Column(self.scenario, self.j, self.x + share * inwards, self.x).exact()
+            for share in (1e-9, 1e-7)
+        )
+        # Beside a pole, the slope has no limit.
+        typical = np.abs(finite(found.index)).mean()
+        agree = np.allclose(near.index[stuck], far.index[stuck], FAIR, FAIR * typical)
+        return near if agree else found
+
+    def across_jumps(self, relative: bool) -> Prediction:
         """Return slopes over wide steps, if small ones miss a simulation's jumps."""
         h, x = np.full(len(self.x), self.spread / 4), self.x
         h = np.clip(x / 3, h / 16, h) if self.low > 0 else h
@@ -119,17 +134,26 @@ class _Column:
         missed = np.nansum(np.abs(wide.derivative.index - narrow), axis=0)
         allowed = np.nansum(2 * wide.error + 1e-3 * wide.scale, axis=0)
         flat = np.mean(narrow[self.wanted] == 0, axis=0) > 0.99
-        return wide.derivative if (flat | (missed > allowed)).any() else self.exact()
+        if not (flat | (missed > allowed)).any():
+            return self.exact()
+        if relative:
+            raise ValueError(
+                "kind='elasticity' divides by each row's prediction, and simulated "
+                "ones that jump are too coarse for that. Use kind='slope'."
+            )
+        return wide.derivative
 
 
 def row_slopes(
-    scenario: Scenario, j: int, x: Array, observed: Array
+    scenario: Scenario, j: int, x: Array, observed: Array, relative: bool
 ) -> tuple[Prediction, Prediction]:
     """Return the predictions where column j is x, and the derivative of their index.
 
-    The column's `observed` values give the scale of the steps.
+    The column's `observed` values give the scale of the steps. A `relative` slope is
+    to be divided by the prediction.
     """
     with np.errstate(all="ignore"):
         column = _Column(scenario, j, x, observed)
         simulated = getattr(column.here, "simulated", False)
-        return column.here, column.across_jumps() if simulated else column.exact()
+        slopes = column.across_jumps(relative) if simulated else column.beside_jumps()
+        return column.here, slopes

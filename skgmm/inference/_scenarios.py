@@ -1,7 +1,8 @@
 """Predictions for the rows of X with other values in some columns."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from scipy import sparse
 from skgmm._data.columns import Columns
 from skgmm._data.frames import as_series, take_rows
 from skgmm._data.labels import encode, is_missing, match_levels, plain_labels
+from skgmm._data.pipeline import prepare
 from skgmm._meta.transformers import Stage, apply_stages
 from skgmm._utils.linalg import Array
 from skgmm._utils.warnings import Diagnostics, silence
@@ -47,7 +49,9 @@ class Scenario:
 
     @property
     def inner(self) -> Any:
-        return apply_stages(self.stages, self.X.native, None)[0]
+        # A step may transform its input in place.
+        X = deepcopy(self.X.native) if self.stages else self.X.native
+        return apply_stages(self.stages, X, None)[0]
 
     def evaluated(self) -> Prediction:
         """Return the prediction, with the warnings that `predict` would give."""
@@ -110,3 +114,19 @@ class Scenario:
         backend = X.frame.implementation
         series = nw.new_series(X.keys[j], [value] * X.length, backend=backend)
         return self.holding(j, series.to_native())
+
+
+def complete_rows(given: Scenario, y: Any, sample_weight: Any) -> Array | bool:
+    """Return the rows that missing="drop" keeps, if X and y are as in a fit."""
+    fit = given.fit
+    if not (spec := fit.make_spec().resolved(fit._as_fitted())).data.drop:
+        return True
+    try:
+        with silence():
+            data = fit._read(given.inner, y, sample_weight, spec, fit._as_fitted())
+            data = replace(data, spec=replace(data.spec, singletons="keep"))
+            data = prepare(data, partial(fit.select_rows, settings=spec))
+    except (LookupError, TypeError, ValueError):
+        return True  # rows to predict need no outcome
+    rows = data.positions if data.usable is None else data.positions[data.usable]
+    return np.bincount(rows, minlength=given.X.length) > 0

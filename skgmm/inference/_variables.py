@@ -116,14 +116,23 @@ def _is_coded(given: Scenario, j: int, x: Array) -> bool:
     rows = x > distinct[0] if len(distinct) > 1 else np.isfinite(x)
     step = max(1e-6 * gap, 1e-12 * np.abs(distinct).max()) * rows
     step = step if len(distinct) > 1 else -step
-    here = given.holding(j, x).prediction
     try:
-        near, far = (given.holding(j, x - k * step).prediction for k in (1, 2))
+        here, near, far = (given.holding(j, x - k * step).prediction for k in range(3))
     except (LookupError, TypeError, ValueError):
         return True
     jumps = _moved(here, near)[0][rows & np.isfinite(here.index).all(axis=1)]
     enough = jumps.any() if len(distinct) <= FEW else jumps.all()
     return bool(enough and not _moved(near, far)[0].any())
+
+
+def is_stepped(given: Scenario, j: int, x: Array) -> bool:
+    """Tell whether numbers enter by steps or as labels alone, as in I(x > 2)."""
+    values = np.unique(x[np.isfinite(x)])
+    # Inwards, and between the values, where neither an end nor a step lies.
+    step = 0.01 * np.diff(values).min(initial=1.0) * np.where(x > values[0], -1, 1)
+    step *= np.maximum(1, 1e-9 * np.abs(values).max() / np.abs(step))
+    near, far = (given.holding(j, x + k * step).prediction for k in (1, 1 + GOLDEN))
+    return not _moved(near, far)[1].any()
 
 
 def examine(given: Scenario, j: int, label: bool = False) -> Variable | None:
@@ -159,7 +168,7 @@ def examine(given: Scenario, j: int, label: bool = False) -> Variable | None:
     elif x is not None and np.isin(x[~np.isnan(x)], (0, 1)).all():
         found = found._replace(levels=[0, 1])
     if spills:
-        obstacle = "also moves the predictions of other rows, as with lags"
+        obstacle = "also moves the predictions of other rows, as a lag or a mean does"
     else:
         obstacle = "has one value in X" * (len(found.levels or "01") < 2)
     return found._replace(obstacle=obstacle)

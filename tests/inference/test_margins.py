@@ -242,7 +242,7 @@ def test_pipelines_and_searches_equal_the_formula(frame, unknown):
         (OneHotEncoder(drop="first", handle_unknown=unknown), [1]),
     )
     pipeline = make_pipeline(steps, GeneralizedLinearGMM())
-    grid = {"generalizedlineargmm__link": ["log"]}
+    grid = {"generalizedlineargmm__singletons": ["drop"]}
     search = GridSearchCV(pipeline, grid, cv=2).fit(X, y)
     fit = GeneralizedLinearGMM(formula="~ x + I(x**2) + C(k)").fit(X, y)
     for options in [{"unconditional": True, "y": y}, {"at": "means"}]:
@@ -321,7 +321,7 @@ def test_lagged_variables_are_refused_and_their_rows_counted(frame):
     fit = GMMRegressor(formula="y ~ x + L1.x + I(w**2)", time="t").fit(frame)
     found = margins(fit, frame)
     same(found, by_hand(fit, [0, 0, 0, 2 * frame.w[frame.t > 0].mean()]))
-    assert "1 rows without a prediction" in found.notes[0]
+    assert "1 rows that lack a prediction" in found.notes[0]
     assert "'x' is left out" in found.notes[1]
     with pytest.raises(ValueError, match="'x' in `variables` also moves .* other rows"):
         margins(fit, frame, "x")

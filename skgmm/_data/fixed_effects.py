@@ -100,6 +100,8 @@ class Effects:
         """Return what such values add up to in some rows of `whole`."""
         terms = [
             np.einsum("np,npm->nm", given.take(rows).matrix(len(rows)), v[c[rows]])
+            if given.slopes
+            else v[:, 0].take(c[rows], axis=0)
             for v, c, given in zip(values, self.codes, self.regressors, strict=True)
         ]
         return sum(terms[1:], terms[0])

@@ -33,7 +33,7 @@ from skgmm._utils.linalg import (
 from skgmm._utils.memory import require_memory
 
 # About this many rows are tried first: what has full rank in them has it in all.
-SAMPLE = 4000
+SAMPLE, PER_LEVEL = 4000, 10
 # Rounding in a row outside a fit can be this many times that within it.
 MARGIN = 4
 
@@ -254,17 +254,39 @@ def _sample(model: _Model) -> Array | None:
     if not model.codes:
         step = len(model.side) // (SAMPLE + 50 * len(model.columns))
         return np.arange(0, len(model.side), step) if step > 3 else None
-    sizes = [
-        (int(c.max()) + 1) * given.width
-        for c, given in zip(model.codes, model.regressors, strict=True)
-    ]
-    inside = model.side == 0
-    share = (SAMPLE + 4 * (sum(sizes) - max(sizes))) / (int(inside.sum()) + 1)
-    if share > 0.3:
+    inside = np.flatnonzero(model.side == 0)
+    if len(inside) < 4 * SAMPLE:
         return None
-    chosen = np.random.default_rng(0).random(max(sizes)) < share
-    rows = np.flatnonzero(chosen[model.codes[np.argmax(sizes)]] & inside)
-    return rows if len(rows) else None
+    pairs = zip(model.codes, model.regressors, strict=True)
+    effects = [(int(c.max()) + 1, given.width, c[inside]) for c, given in pairs]
+    *others, (count, _, largest) = sorted(effects, key=lambda e: e[0] * e[1])
+    # Every other level should keep some rows, however few it has.
+    draws = np.random.default_rng(0).random(count)
+    chosen, own = draws < SAMPLE / len(inside), draws[largest]
+    for _, width, c in others:
+        chosen[largest[own * np.bincount(c)[c] < PER_LEVEL * width]] = True
+    rows = inside[chosen[largest]]
+    return rows if 0 < len(rows) < 0.4 * len(inside) else None
+
+
+def _determines_effects(model: _Model, some: Array, rest: Array) -> bool:
+    """Tell whether `some` rows inside leave no sum of effects open in the `rest`.
+
+    Random effects less their fit in those rows are then the largest effect's alone.
+    """
+    if any(given.slopes for given in model.regressors):
+        return False
+    rng = np.random.default_rng(0)
+    drawn = [(rng.normal(size=int(c.max()) + 1), c) for c in model.codes]
+
+    def sums(rows: Array) -> Array:
+        return np.sum([values[c[rows]] for values, c in drawn], axis=0)
+
+    fitted = model.take(some).absorber().effects(sums(some)[:, None])
+    for (values, c), fit in zip(drawn, fitted, strict=True):
+        values[np.flatnonzero(np.bincount(c[some]))] -= fit[:, 0, 0]
+    largest = Absorber([max(model.codes, key=np.max)[rest]], None)
+    return bool(np.abs(largest.residuals(sums(rest)[None])).max() < MARGIN * ACCURACY)
 
 
 def _search(model: _Model) -> Separation:
@@ -300,15 +322,16 @@ def find_separation(
     rows = _separated_by_constants(model)
     if rows.all():
         return Separation(rows, [*range(k)], np.eye(k))
-    used = np.arange(k)
-    if k and (some := _sample(model)) is not None:
+    used, some, rest = np.arange(k), _sample(model), np.flatnonzero(~rows)
+    if k and some is not None:
         # A column that is in no relation in some of the rows is in none in all.
         used = np.flatnonzero(_search(model.take(some)).relations.any(axis=1))
         model = model._replace(columns=columns[used])
     plain = len(codes) <= 2 and not any(given.slopes for given in regressors)
-    if plain and not len(used):
+    if not len(used) and (
+        plain or (some is not None and _determines_effects(model, some, rest))
+    ):
         return Separation(rows, [], np.empty((k, 0)))
-    rest = np.flatnonzero(~rows)
     found = _search(model.take(rest) if rows.any() else model)
     rows[rest] = found.rows
     relations = np.zeros((k, len(found.spanned)))

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skgmm._data.absorption import Absorber, InseparableEffects
+from skgmm._data.absorption import Absorber
+from skgmm._data.reduced_system import InseparableEffects
 from skgmm._glm.links import Residual
 from skgmm._utils.linalg import Array, invert_upper, stable_cholesky, triangular_factor
 

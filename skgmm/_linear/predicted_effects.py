@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skgmm._data.absorption import Absorber, InseparableEffects
+from skgmm._data.absorption import Absorber
 from skgmm._data.columns import Columns
 from skgmm._data.data_spec import DataSpec
 from skgmm._data.effect_reading import (
@@ -18,6 +18,7 @@ from skgmm._data.effect_reading import (
 )
 from skgmm._data.labels import label_values, match_levels
 from skgmm._data.level_basis import Regressors
+from skgmm._data.reduced_system import InseparableEffects
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import emit

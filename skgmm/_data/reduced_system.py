@@ -1,0 +1,155 @@
+"""The equations of some fixed effects, once the largest has been swept out.
+
+With D the dummies of the others and M that sweep, they are D'MD b = D'M x, with one
+unknown per level. Conjugate gradients solve them quickly where the levels are well
+connected. Where they are not, as along a chain, a sparse factorisation is cheap.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from skgmm._data.level_basis import Term
+from skgmm._utils.linalg import Array, positive
+
+# With well-connected levels, this many steps shrink the squared residual this much.
+PATIENCE, PROGRESS = 40, 1e-8
+# Added to the diagonal, so that the singular system can be factorised.
+RIDGE = 1e-12
+
+
+class InseparableEffects(ValueError):
+    """The effects' equations could not be solved."""
+
+
+class ReducedSystem:
+    """`table(a, b)` gives two terms' cross-products, or None if they are orthogonal."""
+
+    def __init__(
+        self, swept: list[Term], others: list[Term], table: Callable[[Term, Term], Any]
+    ) -> None:
+        self.diagonal = np.concatenate([term.size for term in others])
+        ends = np.cumsum([0] + [len(term.size) for term in others]).tolist()
+        self.parts = [*map(slice, ends, ends[1:])]
+        self.sizes = [term.size[:, None] for term in swept]
+        self.links = [[table(a, b) for b in others] for a in swept]
+        pairs = combinations(range(len(others)), 2)
+        tables = {(i, j): table(others[i], others[j]) for i, j in pairs}
+        self.upper = {pair: T for pair, T in tables.items() if T is not None}
+        self.factor: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"factor": None}
+
+    @cached_property
+    def _transposed(self) -> tuple[list[list[Any]], list[Any]]:
+        links = [[T.T for T in row] for row in self.links]
+        return links, [T.T for T in self.upper.values()]
+
+    def swept_fit(self, B: Array) -> list[Array]:
+        """Return the coefficients of D b on each swept term."""
+        return [
+            sum(T @ B[part] for T, part in zip(row, self.parts, strict=True)) / size
+            for row, size in zip(self.links, self.sizes, strict=True)
+        ]
+
+    def sums_of(self, coefficients: list[Array]) -> Array:
+        """Return D'W times the swept terms with these coefficients."""
+        rows = zip(self._transposed[0], coefficients, strict=True)
+        return np.sum([np.concatenate([T @ A for T in row]) for row, A in rows], axis=0)
+
+    def _apply(self, B: Array) -> Array:
+        out = self.diagonal[:, None] * B - self.sums_of(self.swept_fit(B))
+        for ((i, j), T), lower in zip(
+            self.upper.items(), self._transposed[1], strict=True
+        ):
+            out[self.parts[i]] += T @ B[self.parts[j]]
+            out[self.parts[j]] += lower @ B[self.parts[i]]
+        return out
+
+    def explicit(self) -> Any:
+        blocks: Any = np.full((len(self.parts),) * 2, None)
+        for i, part in enumerate(self.parts):
+            blocks[i, i] = sparse.diags_array(self.diagonal[part])
+        for (i, j), T in self.upper.items():
+            blocks[i, j], blocks[j, i] = sparse.csr_array(T), sparse.csr_array(T.T)
+        links = [[*map(sparse.csr_array, row)] for row in self.links]
+        scale = sparse.diags_array(np.concatenate(self.sizes)[:, 0] ** -0.5)
+        C = scale @ sparse.block_array(links, format="csr")
+        return (sparse.block_array(blocks, format="csr") - C.T @ C).tocsr()
+
+    def _iterate(
+        self, B: Array, R: Array, goal: Array, limit: int
+    ) -> tuple[Array, Array, bool]:
+        """Improve B, whose residuals are R, by Jacobi's conjugate gradients."""
+        scale = self.diagonal[:, None]
+        P = R / scale
+        size = np.einsum("ij,ij->j", R, P)
+        for _ in range(limit):
+            if not (active := size > goal).any():
+                break
+            AP = self._apply(P)
+            step = active * size / positive(np.einsum("ij,ij->j", P, AP))
+            B, R = B + step * P, R - step * AP
+            size, before = np.einsum("ij,ij->j", R, R / scale), size
+            P = R / scale + active * size / positive(before) * P
+        return B, R, bool((size <= goal).all())
+
+    def _ordered(self) -> tuple[Any, Array, float]:
+        """Return the system in a banded order, that order, and the cost of its LU."""
+        A = self.explicit()
+        # Levels that touch most others, as years do, would widen the whole band.
+        hubs = np.diff(A.indptr) > 10 * np.sqrt(A.shape[0])
+        rest = np.flatnonzero(~hubs)
+        if len(rest):
+            rest = rest[csgraph.reverse_cuthill_mckee(A[rest][:, rest], True)]
+        order = np.append(rest, np.flatnonzero(hubs))
+        A = (A + RIDGE * sparse.diags_array(self.diagonal))[order][:, order]
+        starts = np.minimum.reduceat(A.indices, A.indptr[:-1])
+        widths = np.cumsum(np.bincount(starts, minlength=len(order)) - 1.0)
+        return A.tocsc(), order, float(widths @ widths)
+
+    def _refine(self, B: Array, rhs: Array, goal: Array) -> tuple[Array, bool]:
+        """Improve B with the factorisation, until its ridge has left no trace."""
+        (factor, order), scale = self.factor, self.diagonal[:, None]
+        for _ in range(PATIENCE):
+            R = rhs - self._apply(B)
+            # Large effects that cancel leave rounding error of their own.
+            floor = np.square(1e-15 * B * np.sqrt(scale)).sum(axis=0)
+            if (np.einsum("ij,ij->j", R, R / scale) <= goal + floor).all():
+                return B, True
+            B[order] += factor.solve(R[order])
+        return B, False
+
+    def solve(self, rhs: Array, goal: Array) -> Array:
+        """Return b, once the scaled squares of its residuals are within `goal`."""
+        B, done = np.zeros_like(rhs), False
+        R, before = rhs, np.inf
+        while self.factor is None and not done:
+            left = (np.square(R).sum(axis=0) / positive(goal)).max()
+            if not left < PROGRESS * before:
+                break
+            (B, R, done), before = self._iterate(B, R, goal, PATIENCE), left
+        if not done and self.factor is None:
+            # Iterate for as long as factorising would take, and then factorise.
+            A, order, cost = self._ordered()
+            steps = cost / (4 * rhs.shape[1] * sum(T.size for T in self.links[0]))
+            B, R, done = self._iterate(B, R, goal, int(steps))
+            # The iteration overflows on a system that has no solution.
+            if not done and np.isfinite(R).all():
+                options = {"SymmetricMode": True}
+                self.factor = splu(A, "NATURAL", 0.0, options=options), order
+        if not done and self.factor is not None:
+            B, done = self._refine(B, rhs, goal)
+        if not done:
+            raise InseparableEffects(
+                "The effects in `absorb` cannot be separated accurately: few rows "
+                "connect their levels, or weights differ too much. Absorb fewer."
+            )
+        return B

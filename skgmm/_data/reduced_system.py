@@ -28,6 +28,13 @@ class InseparableEffects(ValueError):
     """The effects' equations could not be solved."""
 
 
+def _times(T: Any, B: Array) -> Array:
+    """SciPy multiplies the rows of a table by a few columns faster one at a time."""
+    if B.shape[1] in (2, 3) and sparse.issparse(T):
+        return np.column_stack([T @ column for column in B.T])
+    return T @ B
+
+
 class ReducedSystem:
     """`table(a, b)` gives two terms' cross-products, or None if they are orthogonal."""
 
@@ -55,7 +62,8 @@ class ReducedSystem:
     def swept_fit(self, B: Array) -> list[Array]:
         """Return the coefficients of D b on each swept term."""
         return [
-            sum(T @ B[part] for T, part in zip(row, self.parts, strict=True)) / size
+            sum(_times(T, B[part]) for T, part in zip(row, self.parts, strict=True))
+            / size
             for row, size in zip(self.links, self.sizes, strict=True)
         ]
 
@@ -69,7 +77,7 @@ class ReducedSystem:
         for ((i, j), T), lower in zip(
             self.upper.items(), self._transposed[1], strict=True
         ):
-            out[self.parts[i]] += T @ B[self.parts[j]]
+            out[self.parts[i]] += _times(T, B[self.parts[j]])
             out[self.parts[j]] += lower @ B[self.parts[i]]
         return out
 

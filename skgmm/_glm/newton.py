@@ -64,8 +64,9 @@ class Newton:
         w = self.weights
         return (u, omega) if w is None else (u * w, omega * w)
 
-    def _balanced(self, index: Array, w: Array) -> Array:
+    def _balanced(self, index: Array) -> Array:
         """Solve for each effect in turn, which the log link allows in closed form."""
+        w = self._weighted(index)[1]
         for codes, target in self._targets:
             ratio = target / np.bincount(codes, w)
             shift = np.log(ratio) * (-1 if self._multiplies else 1)
@@ -101,9 +102,9 @@ class Newton:
         coef, size, largest, absorber = np.zeros(len(columns)), 1.0, 1.0, None
         scores = np.empty((len(columns) + 1, len(index)))
         for _ in range(MOST_STEPS):
-            u, w = self._weighted(index)
             if self._targets and largest > SHORT:
-                u, w = self._weighted(index := self._balanced(index, w))
+                index = self._balanced(index)
+            u, w = self._weighted(index)
             if not np.isfinite(total := w.sum() + np.abs(u).sum()):
                 return None
             weighted, step = np.multiply(columns, w, out=scores[1:]), 0.0

@@ -5,6 +5,7 @@ import pytest
 import reference_cases
 from scipy.optimize import linprog
 
+from skgmm._data import separation
 from skgmm._data.level_basis import Regressors
 from skgmm._data.rows import compact
 from skgmm._data.separation import find_separation
@@ -215,3 +216,24 @@ def test_gravity_agrees_with_the_iterative_rectifier():
     found = find_separation(X, side, codes, [Regressors()] * 2)
     assert np.flatnonzero(found.rows).tolist() == case["expected"]["dropped_rows"]
     assert [case["exog"][j] for j in found.spanned] == ["embargo", "tariff"]
+
+
+def test_a_sample_clears_three_large_effects_only_if_none_separate(monkeypatch):
+    rng, verdicts = np.random.default_rng(0), []
+    i, j, t = np.indices((90, 90, 4)).reshape(3, -1)
+    codes, judge = [i * 4 + t, j * 4 + t, i * 90 + j], separation._determines_effects
+
+    def spy(*given):
+        verdicts.append(judge(*given))
+        return verdicts[-1]
+
+    for small in [0, 4, 4, 4]:
+        # A few countries trade little, and only with each other.
+        among, apart = (i < small) & (j < small), (i < small) != (j < small)
+        side = -1 * (apart | (rng.random(len(t)) < np.where(among, 0.6, 0.1)))
+        model = rng.normal(size=(1, len(t))), side, codes, [Regressors()] * 3
+        monkeypatch.setattr(separation, "_determines_effects", spy)
+        found = find_separation(*model).rows
+        monkeypatch.setattr(separation, "_determines_effects", lambda *_: False)
+        assert found.tolist() == find_separation(*model).rows.tolist()
+    assert set(verdicts) == {True, False}

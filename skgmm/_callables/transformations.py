@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from skgmm._callables.calling import as_numbers, call, check_repeatable
@@ -114,7 +115,7 @@ def _labelled(value: Any) -> tuple[Any, list[Any] | None, list[Any] | None]:
         return value, None, None
     # Without an index, it is the columns of text or dates that name the rows.
     kinds = frame.schema.items()
-    names = [name for name, kind in kinds if kind.is_numeric() or kind.is_boolean()]
+    names = [name for name, kind in kinds if kind.is_numeric() or kind == nw.Boolean]
     if not names:
         return None, None, None
     rows: list[Any] = [*range(len(frame))]

@@ -162,7 +162,7 @@ class GeneralizedLinearGMM(RolesEstimator):
         self._note_roles(data, roles)
         return MeanModel(data, roles, residual)
 
-    def _predict(self, X: Any, y: Any = None, wanted: Any = True) -> Array:
+    def _expected_outcome(self, X: Any, y: Any = None, wanted: Any = True) -> Array:
         check_is_fitted(self)
         return expected_outcome(self, X, y, wanted)
 

@@ -114,7 +114,7 @@ class LinearEstimator(MomentEstimator):
         std : ndarray of the same shape
             With `return_std`. It is that of the estimated mean, and not of an outcome.
         """
-        return with_errors(self, self._predict(X), X, return_std)
+        return with_errors(self, self._expected_outcome(X), X, return_std)
 
     def _prediction(self, X: Any, memo: Any = None) -> LinearPrediction:
         return linear_index(self, X, memo)[0]
@@ -123,7 +123,7 @@ class LinearEstimator(MomentEstimator):
         """Return the residuals, and how fast they fall as the index rises."""
         return model.residuals(self.params_), 1.0
 
-    def _predict(self, X: Any, y: Any = None, wanted: Any = True) -> Array:
+    def _expected_outcome(self, X: Any, y: Any = None, wanted: Any = True) -> Array:
         return linear_prediction(self, X, y, wanted)
 
     def _share_explained(
@@ -163,7 +163,7 @@ class LinearEstimator(MomentEstimator):
             kept &= (weights != 0) & ~(np.isnan(weights) & spec.drop)
         # Rows that do not count need no warning of their effects.
         own = type(self).predict is LinearEstimator.predict
-        predicted = self._predict(X, y, kept) if own else self.predict(X)
+        predicted = self._expected_outcome(X, y, kept) if own else self.predict(X)
         predicted = predicted.reshape(len(predicted), -1)
         kept &= ~np.isnan(predicted).any(axis=1)
         if not kept.any():

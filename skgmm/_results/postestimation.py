@@ -12,6 +12,7 @@ from skgmm._callables.transformations import read_transformation
 from skgmm._gmm.j_test import j_statistic
 from skgmm._optimize.propagation import slopes
 from skgmm._optimize.space import MET, REPEATED, ParameterSpace, independent_rows
+from skgmm._results.combinations import variances
 from skgmm._results.hypothesis import (
     Estimates,
     HypothesisTest,
@@ -20,7 +21,6 @@ from skgmm._results.hypothesis import (
 )
 from skgmm._results.state import FittedState
 from skgmm._utils.linalg import (
-    NO_VARIANCE,
     Array,
     null_directions,
     positive,
@@ -77,18 +77,11 @@ class Results(NamedTuple):
     def estimates(self, names: list[str], values: Array, R: Array) -> Estimates:
         """Return values whose slopes are R, without forming their covariance."""
         state = self.state
-        bread, meat = R @ state.bread, state.meat
-        if state.worst_case:
-            variances = np.square(np.abs(bread) @ root_diagonal(meat))
-        else:
-            variances = np.vecdot(bread @ meat, bread)
-        unknown = R[:, np.isnan(self.std_errors)].any(axis=1) | (variances < 0)
-        if state.reference is not None:
-            unknown |= variances < NO_VARIANCE * np.vecdot(R @ state.reference, R)
-        variances[unknown] = np.nan
-        parts = None if state.worst_case else (bread, meat)
+        found = variances(state, R)
+        found[R[:, np.isnan(self.std_errors)].any(axis=1)] = np.nan
+        parts = None if state.worst_case else (R @ state.bread, state.meat)
         df = state.distribution.df_of(state.bread, R)
-        return Estimates._of_sandwich(names, values, variances, parts, df)
+        return Estimates._of_sandwich(names, values, found, parts, df)
 
 
 def fitted_j(s: FittedState, form: str = "auto") -> tuple[float, int, str]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skgmm._gmm.point_estimate import PointEstimate
-from skgmm._gmm.protocols import noise_factor
+from skgmm._gmm.protocols import Reweighted, noise_factor
 from skgmm._gmm.variance_options import VarianceOptions
 from skgmm._optimize.sensitivity_matrix import sensitivity_matrix
 from skgmm._utils.linalg import Array, left_inverse, root_diagonal, sandwich
@@ -15,7 +15,7 @@ from skgmm._variance.corrections import Corrections
 from skgmm._variance.hac_bias import kernel_degrees, without_kernel_bias
 from skgmm._variance.leverage import adjusted, undoes_leverage
 from skgmm._variance.satterthwaite import Satterthwaite
-from skgmm.exceptions import WeightWarning
+from skgmm.exceptions import CovarianceWarning, WeightWarning
 
 # An efficient formula that misses the sandwich's errors by more draws a warning.
 HARMLESS = 0.01
@@ -133,6 +133,15 @@ class Sandwich(NamedTuple):
             return bread, meat * rows.n, degrees
         if self.jackknife:
             S = Corrections(at).with_leverage(H)
+            model, independent = at.problem.model, settings.covariance.independent
+            if isinstance(model, Reweighted) and model.absorber and independent:
+                notes.add(
+                    CovarianceWarning,
+                    '`absorb` has too many levels for inference="finite-sample" to '
+                    "find each row's leverage, so it corrects little. Where a few "
+                    "large outcomes dominate, as in trade, intervals stay too short. Add "
+                    'leverage="cr2", which takes up to 4,000 levels, or resample.',
+                )
         if not self.hac_bias:
             return H, S, None
         weights = settings.covariance.lag_weights(rows, at.long_run)

@@ -30,6 +30,7 @@ from skgmm._utils.linalg import (
 from skgmm._utils.memory import require_memory
 from skgmm._utils.warnings import silence
 from skgmm.base._influence import influence_of_rows
+from skgmm.base._predictions import Prediction
 from skgmm.covariance import RobustCovariance
 from skgmm.inference._averages import Averages
 
@@ -46,15 +47,15 @@ class Sample:
         self.purpose = purpose
         try:
             with silence():
-                self.fit, self.X, y = unwrap(estimator, X, y, weights)
+                self.fit, X, y = unwrap(estimator, X, y, weights)
                 fit, reuse = self.fit, self.fit._as_fitted()
-                self.problem = fit._problem_for(reuse, self.X, y, weights)
-                data = fit._read(self.X, y, weights, fit.make_spec(), reuse)
+                self.problem = fit._problem_for(reuse, X, y, weights)
+                data = fit._read(X, y, weights, fit.make_spec(), reuse)
         except ValueError as error:
             raise self._refusal(f"These cannot be read as such: {error}") from error
         # Singletons and rows without an outcome have a prediction, but no moments.
         self.data: Dataset = in_date_order(data) if data.spec.serial else data
-        self.length = count_rows(self.X)
+        self.length = count_rows(X)
         if not self._is_the_fits():
             raise self._refusal("These differ. For some of the rows, use `by`.")
 
@@ -149,12 +150,12 @@ class _Absorbed(NamedTuple):
     undetermined: Array
 
 
-def _through_effects(sample: Sample, margins: Averages, J: Array) -> _Absorbed:
+def _through_effects(
+    sample: Sample, fitted: Any, margins: Averages, J: Array
+) -> _Absorbed:
     """Return the effects' own part in the margins' errors, and take theirs from J."""
     fit, data, count = sample.fit, sample.problem.data, len(J)
     assert data is not None
-    with silence():
-        fitted = fit._prediction(sample.X)
     U, omega = fit._working(sample.problem.model)
     w = np.ones(len(U)) if data.rows.weights is None else data.rows.weights
     # A singleton is fitted exactly, whatever its weight.
@@ -181,7 +182,7 @@ def _through_effects(sample: Sample, margins: Averages, J: Array) -> _Absorbed:
 
 
 def margin_covariance(
-    fit: Any, margins: Averages, sample: Sample | None
+    fit: Any, fitted: Prediction, margins: Averages, sample: Sample | None
 ) -> tuple[Array, Any, Array]:
     """Return the covariance, the degrees of freedom, and what is not identified."""
     state, J = fit._state_, margins.gradient.copy()
@@ -196,7 +197,7 @@ def margin_covariance(
         terms = np.zeros((sample.length, len(J)))
         absorbed = margins.effects is not None and margins.effects.count_nonzero()
         if absorbed:
-            found = _through_effects(sample, margins, J)
+            found = _through_effects(sample, fitted, margins, J)
             J[np.abs(J) < 1e-11 * margins.sizes] = 0
             lost, floor = found.undetermined, np.square(found.terms).sum(axis=0)
             terms = found.terms

@@ -27,9 +27,9 @@ from skgmm.inference._margin_errors import Sample, margin_covariance
 from skgmm.inference._row_slopes import row_slopes
 from skgmm.inference._scenarios import (
     Scenario,
-    complete_rows,
     read_levels,
     read_numbers,
+    with_complete_rows,
 )
 from skgmm.inference._variables import (
     Variable,
@@ -279,14 +279,15 @@ def labelled_margins(
         )
     given, groups = _given(estimator, X, by)
     fit, notes = given.fit, list[str]()
-    index = given.evaluated().index
     sample_weight = fit._weights(sample_weight, "`margins`", 3)
     read = partial(Sample, estimator, given.X.native, y, sample_weight)
+    weights = _row_weights(given, sample_weight)
+    given, complete = with_complete_rows(given, y, sample_weight, notes)
+    index = given.evaluated().index
     sample = read("unconditional=True") if unconditional else None
-    weights, usable = _row_weights(given, sample_weight), np.isfinite(index).all(axis=1)
+    usable = np.isfinite(index).all(axis=1) & complete
     if sample is not None:
         usable &= np.bincount(sample.data.positions, minlength=len(index)) > 0
-    usable &= complete_rows(given, y, sample_weight)
     groups = groups._replace(weights=groups.weights * weights * usable)
     if not groups.weights.any():
         raise ValueError("No row of X has a prediction, so there are no margins.")
@@ -324,7 +325,7 @@ def labelled_margins(
         sample = sample or read("A margin that depends on the absorbed effects")
         moves |= abs(found.effects).sum(axis=1) > 0
     flat = (np.bincount(owners, moves) == 0)[owners]
-    V, df, lost = margin_covariance(fit, found, sample)
+    V, df, lost = margin_covariance(fit, given.prediction, found, sample)
     V[flat] = V[:, flat] = np.nan
     names = [*map(str, labels)]
     values = np.where(lost | (flat & (found.values == 0)), np.nan, found.values)

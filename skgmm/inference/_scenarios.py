@@ -116,17 +116,35 @@ class Scenario:
         return self.holding(j, series.to_native())
 
 
-def complete_rows(given: Scenario, y: Any, sample_weight: Any) -> Array | bool:
-    """Return the rows that missing="drop" keeps, if X and y are as in a fit."""
-    fit = given.fit
-    if not (spec := fit.make_spec().resolved(fit._as_fitted())).data.drop:
-        return True
+def with_complete_rows(
+    given: Scenario, y: Any, sample_weight: Any, notes: list[str]
+) -> tuple[Scenario, Array | bool]:
+    """Find the rows that a fit would keep, if X and y are as in a fit.
+
+    The others may have levels or values that cannot be predicted. Unless lags need
+    them, they become copies of a row that is kept.
+    """
+    fit, X = given.fit, given.X
+    spec = fit.make_spec().resolved(reuse := fit._as_fitted())
+    if not spec.data.drop and sample_weight is None:
+        return given, True
     try:
         with silence():
-            data = fit._read(given.inner, y, sample_weight, spec, fit._as_fitted())
+            data = fit._read(given.inner, y, sample_weight, spec, reuse)
             data = replace(data, spec=replace(data.spec, singletons="keep"))
             data = prepare(data, partial(fit.select_rows, settings=spec))
     except (LookupError, TypeError, ValueError):
-        return True  # rows to predict need no outcome
+        if y is not None and spec.data.drop:
+            raise
+        if spec.data.drop and X.length > fit.n_samples_:
+            notes.append(
+                "Rows without an outcome are in the average. To leave them out as the "
+                "fit did, pass its X and `y`."
+            )
+        return given, True  # rows to predict need no outcome
     rows = data.positions if data.usable is None else data.positions[data.usable]
-    return np.bincount(rows, minlength=given.X.length) > 0
+    kept = np.bincount(rows, minlength=X.length) > 0
+    if kept.all() or data.lagged or not hasattr(fit, "coef_"):
+        return given, kept
+    copies = take_rows(X.native, np.where(kept, np.arange(X.length), rows[0]))
+    return replace(given, X=Columns(copies)), kept

@@ -110,7 +110,7 @@ class MarginsDisplay(Display):
                 ax.fill_between(x[order], lower, upper, color=color, alpha=0.2, lw=0)
             else:
                 beside = x + 0.5 * (i - (count - 1) / 2) / count
-                errors = estimate - lower, upper - estimate
+                errors = np.array([estimate - lower, upper - estimate])
                 ax.errorbar(beside, estimate, errors, fmt="o", label=plain(name))
         if not numbers:
             name_columns(ax, map(label_text, grid))
@@ -121,7 +121,7 @@ class MarginsDisplay(Display):
         title = f"{self.kind.capitalize()}, with {100 * self.level:g}% intervals"
         if self.grid is None:
             estimate, lower, upper = self.values[:, 0].T
-            errors = estimate - lower, upper - estimate
+            errors = np.array([estimate - lower, upper - estimate])
             ax.errorbar(estimate, np.arange(len(estimate)), xerr=errors, fmt="o")
             name_rows(ax, self.names)
             ax.set_xlabel(title)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from skgmm import GeneralizedLinearGMM, NonlinearGMM
-from skgmm.exceptions import DataWarning, IdentificationWarning
+from skgmm.exceptions import CovarianceWarning, DataWarning, IdentificationWarning
 from skgmm.plot import EstimatesDisplay
 from skgmm.resampling import bootstrap, monte_carlo
 
@@ -240,6 +240,12 @@ def test_an_event_study_whose_base_is_separated_draws_no_false_base():
         found = fit("y ~ i(b, treated, ref=2) | a + b", frame)
     display = EstimatesDisplay.from_estimators(found, ax=Figure().subplots())
     assert (display.periods, display.references) == (None, ())
+
+
+def test_finite_sample_inference_says_when_the_levels_are_too_many():
+    frame = visits(6000).assign(a=lambda f: f.index // 4, y=lambda f: f["y"] + 1)
+    with pytest.warns(CovarianceWarning, match='corrects little.*leverage="cr2"'):
+        fit("y ~ x | a", frame, clusters="group", inference="finite-sample")
 
 
 def test_short_groups_are_warned_of_where_they_bias():

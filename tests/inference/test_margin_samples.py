@@ -34,6 +34,27 @@ def test_rows_that_the_fit_dropped_are_left_out(column):
     )
 
 
+@pytest.mark.parametrize("formula", ["y ~ x + C(c)", "y ~ x + C(c) | b"])
+@pytest.mark.parametrize("hole", [{"y": np.nan}, {"x": np.nan}, {"weight": 0.0}])
+def test_a_level_that_only_dropped_rows_have_is_no_obstacle(formula, hole):
+    frame = DATA.astype({"y": float})
+    frame.loc[:9, ["c", *hole]] = [7, *hole.values()]
+    model = GeneralizedLinearGMM(
+        formula=formula, missing="drop", weight_type="sampling"
+    )
+    found = margins(model.fit(frame, sample_weight="weight"), frame)
+    rest = frame[10:]
+    assert_same(found, margins(model.fit(rest, sample_weight="weight"), rest))
+
+
+def test_a_y_that_cannot_say_which_rows_to_drop_is_refused():
+    X, y = DATA[["w", "x"]], DATA["y"].mask(DATA["w"] > 1)
+    model = GeneralizedLinearGMM(missing="drop").fit(X, y)
+    assert "without an outcome are in the average" in margins(model, X).notes[0]
+    with pytest.raises(ValueError, match="rows|samples"):
+        margins(model, X, y=y[:9])
+
+
 @pytest.mark.parametrize("term", ["C(b > 2)", "I(year > 2009)", "np.where(c, 1, 0)"])
 def test_a_dummy_that_is_made_from_numbers_gets_its_share(term):
     model = fit(f"y ~ x + {term}")

@@ -20,7 +20,13 @@ autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseEstimator,RegressorMixin,BaseException",
     "exclude-members": ", ".join(
-        ["set_fit_request", "set_score_request", "get_metadata_routing", "set_output"]
+        [
+            "set_fit_request",
+            "set_predict_request",
+            "set_score_request",
+            "get_metadata_routing",
+            "set_output",
+        ]
     ),
 }
 sphinx_gallery_conf = {

@@ -139,8 +139,8 @@ class Sandwich(NamedTuple):
                     CovarianceWarning,
                     '`absorb` has too many levels for inference="finite-sample" to '
                     "find each row's leverage, so it corrects little. Where a few "
-                    "large outcomes dominate, as in trade, intervals stay too short. Add "
-                    'leverage="cr2", which takes up to 4,000 levels, or resample.',
+                    "large outcomes dominate, as in trade, intervals stay too short. "
+                    'Add leverage="cr2", which takes up to 4,000 levels, or resample.',
                 )
         if not self.hac_bias:
             return H, S, None

@@ -167,8 +167,8 @@ class Evaluator:
                 raise NameError("write L1.x, or L(1/3).x as a whole term on the right.")
             case ast.Name("offset"):
                 raise NameError(
-                    "name an offset's column in GeneralizedLinearGMM's `offset`. In a "
-                    "linear model, subtract it from the outcome."
+                    "there is no function 'offset'. Give GeneralizedLinearGMM the "
+                    "column as `offset`. In a linear model, subtract it on the left."
                 )
             case ast.Name(name):
                 raise NameError(

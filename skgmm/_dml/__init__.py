@@ -1,0 +1,1 @@
+"""Partially linear models, whose controls a cross-fitted learner removes."""

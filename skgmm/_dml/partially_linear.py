@@ -1,0 +1,5 @@
+from skgmm.base import MomentEstimator
+
+
+class PartiallyLinearGMM(MomentEstimator):
+    pass

@@ -1,0 +1,1 @@
+"""Estimation in steps, where one fit generates columns for the next."""

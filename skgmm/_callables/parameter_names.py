@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,20 @@ def locate_params(option: str, keys: Any, names: Sequence[str]) -> list[int]:
     """Return the positions of parameters. An array's name stands for its entries."""
     keys = [name for key in as_list(keys) for name in entries(key, names) or [key]]
     return locate(option, keys, names, "parameter")
+
+
+def matching_params(
+    option: str, keys: Any, names: Sequence[str], kind: str = "parameter"
+) -> list[int]:
+    """Return the positions of the names that are given, or match a pattern with a *."""
+    found = []
+    for key in as_list(keys):
+        pattern = str(key).replace("[", "[[]")
+        alike = [] if key in names else [n for n in names if fnmatchcase(n, pattern)]
+        found += locate(
+            option, alike or list(entries(key, names)) or [key], names, kind
+        )
+    return list(dict.fromkeys(found))
 
 
 def by_entry(

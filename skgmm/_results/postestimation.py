@@ -1,24 +1,14 @@
-"""Tests and transformations that need a fit's stored arrays but no data."""
+"""Tests that need a fit's stored arrays but no data."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
-from skgmm._callables.parameter_options import read_restrictions, read_space
-from skgmm._callables.transformations import read_transformation
+from skgmm._callables.parameter_options import read_restrictions
 from skgmm._gmm.j_test import j_statistic
-from skgmm._optimize.propagation import slopes
-from skgmm._optimize.space import MET, REPEATED, ParameterSpace, independent_rows
-from skgmm._results.combinations import variances
-from skgmm._results.hypothesis import (
-    Estimates,
-    HypothesisTest,
-    chi2_test,
-    hypothesis_test,
-)
+from skgmm._optimize.space import MET, REPEATED, independent_rows
+from skgmm._results.hypothesis import HypothesisTest, chi2_test, hypothesis_test
 from skgmm._results.state import FittedState
 from skgmm._utils.linalg import (
     Array,
@@ -32,6 +22,9 @@ from skgmm._utils.linalg import (
 )
 from skgmm._utils.validation import choose, listing
 
+if TYPE_CHECKING:
+    from skgmm._results.estimates import Results
+
 J_FORMS = {
     "general": "from the covariance of the fitted moments",
     "last-weight": "n g'Wg with the last weight",
@@ -40,48 +33,6 @@ J_FORMS = {
     "lm": "Lagrange multiplier",
 }
 TWO_STEP = "at the two-step estimate, where it keeps its size better"
-
-
-class Results(NamedTuple):
-    """The estimates as the fitted attributes give them, with the stored state."""
-
-    names: list[str]
-    params: Array
-    cov: Array
-    std_errors: Array
-    state: FittedState
-    # The estimator's option.
-    restrictions: Any = None
-
-    def table(self, level: float) -> Estimates:
-        df = self.state.distribution.df_of(self.state.bread)
-        return Estimates(self.names, self.params, self.cov, df, level)
-
-    def _space(self) -> ParameterSpace:
-        """Return the values that a function of the parameters may be given."""
-        names, params, state = self.names, self.params, self.state
-        space = read_space(names, params, None, self.restrictions)
-        if state.bounds is not None:
-            space = replace(space, lower=state.bounds[0], upper=state.bounds[1])
-        if self.restrictions is not None and space.restriction is not None:
-            # The option may have been changed since the fit.
-            R, N = space.restriction.jacobian(params), state.tangent
-            if (np.abs(R @ N) > 1e-4 * np.abs(R) @ np.abs(N)).any():
-                return self._replace(restrictions=None)._space()
-        return space.enforced(params)
-
-    def slopes(self, func: Callable[[Array], Array], **kind: bool) -> Array:
-        """Differentiate a function of the parameters, for its covariance."""
-        return slopes(func, self._space(), self.params, self.cov, **kind)
-
-    def estimates(self, names: list[str], values: Array, R: Array) -> Estimates:
-        """Return values whose slopes are R, without forming their covariance."""
-        state = self.state
-        found = variances(state, R)
-        found[R[:, np.isnan(self.std_errors)].any(axis=1)] = np.nan
-        parts = None if state.worst_case else (R @ state.bread, state.meat)
-        df = state.distribution.df_of(state.bread, R)
-        return Estimates._of_sandwich(names, values, found, parts, df)
 
 
 def fitted_j(s: FittedState, form: str = "auto") -> tuple[float, int, str]:
@@ -189,7 +140,7 @@ def testable_rows(
     return rows
 
 
-def wald_test(results: Results, restrictions: Any) -> HypothesisTest:
+def wald_test(results: "Results", restrictions: Any) -> HypothesisTest:
     names, params, _, errors, state, _ = results
     restriction = read_restrictions(restrictions, names)
     if restriction is None:
@@ -209,18 +160,11 @@ def wald_test(results: Results, restrictions: Any) -> HypothesisTest:
     return hypothesis_test("Wald test", distribution.wald(statistic, len(rows), own))
 
 
-def delta_method(results: Results, func: Any, solve: Any = None) -> Estimates:
-    """With `solve`, `func` also gets the model's solution, which is costly."""
-    params = results.params
-    call, names, R = read_transformation(func, results.names, params, solve)
-    values = call(params)
-    if len(names) != len(values):
-        names = [f"f{i}" for i in range(len(values))]
-    if R is None:
-        R = results.slopes(call, smooth=not callable(func), costly=solve is not None)
-    if (bad := ~(np.isfinite(values) & np.isfinite(R).all(axis=1))).any():
-        raise ValueError(
-            "`func` must be finite and differentiable at the estimate, and is not in "
-            f"{listing(np.array(names)[bad])}."
-        )
-    return results.estimates(names, values, R)
+def __getattr__(name: str) -> Any:  # TEMPORARY
+    import importlib
+
+    return (
+        getattr(importlib.import_module("skgmm._results.estimates"), name)
+        if name in ("Results", "delta_method")
+        else object.__getattribute__(object(), name)
+    )

@@ -15,7 +15,7 @@ from skgmm._data.columns import Columns
 from skgmm._data.data_spec import Resample
 from skgmm._data.dataset import Dataset, densified
 from skgmm._data.fixed_effects import Screen
-from skgmm._data.frames import count_rows, pandas_index
+from skgmm._data.frames import count_rows
 from skgmm._data.outcomes import paired_by_position
 from skgmm._data.pipeline import prepare, with_derived, with_effect_labels
 from skgmm._data.reading import read_dataset
@@ -26,10 +26,10 @@ from skgmm._gmm.problem import Problem
 from skgmm._results.attributes import fitted_attributes
 from skgmm._results.fit import Fit, fit_problem
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import choose, optional_import
+from skgmm._utils.validation import choose
 from skgmm._utils.warnings import emit
 from skgmm.base._comparable import default_notes, moment_notes
-from skgmm.base._influence import influence_of_rows
+from skgmm.base._influence import influence_of_rows, labelled_influence
 from skgmm.base._later_data import LaterData
 from skgmm.base._options import DEFAULTS, SHARED, Options
 from skgmm.base._overrides import own_problem
@@ -399,11 +399,7 @@ class MomentEstimator(LaterData):
         problem = self._problem_for(reuse, X, y, weights)
         kappa = getattr(self, "kappa_", None)
         h = influence_of_rows(problem, self._state_, self.params_, kappa, count_rows(X))
-        h[np.ix_(h.any(axis=1), np.isnan(self.std_errors_))] = np.nan
-        if (index := pandas_index(X)) is None:
-            return h
-        pandas = optional_import("pandas", "influence", "examples")
-        return pandas.DataFrame(h, index, self.param_names_)
+        return labelled_influence(h, X, self)
 
     def implied_probabilities(
         self, X: Any, y: Any = None, sample_weight: Any = None

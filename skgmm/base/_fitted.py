@@ -7,7 +7,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skgmm._callables.parameter_names import ParameterNames
 from skgmm._results import postestimation
-from skgmm._results.hypothesis import Estimates, HypothesisTest
+from skgmm._results.estimates import Estimates, Results, delta_method
+from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.state import FittedState
 from skgmm._results.summary import Contents, Summary
 from skgmm._results.table import Table
@@ -62,10 +63,10 @@ class FittedMethods(StoredEstimator):
         start = self._state_.structure
         return self.param_names_ if start is None else ParameterNames(start)
 
-    def _parameter_results(self) -> postestimation.Results:
+    def _parameter_results(self) -> Results:
         parts = self._names(), self.params_, self.cov_params_, self.std_errors_
         restrictions = getattr(self, "restrictions", None)
-        return postestimation.Results(*parts, self._state_, restrictions)
+        return Results(*parts, self._state_, restrictions)
 
     def _summary_contents(self) -> Contents:
         found = vars(self)
@@ -91,13 +92,21 @@ class FittedMethods(StoredEstimator):
         """Return the tests that a summary shows."""
         return [self.j_test()]
 
-    def conf_int(self, level: float = 0.95) -> Array:
+    def conf_int(
+        self, level: float = 0.95, *, params: Any = None, simultaneous: bool = False
+    ) -> Array:
         """Return Wald confidence intervals, normal or t as ``param_df_`` says.
 
         Parameters
         ----------
         level : float, default=0.95
             Their coverage.
+        params : names or indices, default=None
+            The parameters to cover, in this order. A * stands for any text. None takes
+            all.
+        simultaneous : bool, default=False
+            Whether all of them are to cover at once, with this probability, as the band
+            of an event study should.
 
         Returns
         -------
@@ -105,7 +114,8 @@ class FittedMethods(StoredEstimator):
             Lower and upper limits.
         """
         check_is_fitted(self)
-        return self._parameter_results().table(level).conf_int(level)
+        table = self._parameter_results().table(level)
+        return table.conf_int(level, params=params, simultaneous=simultaneous)
 
     def j_test(self, form: str = "auto") -> HypothesisTest:
         """Test the overidentifying restrictions.
@@ -170,7 +180,7 @@ class FittedMethods(StoredEstimator):
             takes memory for every pair of values, and only once it is read.
         """
         check_is_fitted(self)
-        return postestimation.delta_method(self._parameter_results(), func)
+        return delta_method(self._parameter_results(), func)
 
     def sensitivity(self, standardize: bool = False, *, to: str = "moments") -> Array:
         """Return how each estimate moves with each moment, or calibrated value.

@@ -1,6 +1,7 @@
 """Tests and diagnostics that take an estimator, or a pipeline that ends in one."""
 
-from skgmm._results.hypothesis import Estimates, HypothesisTest
+from skgmm._results.estimates import Estimates
+from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.summary import Summary
 from skgmm._results.table import Table
 from skgmm.inference._compare import Comparison, compare
@@ -12,6 +13,7 @@ from skgmm.inference._profile import Profile, profile
 from skgmm.inference._selection import MomentSelection, select_moments
 from skgmm.inference._sensitivity import sensitivity, std_error_growth
 from skgmm.inference._stability import StabilityTest, stability_test
+from skgmm.inference._stack import stack
 from skgmm.inference._weak import anderson_rubin_test, clr_test, kleibergen_test
 from skgmm.inference._wild import WildTest, wild_test
 from skgmm.storage import publish as _publish
@@ -42,6 +44,7 @@ __all__ = [
     "select_moments",
     "sensitivity",
     "stability_test",
+    "stack",
     "std_error_growth",
     "wild_test",
 ]

@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Callable, Mapping
-from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skgmm._callables.parameter_names import entries
+from skgmm._callables.parameter_names import matching_params
 from skgmm._meta.wrappers import named_estimators, split
 from skgmm._results.numbers import fixed, number, on_the_point, p_value
 from skgmm._results.table import PAD, Table
@@ -55,13 +54,7 @@ class Comparison(Table):
 
 def _matching(option: str, keys: Any, names: list[str]) -> list[str]:
     """Return the names that are given, or that match a pattern with a *."""
-    found = []
-    for key in as_list(keys):
-        pattern = str(key).replace("[", "[[]")
-        alike = [] if key in names else [n for n in names if fnmatchcase(n, pattern)]
-        alike = alike or list(entries(key, names))
-        found += alike or [names[locate(option, [key], names, "row")[0]]]
-    return list(dict.fromkeys(found))
+    return [names[j] for j in matching_params(option, keys, names, "row")]
 
 
 def _estimates(

@@ -5,141 +5,17 @@ v = D (D'OD)^- c, row i moves a margin with the gradients c in the effects and J
 parameters by v_i w_i u_i + (J - X'Ov)' h_i, where h is the parameters' influence.
 """
 
-from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skgmm._data.dataset import Dataset
-from skgmm._data.frames import count_rows
-from skgmm._data.reading import in_date_order
-from skgmm._data.rows import MomentMatrix
-from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._linear.predicted_effects import effect_solver
-from skgmm._meta.wrappers import unwrap
+from skgmm._meta.sample import Sample
 from skgmm._results.combinations import idle_directions, unidentified, variances
-from skgmm._utils.linalg import (
-    NO_VARIANCE,
-    Array,
-    finite,
-    positive,
-    root_diagonal,
-    sandwich,
-)
+from skgmm._utils.linalg import NO_VARIANCE, Array, finite, sandwich
 from skgmm._utils.memory import require_memory
-from skgmm._utils.warnings import silence
-from skgmm.base._influence import influence_of_rows
 from skgmm.base._predictions import Prediction
-from skgmm.covariance import RobustCovariance
 from skgmm.inference._averages import Averages
-
-# The same data give the same mean moments, up to this share of their standard errors.
-SAME = 1e-6
-
-
-class Sample:
-    """The data of a fit, for the `purpose` that needs them."""
-
-    def __init__(
-        self, estimator: Any, X: Any, y: Any, weights: Any, purpose: str
-    ) -> None:
-        self.purpose = purpose
-        try:
-            with silence():
-                self.fit, X, y = unwrap(estimator, X, y, weights)
-                fit, reuse = self.fit, self.fit._as_fitted()
-                self.problem = fit._problem_for(reuse, X, y, weights)
-                data = fit._read(X, y, weights, fit.make_spec(), reuse)
-        except ValueError as error:
-            raise self._refusal(f"These cannot be read as such: {error}") from error
-        # Singletons and rows without an outcome have a prediction, but no moments.
-        self.data: Dataset = in_date_order(data) if data.spec.serial else data
-        self.length = count_rows(X)
-        if not self._is_the_fits():
-            raise self._refusal("These differ. For some of the rows, use `by`.")
-
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"{self.purpose} needs the X, y and `sample_weight` of the fit. {reason}"
-        )
-
-    def _is_the_fits(self) -> bool:
-        fit, model, state = self.fit, self.problem.model, self.fit._state_
-        counts = model.rows.n, tuple(model.rows.cluster_counts)
-        if counts != (state.n, state.cluster_counts):
-            return False
-        params, fitted = fit.params_, fit.fitted_moments_
-        gap = model.basis.to_raw @ model.mean(params) - fit.moment_means_[fitted]
-        errors = root_diagonal(sandwich(state.to_raw, state.S)) / np.sqrt(state.n)
-        rounding = 1e-12 * np.abs(finite(fit.jacobian_[fitted])) @ np.abs(params)
-        if not (np.abs(gap) <= SAME * errors + rounding).all():
-            return False
-        if self.data.spec.serial and self.data.time is None and not self._in_order():
-            raise self._refusal("Under a kernel, their order must be the same too.")
-        if "fixed_effects_" not in vars(fit):
-            return True
-        # Moments do not show a change that the effects absorb.
-        again = model.attributes(params, fit.moment_means_)["fixed_effects_"]
-        new, old = (
-            np.concatenate([np.ravel([*e.values()]) for e in effects.values()])
-            for effects in (again, fit.fixed_effects_)
-        )
-        close = SAME * np.abs(finite(old)).max()
-        return len(new) == len(old) and np.allclose(new, old, 0, close, equal_nan=True)
-
-    def _in_order(self) -> bool:
-        """Compare S with the fit's, unless that holds more than the rows' own."""
-        model, state = self.problem.model, self.fit._state_
-        if state.likelihood or state.calibrated or state.reference is not None:
-            return True
-        S = model.long_run(self.fit.params_, self.covariance).S
-        pairs = (model.basis.to_raw, S), (state.to_raw, state.S)
-        new, old = (root_diagonal(sandwich(*pair)) for pair in pairs)
-        return np.allclose(new, old, 1e-4, 0)
-
-    @cached_property
-    def influence(self) -> Array:
-        fit, kappa = self.fit, getattr(self.fit, "kappa_", None)
-        return influence_of_rows(
-            self.problem, fit._state_, fit.params_, kappa, self.length
-        )
-
-    @cached_property
-    def covariance(self) -> CovarianceEstimator:
-        """The fit's estimator of S, with the choices that it made there."""
-        cov, fit = self.problem.settings.covariance, self.fit
-        if cov.homoskedastic:
-            return CovarianceEstimator(RobustCovariance(), False)
-        if cov.ours and not cov.smooths:
-            raise ValueError(
-                f"{self.purpose} cannot use a `covariance` that fits a model to the "
-                "moments, as prewhitening does. Fit with a plain kernel or `clusters`."
-            )
-        if cov.independent:
-            return cov
-        tuning = self.problem.model.long_run(fit.params_, cov).tuning
-        own = {"bandwidth_": fit.bandwidth_} if "bandwidth_" in tuning else {}
-        return replace(cov, tuning=tuning | own)
-
-    def spread(self, terms: Array) -> Array:
-        """Return the covariance of the sums of the columns, which hold the weights."""
-        rows, terms = self.data.rows, terms[self.data.positions]
-        terms = terms if rows.counts is None else terms / positive(rows.counts)[:, None]
-        return rows.n * self.covariance.apply(MomentMatrix.of(terms), rows).S
-
-    @cached_property
-    def factor(self) -> float:
-        """How much the fit's small-sample corrections raise a typical variance."""
-        settings, state = self.problem.settings, self.fit._state_
-        if not (settings.variance_options.dof or settings.variance_options.corrected):
-            return 1.0
-        if settings.covariance.homoskedastic:
-            return state.n / (state.df or state.n)
-        plain = self.spread(self.influence).diagonal()
-        own = self.fit.std_errors_**2
-        known = (plain > 0) & (own > 0)
-        return float(np.median(own[known] / plain[known])) if known.any() else np.nan
 
 
 class _Absorbed(NamedTuple):
@@ -188,6 +64,11 @@ def margin_covariance(
     state, J = fit._state_, margins.gradient.copy()
     lost, added, floor = np.zeros(len(J), bool), np.zeros((len(J),) * 2), 0.0
     if sample is not None:
+        if sample.covariance.ours and not sample.covariance.smooths:
+            raise ValueError(
+                f"{sample.purpose} cannot use a `covariance` that fits a model to the "
+                "moments, as prewhitening does. Fit with a plain kernel or `clusters`."
+            )
         require_memory(
             4.0 * sample.length * len(J),
             f"The errors of {len(J):,} margins",

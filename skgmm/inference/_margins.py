@@ -13,9 +13,10 @@ from skgmm._data.frames import check_aligned
 from skgmm._data.labels import label_text, plain_label
 from skgmm._data.reading import weight_values
 from skgmm._data.rows import crossed, read_weights
+from skgmm._meta.sample import Sample
 from skgmm._meta.transformers import TargetTransformer
 from skgmm._meta.wrappers import split
-from skgmm._results.hypothesis import Estimates
+from skgmm._results.estimates import Estimates
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list, check_flag, choose, listing
 from skgmm._utils.warnings import Diagnostics, emit
@@ -23,7 +24,7 @@ from skgmm.base._predictions import LinearPrediction
 from skgmm.exceptions import CovarianceWarning, IdentificationWarning
 from skgmm.inference import _averages as rules
 from skgmm.inference._averages import Averages, Groups, Rule, averaged
-from skgmm.inference._margin_errors import Sample, margin_covariance
+from skgmm.inference._margin_errors import margin_covariance
 from skgmm.inference._row_slopes import row_slopes
 from skgmm.inference._scenarios import (
     Scenario,
@@ -280,7 +281,8 @@ def labelled_margins(
     given, groups = _given(estimator, X, by)
     fit, notes = given.fit, list[str]()
     sample_weight = fit._weights(sample_weight, "`margins`", 3)
-    read = partial(Sample, estimator, given.X.native, y, sample_weight)
+    hint = " For some of the rows, use `by`."
+    read = partial(Sample, estimator, given.X.native, y, sample_weight, hint=hint)
     weights = _row_weights(given, sample_weight)
     given, complete = with_complete_rows(given, y, sample_weight, notes)
     index = given.evaluated().index

@@ -15,6 +15,7 @@ from skgmm._utils.validation import check_count, choose, listing, seed_from
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.exceptions import ReplicationWarning
 from skgmm.resampling._bootstrap_result import MOST_LOST, BootstrapResult
+from skgmm.resampling._in_steps import plan_of
 from skgmm.resampling._plan import METHODS, Plan
 from skgmm.resampling._runner import Runner, count_failures
 
@@ -183,7 +184,7 @@ def bootstrap(
             runner, seed=store.seed(runner.seed, random_state), checkpoint=store
         )
         store.claim("bootstrap", problem, runner.seed)
-    plan = Plan(estimator, X, y, sample_weight, runner.seed)
+    plan = plan_of(estimator)(estimator, X, y, sample_weight, runner.seed)
     result = run_bootstrap(plan, method, count, block_length, runner, notes)
     emit(notes)
     return result

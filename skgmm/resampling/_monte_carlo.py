@@ -9,8 +9,9 @@ import numpy as np
 from skgmm._callables.parameter_names import by_entry, locate_params
 from skgmm._callables.parameter_options import read_params
 from skgmm._meta.transformers import fit_stages
-from skgmm._meta.wrappers import fit_copy, named_estimators, split
+from skgmm._meta.wrappers import named_estimators, split
 from skgmm._results.table import Table
+from skgmm._sequential.steps import fit_step
 from skgmm._utils.checkpoint import Checkpoint
 from skgmm._utils.linalg import Array
 from skgmm._utils.memory import require_memory
@@ -26,7 +27,8 @@ from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.base._spec import Reuse
 from skgmm.resampling._bootstrap import run_bootstrap
 from skgmm.resampling._bootstrap_result import read_interval
-from skgmm.resampling._plan import METHODS, Plan
+from skgmm.resampling._in_steps import plan_of
+from skgmm.resampling._plan import METHODS
 from skgmm.resampling._records import unconverged
 from skgmm.resampling._runner import Runner, attempt, count_failures
 
@@ -101,9 +103,9 @@ class _Replication:
         if self.bootstrap is None:
             stages, final = split(estimator)
             X, y = fit_stages(stages, X, y)[1:]
-            fit = fit_copy(final, Reuse(seed, replication=True), X, y, None)[0]
+            fit = fit_step(final, X, y, None, Reuse(seed, replication=True))
         else:
-            plan = Plan(estimator, X, y, None, seed, reseed=True)
+            plan = plan_of(estimator)(estimator, X, y, None, seed, reseed=True)
             fit, options = plan.fitted, self.bootstrap
             runner = Runner("", seed + 1, 1, False, None)
             result = run_bootstrap(

@@ -96,11 +96,14 @@ class Plan:
                 self.model.raw_moments(fitted.params_) @ fitted._state_.influence.T
             )
 
+    def is_linear(self) -> bool:
+        return isinstance(self.model, Equations)
+
     def method(self, method: str, notes: Diagnostics) -> str:
         rows, serial = self.rows, self.problem.settings.covariance.serial
         if method == "auto":
             return "cluster" if rows.clusters else "moving-block" if serial else "pairs"
-        if method.startswith("wild") and not isinstance(self.model, Equations):
+        if method.startswith("wild") and not self.is_linear():
             raise ValueError(
                 f"method={method!r} needs a linear model. Use method='auto'."
             )

@@ -24,7 +24,7 @@ def unconverged(notes: Any) -> str:
     return f"Not converged: {reason}"
 
 
-def _record(params: Array, errors: Array, j: float, usable: Array) -> Any:
+def estimate_record(params: Array, errors: Array, j: float, usable: Array) -> Any:
     """Give NaN to the parameters that a resample does not determine, as of dummies."""
     if len(errors) != len(usable) or not np.isfinite(errors[usable]).any():
         return "No parameter is identified in the resample."
@@ -37,7 +37,7 @@ def record(problem: Problem, usable: Array) -> Any:
     fit = fit_problem(problem)
     if not fit.converged:
         return unconverged(fit.notes)
-    return _record(fit.params, fit.std_errors, fit.j()[0], usable)
+    return estimate_record(fit.params, fit.std_errors, fit.j()[0], usable)
 
 
 def repeat_rows(
@@ -84,4 +84,6 @@ def refit_record(
     fit = fit_copy(refit.fitted, refit.reusing(resample, seed), *refit.rows(index))[0]
     if not fit.converged_:
         return unconverged(fit.warnings_)
-    return _record(fit.params_, fit.std_errors_, fitted_j(fit._state_)[0], usable)
+    return estimate_record(
+        fit.params_, fit.std_errors_, fitted_j(fit._state_)[0], usable
+    )

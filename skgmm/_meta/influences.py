@@ -1,0 +1,138 @@
+"""A fit as the sum of its rows' influences, and what else its variance holds."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from skgmm._gmm.protocols import Simulated
+from skgmm._meta.sample import Sample
+from skgmm._meta.wrappers import split, unwrap
+from skgmm._utils.linalg import Array, column_norms, finite, positive, sandwich, whiten
+from skgmm._utils.warnings import silence
+from skgmm.base._influence import sensitivity
+
+
+class Orthonormal(NamedTuple):
+    """A matrix as `Q @ B.T`, which keeps its digits where columns are nearly collinear.
+
+    Q has orthonormal columns, and `inverse @ B` is the identity.
+    """
+
+    Q: Array
+    B: Array
+    inverse: Array
+
+    @classmethod
+    def of(cls, h: Array) -> Self:
+        scale = positive(column_norms(h))
+        U, values, V = np.linalg.svd(h / scale, full_matrices=False)
+        kept = values > 1e-12
+        V, values = V[kept], values[kept, None]
+        # Without a rotation, a bandwidth rule sees columns that are like h's.
+        turn = V if kept.all() and len(V) == len(scale) else np.eye(len(V))
+        B, inverse = turn.T @ (V * values * scale), turn.T @ (V / values / scale)
+        return cls(U[:, kept] @ turn, B.T, inverse)
+
+
+def _root(S: Array) -> Array:
+    """Return the symmetric root, of the part of S that is positive."""
+    values, vectors = np.linalg.eigh(S)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+
+
+def _outside_the_rows(sample: Sample, basis: Orthonormal) -> Array:
+    """Return the variance that calibrated values and simulation draws add."""
+    fit, problem, state = sample.fit, sample.problem, sample.fit._state_
+    own = len(state.meat) - len(problem.space.calibrated)
+    extra = sandwich(state.bread[:, own:], state.meat[own:, own:])
+    if not isinstance(problem.model, Simulated):
+        return extra
+    S = problem.model.long_run(fit.params_, sample.covariance).S / state.n
+    whole = sandwich(basis.inverse @ sensitivity(problem, state), S)
+    root = basis.B @ _root(whole - sample.spread(basis.Q))
+    return extra + root @ root.T
+
+
+def _correction(sample: Sample, basis: Orthonormal, extra: Array) -> Array:
+    """Return the A nearest to I, such that A V A' is the fit's corrected sandwich."""
+    settings, state = sample.problem.settings, sample.fit._state_
+    options, same = settings.variance_options, np.eye(len(extra))
+    if settings.covariance.homoskedastic:
+        return same * np.sqrt(sample.factor)
+    if options.asymptotic and options.form == "sandwich" and not options.corrected:
+        return same
+    plain = sample.spread(basis.Q)
+    own = sandwich(basis.inverse @ state.bread, finite(state.meat))
+    C = whiten(plain, np.ones(len(plain))).matrix
+    change = _root(sandwich(C, own - sandwich(basis.inverse, extra))) - np.eye(len(C))
+    return same + (basis.B @ plain @ C.T) @ change @ (C @ basis.inverse)
+
+
+class Influences(NamedTuple):
+    """`h` has a row for each row of `X`, as the final estimator gets that.
+
+    A row that is `used` stands for `counts` observations. The fit's own covariance is
+    the sandwich of `h @ correction.T`, plus `extra`.
+    """
+
+    X: Any
+    h: Array
+    used: Array
+    counts: Array
+    correction: Array
+    extra: Array
+
+    @classmethod
+    def plain(cls, X: Any, h: Array) -> Self:
+        n, k = h.shape
+        return cls(X, h, h.any(axis=1), np.ones(n), np.eye(k), np.zeros((k, k)))
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self:
+        fit, data = sample.fit, sample.problem.data
+        assert data is not None
+        with silence():
+            h = sample.influence
+            if fit._overrides("influence"):
+                h = finite(
+                    np.asarray(fit.influence(sample.X, sample.y, sample.weights))
+                )
+            basis = Orthonormal.of(h)
+            extra = _outside_the_rows(sample, basis)
+            correction = _correction(sample, basis, extra)
+        found, rows = cls.plain(sample.X, h), sample.data.rows
+        found.used[data.positions] = True
+        if rows.counts is not None:
+            found.used[sample.data.positions[rows.counts == 0]] = False
+            found.counts[sample.data.positions] = positive(rows.counts)
+        return found._replace(correction=correction, extra=extra)
+
+
+def influences_of(
+    estimator: Any, X: Any, y: Any, weights: Any, purpose: str
+) -> Influences:
+    """Return those of a fitted estimator or pipeline, which must get the fit's data."""
+    final: Any = split(estimator)[1]
+    with silence():
+        weights = final._weights(weights, purpose)
+        if hasattr(final, "_influences"):  # it has several sets of moments
+            return final._influences(
+                *unwrap(estimator, X, y, weights)[1:], weights, purpose
+            )
+    return Influences.of(Sample(estimator, X, y, weights, purpose))
+
+
+def merged_counts(
+    parts: list[tuple[Influences, Array]], length: int
+) -> tuple[Array, Array]:
+    """Return which of all rows are used, and their counts. Each part has its places."""
+    used, counts = np.zeros(length, dtype=bool), np.ones(length)
+    for part, places in parts:
+        own, rows = part.counts[part.used], places[part.used]
+        if (used[rows] & (counts[rows] != own)).any():
+            raise ValueError(
+                "The fits differ in how many observations a row stands for. Give them "
+                'the same frequency weights in `sample_weight`, or set weight_type="sampling".'
+            )
+        used[rows], counts[rows] = True, own
+    return used, counts

@@ -1,6 +1,6 @@
 """What the options say of the data, and what a resample says of its rows."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -34,6 +34,10 @@ class DataSpec:
     # Passed on unread, for a `FunctionModel`, whose function must keep to them.
     restrictions: Any = None
     offset: Any = None
+    # For a spatial or survey covariance: the `blocks` of `Rows`, and whether it needs
+    # their `dates`.
+    blocks: Callable[[Rows], Array] | None = None
+    dated: bool = False
 
     @property
     def drop(self) -> bool:

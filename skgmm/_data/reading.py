@@ -80,7 +80,9 @@ def _one_column(X: Columns, option: str, key: Any, needed: bool) -> int | None:
 def _covariance_values(X: Columns, j: int) -> Array:
     if X.holds_numbers(j):
         X.check_finite([j])
-        return np.asarray(X.numeric(j))
+        values = np.asarray(X.numeric(j))
+        # Floats would merge labels this long.
+        return values if np.abs(values).max() < 2**53 else label_values(X.raw(j))
     if count := np.count_nonzero(X.missing([j])):
         raise ValueError(
             f"{titled(X, 'covariance', j)[0]} is missing in {count} rows. Fill them, "
@@ -155,6 +157,10 @@ def _with_rows(
     data: Dataset, needed: dict[str | int, int], weights: Array | None
 ) -> Dataset:
     X, spec, clusters = data.X, data.spec, data.cluster_columns
+    labelled = (
+        ~X.missing(needed.values()) if spec.drop and needed else np.ones(X.length, bool)
+    )
+    passed = X if labelled.all() else X.take(np.flatnonzero(labelled))
     if spec.drop:
         lacking = X.missing(j for j, r in data.labels.items() if r != "sample_weight")
         lacking |= False if weights is None else np.isnan(weights)
@@ -162,17 +168,26 @@ def _with_rows(
         data = without(data, lacking, MISSING)
         X, weights = data.X, None if weights is None else weights[~lacking]
     fields = read_weights(weights, spec.weight_type, X.length)
-    fields["columns"] = {key: _covariance_values(X, j) for key, j in needed.items()}
+    if related := bool(needed or spec.blocks):
+        # A survey's design keeps the rows that are dropped, here or later.
+        columns = {key: _covariance_values(passed, j) for key, j in needed.items()}
+        among = (np.cumsum(labelled) - 1)[data.positions]
+        fields |= {
+            "columns": {key: values[among] for key, values in columns.items()},
+            "passed": (Rows(passed.length, columns=columns), among),
+            "blocks": spec.blocks,
+        }
     order, rows = read_rows(
         X.length,
         [read_cells(X, "clusters", way)[0] for way in clusters],
         None if data.time is None or spec.by_unit else titled(X, "time", data.time),
         fields,
         X.notes,
+        spec.dated,
     )
     if order is not None:
         data = take(data, order, rows)
-    elif clusters or needed or weights is not None or rows.periods is not None:
+    elif clusters or related or weights is not None or rows.periods is not None:
         data = replace(data, rows=rows)
     if weights is not None and spec.weight_type == "auto":
         _note_survey_weights(data)

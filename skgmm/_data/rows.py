@@ -100,7 +100,9 @@ class Rows:
     sampling weights of mean one, which multiply the moments. `periods` is set
     only where a period has several rows. Rows of moments that are not the last rows
     of the data have their `places` in those. `columns` holds the values that a
-    covariance estimator has asked for.
+    covariance estimator has asked for, and `dates` each row's period, counting absent
+    ones. For such an estimator, `passed` has the rows before any were dropped and the
+    places of these among them, and `blocks` numbers groups that are about independent.
     """
 
     length: int
@@ -110,6 +112,14 @@ class Rows:
     scale: Array | None = None
     places: Array | None = None
     columns: Mapping[str | int, Array] = field(default_factory=dict)
+    dates: Array | None = None
+    passed: "tuple[Rows, Array] | None" = None
+    blocks: "Callable[[Rows], Array] | None" = None
+
+    @cached_property
+    def found(self) -> dict[str, Any]:
+        """What covariance estimators have worked out from `columns`."""
+        return {}
 
     @cached_property
     def n(self) -> int:
@@ -162,6 +172,9 @@ class Rows:
             None if self.periods is None else compact(self.periods[index]),
             None if self.counts is None else self.counts[index],
             columns={key: values[index] for key, values in self.columns.items()},
+            dates=None if self.dates is None else self.dates[index],
+            passed=self.passed and (self.passed[0], self.passed[1][index]),
+            blocks=self.blocks,
         )
         if self.scale is None:
             return rows
@@ -192,10 +205,11 @@ class Rows:
         """Align a shorter matrix, as lags make, to the last rows."""
         if length == self.length:
             return self
-        if self.clusters or self.periods is not None:
+        if self.clusters or self.periods is not None or self.blocks:
             raise ValueError(
                 f"`{source}` returned {length} rows for {self.length} rows of X. "
-                "With `clusters` or a repeated `time` it is ambiguous which rows "
+                "With `clusters`, a repeated `time`, or a spatial or survey "
+                "`covariance`, it is ambiguous which rows "
                 "these are. Build the lags as columns of X and return every row."
             )
         return self.take(np.arange(self.length - length, self.length))

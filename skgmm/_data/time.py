@@ -101,21 +101,40 @@ def _wraps(labels: Array, codes: Array) -> bool:
     return bool(turned and cycle < 100 and end >= cycle - 1)
 
 
+def _dates(title: str, periods: Periods, notes: Diagnostics) -> Array:
+    """Number each row's period in units of the shortest step."""
+    note_text(title, periods, notes)
+    if periods.places is None:
+        return periods.codes
+    steps, uneven = in_steps(periods.places)
+    if uneven.any():
+        raise ValueError(
+            f"{title} has uneven steps, the first after "
+            f"{periods.labels[np.argmax(uneven)]}, so the length of a lag is unknown. "
+            "Number the periods with whole numbers, of which some are consecutive."
+        )
+    return np.append(0, np.cumsum(steps.round())).astype(np.intp)[periods.codes]
+
+
 def read_rows(
     length: int,
     clusters: Sequence[Array],
     time: tuple[str, Any] | None,
     fields: dict[str, Any],
     notes: Diagnostics,
+    dated: bool = False,
 ) -> tuple[Array | None, Rows]:
     """Return the order that sorts rows by time, if needed, and the sorted rows.
 
     `clusters` are codes, and `time` comes with the words that name it in messages.
-    `fields` are the other fields of `Rows`.
+    `fields` are the other fields of `Rows`. If `dated`, the rows get their `dates`.
     """
     if time is None:
         return None, Rows(length, tuple(clusters), **fields)
-    distinct, codes = read_periods(*time, notes)[:2]
+    found = read_periods(*time, notes)
+    distinct, codes = found[:2]
+    if dated:
+        fields = fields | {"dates": _dates(time[0], found, notes)}
     periods = codes if len(distinct) < length else None
     rows = Rows(length, tuple(clusters), periods, **fields)
     if (codes[1:] >= codes[:-1]).all():

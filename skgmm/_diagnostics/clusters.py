@@ -28,7 +28,7 @@ def fitted_exactly(fit: Fit) -> Iterator[GMMWarning]:
     omitted = 0.0 if rao_term is None else np.square(H @ rao_term).sum(axis=1)
     understated = omitted > UNDERSTATED * sandwich(H, long_run.S).diagonal()
     understated &= ~np.isnan(fit.std_errors) & (usual.diagonal() > 0)
-    unit = fit.units[1][:-1]
+    unit = fit.units[1].split()[0][:-1]
     for chosen, outcome in [
         (names[fit.variance.vanished], "zero up to rounding, and are withheld"),
         (names[understated], "too small"),

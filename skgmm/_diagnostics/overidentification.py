@@ -50,7 +50,7 @@ def too_few_units(fit: Fit) -> bool:
 def largest_j(fit: Fit) -> float:
     """Return the bound on J under an uncentred S: the number of independent sums."""
     cov = fit.problem.settings.covariance
-    if cov.center or not cov.frozen(fit.long_run).quadratic:
+    if cov.center or cov.by_design or not cov.frozen(fit.long_run).quadratic:
         return np.inf
     rows = fit.problem.model.rows
     count, kind = fit.units

@@ -15,11 +15,19 @@ from skgmm._utils.linalg import Array, root_diagonal, sandwich, symmetric
 from skgmm._utils.warnings import Diagnostics
 from skgmm.covariance._base import BaseCovariance, LongRunCovariance
 from skgmm.covariance._hac import HACCovariance
+from skgmm.covariance._related import RelatedCovariance
 from skgmm.covariance._robust import RobustCovariance
+from skgmm.covariance._spatial import SpatialCovariance
+from skgmm.covariance._survey import SurveyCovariance
 from skgmm.exceptions import DataWarning
 
 # These only read their input, and then make the estimate that the engine makes.
-OWN_FITS = BaseCovariance.fit, RobustCovariance.fit
+OWN_FITS = (
+    BaseCovariance.fit,
+    RobustCovariance.fit,
+    SpatialCovariance.fit,
+    SurveyCovariance.fit,
+)
 # Correlations that differ by less are the same sum in another order.
 SAME = 1e-11
 
@@ -94,6 +102,21 @@ class CovarianceEstimator:
         return isinstance(self.estimator, RobustCovariance)
 
     @property
+    def related(self) -> bool:
+        """Whether S relates rows by their places, or by a survey's design."""
+        return isinstance(self.estimator, RelatedCovariance)
+
+    @property
+    def by_design(self) -> bool:
+        """Whether S is a survey's, which needs no factor and has its own degrees."""
+        return isinstance(self.estimator, SurveyCovariance)
+
+    @property
+    def dated(self) -> bool:
+        """Whether S needs the rows' `dates`."""
+        return self.ours and self.estimator._dated
+
+    @property
     def windowed(self) -> bool:
         """Whether S weighs each lag by a kernel."""
         return isinstance(self.estimator, HACCovariance) and self.quadratic
@@ -163,6 +186,12 @@ class CovarianceEstimator:
         self, moments: MomentMatrix, rows: Rows, basis: Basis | None
     ) -> LongRunCovariance | None:
         """Run a user's `fit` on raw moments; None if it only repeats its parent's."""
+        if self.by_design and rows.passed and rows.n < rows.passed[0].length:
+            raise ValueError(
+                f"{type(self.estimator).__name__} has its own `fit`, which would not "
+                "see the rows that are dropped or have weight zero, though they belong "
+                "to the design. Use SurveyCovariance itself."
+            )
         G = moments.array() if basis is None else moments.array() @ basis.to_raw.T
         estimator = clone(self.estimator, safe=False)
         if getattr(estimator, "center", None) == "auto":
@@ -171,7 +200,10 @@ class CovarianceEstimator:
             estimator.bandwidth = self.tuning["bandwidth_"]
             if getattr(estimator, "bandwidth_weights", None) is not None:
                 estimator.bandwidth_weights = None
-        given = {"time": rows.periods, "sample_weight": rows.counts}
+        given = {
+            "time": rows.dates if self.dated else rows.periods,
+            "sample_weight": rows.counts,
+        }
         if rows.clusters:
             given["clusters"] = np.squeeze(np.column_stack(rows.clusters))
         given = {
@@ -232,6 +264,8 @@ class CovarianceEstimator:
 
     def units(self, rows: Rows, long_run: LongRunCovariance) -> tuple[int, str]:
         """Return the number of terms in S, which bounds its rank, and their kind."""
+        if self.related and not long_run.label:
+            return self.estimator._units(self.seen(rows)[1], self.center)
         if rows.clusters:
             return min(rows.cluster_counts), "clusters"
         if "n_terms_" in long_run.tuning:

@@ -110,13 +110,13 @@ def estimate(problem: Problem, g: VectorFunction | None = None) -> PointEstimate
         long_run = long_run_at(problem, params, settings.covariance, history.g)
     diagnostics = Diagnostics()
     whitener = invert_long_run(model, long_run, diagnostics)
-    # Multiway sums are often indefinite. One step never inverts S, so that matters only
-    # if it reaches the estimate's covariance, or to J, whose note says so.
+    # Multiway and spatial sums are often indefinite. One step never inverts S, so that
+    # matters only if it reaches the estimate's covariance, or to J, whose note says so.
     unharmed = (
         whitener.indefinite
         and settings.weighting == "one-step"
         and settings.variance == "sandwich"
-        and len(model.rows.clusters) > 1
+        and (len(model.rows.clusters) > 1 or settings.covariance.related)
         and whiten(sandwich(sensitivity.H, long_run.S)).rank == sensitivity.rank
     )
     notes.merge(long_run.notes if unharmed else diagnostics)

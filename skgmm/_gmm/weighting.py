@@ -142,7 +142,7 @@ def invert_long_run(
     ):
         raw = whiten(sandwich(basis.to_raw[basis.kept], long_run.filled))
         involved = basis.kept[list(raw.involved or whitener.involved)]
-        note_singular(notes, whitener, [basis.names[i] for i in involved])
+        note_singular(notes, whitener, [basis.names[i] for i in involved], long_run)
     return whitener
 
 

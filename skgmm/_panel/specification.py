@@ -34,7 +34,7 @@ def _serial_correlations(fit: Fit, model: PanelModel) -> Array:
     # How far each unit moves the sum of products, directly and through the estimate.
     B = H.T @ slopes.T / rows.n
     s, moved = rows.scaled(s), np.concatenate([block @ B for _, block in G.blocks()])
-    if (cov := fit.problem.settings.covariance).columns:
+    if (cov := fit.problem.settings.covariance).columns or cov.related:
         # Only that covariance knows which units belong together.
         S = cov.frozen(fit.long_run).apply(MomentMatrix.of(s + moved), rows).S
         return total / np.sqrt(

@@ -122,7 +122,7 @@ def _advice(fit: Contents) -> Iterator[str]:
             'inference="finite-sample".'
         )
     many = state.n_absorbed > MANY_ABSORBED * (fit.n_samples or 0)
-    if own is None and options.asymptotic and many:
+    if own is None and state.df is None and many:
         yield (
             f"these standard errors do not allow for the {state.n_absorbed} absorbed "
             'parameters, and may be too small. Consider inference="dof".'

@@ -135,7 +135,10 @@ def simulated_model(
         observed = replace(observed, values=observed.values[index])
     derivative = read_jacobian(jacobian, X, y, observed.names, space.names)
     dependent = (
-        settings.covariance.serial or options.simulated_covariance or rows.clusters
+        settings.covariance.serial
+        or options.simulated_covariance
+        or rows.clusters
+        or rows.blocks
     )
     independent = (
         data.training and rows.scale is None and data.entity is None and not dependent
@@ -151,8 +154,11 @@ def simulated_model(
 def _is_like_data(simulation: Simulation, n: int, data: Dataset) -> bool:
     """Tell whether a simulated row can be taken to tell as much as one of the data.
 
-    It cannot if a simulator makes several rows of each shock, or longer histories.
+    It cannot if a simulator makes several rows of each shock, or longer histories. Nor
+    can it if the data's rows are related by their places or by a survey's design.
     """
+    if data.rows.blocks:
+        return False
     func, draws, options = (
         simulation.runs.func,
         simulation.runs.draws,

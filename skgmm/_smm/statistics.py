@@ -132,7 +132,7 @@ class BootstrappedStatistics:
     ) -> tuple[Resampler, LongRunCovariance]:
         """Return the resampler that a rule implies, and an S that describes it."""
         estimator, rows, S = cov.estimator, self.rows, np.empty(0)
-        if not (cov.ours and estimator._uses) or cov.overridden:
+        if not (cov.ours and estimator._uses) or cov.overridden or cov.related:
             raise ValueError(
                 "Moments without rows get their covariance from a bootstrap, which "
                 "follows `clusters`, `time` and `kernel` but no other `covariance`. "

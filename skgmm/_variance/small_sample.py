@@ -84,6 +84,12 @@ def counts_clusters(problem: Problem) -> bool:
     return bool(model.rows.clusters) or (model.members is not None and cov.independent)
 
 
+def design_df(at: PointEstimate) -> float | None:
+    """Return the degrees of freedom of a survey's design, if S rests on one."""
+    by_design = at.problem.settings.covariance.by_design and not at.long_run.label
+    return at.degrees[1] if by_design else None
+
+
 def small_sample(
     at: PointEstimate, options: VarianceOptions, unbiased: bool, notes: Diagnostics
 ) -> tuple[float | None, float]:
@@ -91,9 +97,22 @@ def small_sample(
 
     "dof" is n / (n - k), or (n - 1) / (n - k) G / (G - 1) with G clusters.
     "finite-sample" is (a + J) / (b - (q - k)), after Hwang and Sun (2017). A variance
-    that is `unbiased` already has the a / b in that.
+    that is `unbiased` already has the a / b in that. A survey's has its factor too: it
+    takes t on the design's degrees of freedom, which "dof" lowers by k - 1.
     """
     settings, model, rank = at.problem.settings, at.problem.model, at.sensitivity.rank
+    if (df := design_df(at)) is not None and not options.finite_sample:
+        lost = options.dof * max(rank / model.n_equations + model.n_absorbed - 1, 0)
+        if df > lost:
+            return df - lost, 1.0
+        notes.add(
+            CovarianceWarning,
+            f"The design has {df:g} degrees of freedom (PSUs less strata)"
+            + f', of which inference="dof" takes {lost:g}' * bool(lost)
+            + ", so there are no standard errors. "
+            + ("Leave `inference` unset." if df else "Merge strata."),
+        )
+        return np.nan, np.nan
     if options.asymptotic:
         return None, 1.0
     rows, n, (a, b) = model.rows, model.rows.n, at.degrees

@@ -15,6 +15,7 @@ from skgmm._variance.sandwich import Sandwich
 from skgmm._variance.small_sample import (
     ReferenceDistribution,
     counts_clusters,
+    design_df,
     small_sample,
 )
 from skgmm._variance.tails import heavy_tails
@@ -156,6 +157,9 @@ class Variance:
             return "finite-sample, with " * options.finite_sample + f"{name}, {law}"
         if options.finite_sample:
             return f"finite-sample, allowing for the estimated weight and S, {law}"
+        if design_df(self.at) is not None:
+            less = " less the slopes" * options.dof
+            return f"{law}, on the design's degrees of freedom{less}; no further factor"
         if options.dof:
             clustered = counts_clusters(self.at.problem)
             factor = "(n-1)/(n-k) c/(c-1)" if clustered else "n/(n-k)"

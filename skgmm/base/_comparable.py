@@ -6,6 +6,7 @@ from typing import Any
 from skgmm._diagnostics.kernel_width import longest_bandwidth
 from skgmm._gmm.model import MomentModel
 from skgmm._utils.validation import listing
+from skgmm.covariance._related import RelatedCovariance
 from skgmm.exceptions import CovarianceWarning, DataWarning, GMMWarning
 
 # Options that say what is estimated, and what may be assumed of the data.
@@ -48,6 +49,18 @@ def _cannot(score: str, options: set[str], remedy: str) -> Iterator[GMMWarning]:
         )
 
 
+def _dependence_notes(estimator: Any) -> Iterator[GMMWarning]:
+    """Held-out rows are grouped by the covariance, so they cannot judge it."""
+    if isinstance(getattr(estimator, "covariance", None), RelatedCovariance):
+        remedy = (
+            "A spatial `cutoff` or a survey's design says what may be assumed of the "
+            "data, so set it from what you know of them"
+        )
+        yield from _cannot(
+            "A held-out score", _varied(estimator) & {"covariance"}, remedy
+        )
+
+
 def default_notes(estimator: Any, score: str, keep: str) -> Iterator[GMMWarning]:
     if estimator.moments is not None:
         yield DataWarning(
@@ -66,6 +79,7 @@ def fit_notes(estimator: Any, serial: bool, scoring: str) -> Iterator[GMMWarning
             f"The score is {name}, which cannot choose a bandwidth or a kernel. {keep}."
         )
     yield from default_notes(estimator, name, scoring)
+    yield from _dependence_notes(estimator)
     score = f"{name} favours a bias towards {best}, so it"
     yield from _cannot(score, varied & (MOMENTS | WEIGHTS), keep)
     yield from _cannot(score, varied & {"endogenous"}, "Decide that by c_test")
@@ -73,6 +87,7 @@ def fit_notes(estimator: Any, serial: bool, scoring: str) -> Iterator[GMMWarning
 
 def fold_notes(estimator: Any) -> Iterator[GMMWarning]:
     """Warn of a training fold that is too short, unless its fit has done so."""
+    yield from _dependence_notes(estimator)
     n, bandwidth = estimator._state_.n, estimator.bandwidth_ or 0
     tuned = _varied(estimator) & {"bandwidth", "covariance"}
     silent = estimator._state_.inference == "finite-sample"

@@ -193,6 +193,12 @@ def _for_inference(
         cov = CovarianceEstimator(
             ClusterCovariance() if clustered else RobustCovariance(), centre
         )
+    if clustered and cov.related:
+        raise ValueError(
+            f"`clusters` is set, but {type(cov.estimator).__name__} says itself which "
+            "rows belong together. Remove `clusters`"
+            + (", and name that column in `psu`." if cov.by_design else ".")
+        )
     if clustered and not cov.accepts("clusters"):
         name = "'homoskedastic'" if cov.homoskedastic else type(cov.estimator).__name__
         raise ValueError(

@@ -91,7 +91,7 @@ def claim_of(fitted: Any, model: MomentModel) -> Claim:
 
 def _block_variance(units: Array, rows: Rows) -> Array:
     """Return each column's long-run mean square. Clusters need no blocks."""
-    powers = (0,) if rows.clusters else BLOCK_POWERS
+    powers = (0,) if rows.clusters or rows.blocks else BLOCK_POWERS
     blocks = (block_means(units, power) for power in powers)
     return np.mean([np.square(means).mean(axis=0) for means in blocks], axis=0)
 

@@ -166,11 +166,21 @@ def _read(options: Options) -> Spec[Any]:
     needed = (
         key for cov in both for keys in cov.columns.values() for key in as_list(keys)
     )
+    weight_type = choose(
+        "weight_type", options.weight_type, ["auto", "frequency", "sampling"]
+    )
+    if any(cov.by_design for cov in both):
+        if weight_type == "frequency":
+            raise ValueError(
+                "Under SurveyCovariance the weights are sampling weights. Remove "
+                'weight_type="frequency", and repeat any rows that stand for several.'
+            )
+        weight_type = "sampling"
     data = DataSpec(
         options.clusters,
         options.time,
         options.entity,
-        choose("weight_type", options.weight_type, ["auto", "frequency", "sampling"]),
+        weight_type,
         choose("missing", options.missing, ["raise", "drop", "keep"]),
         options.categorical,
         options.columns,
@@ -184,6 +194,8 @@ def _read(options: Options) -> Spec[Any]:
         options.by_unit,
         options.restrictions,
         options.offset,
+        both[0].estimator._blocks if both[0].related else None,
+        both[0].dated or both[1].dated,
     )
     parameters = ParameterSpec(
         options.start,

@@ -4,6 +4,8 @@ from skgmm.covariance._cosine import CosineCovariance
 from skgmm.covariance._factor import FactorCovariance
 from skgmm.covariance._hac import HACCovariance
 from skgmm.covariance._robust import ClusterCovariance, RobustCovariance
+from skgmm.covariance._spatial import SpatialCovariance
+from skgmm.covariance._survey import SurveyCovariance
 from skgmm.covariance._var import VARCovariance
 from skgmm.storage import publish as _publish
 
@@ -13,6 +15,8 @@ __all__ = [
     "FactorCovariance",
     "HACCovariance",
     "RobustCovariance",
+    "SpatialCovariance",
+    "SurveyCovariance",
     "VARCovariance",
 ]
 

@@ -45,6 +45,12 @@ class LongRunCovariance:
     calibrated: Array | float = 0.0
     # Whether only the diagonal of S is known.
     worst_case: bool = False
+    # What can make this S indefinite, and what helps.
+    if_indefinite: str = (
+        "The truncated and Tukey-Hanning kernels and multiway clustering can cause "
+        "this: use the Bartlett, Parzen or quadratic spectral kernel, or cluster one "
+        "way."
+    )
 
     @property
     def n_exact(self) -> int:
@@ -61,17 +67,18 @@ class LongRunCovariance:
         )
 
 
-def note_singular(notes: Diagnostics, whitener: Whitener, names: list[str]) -> None:
+def note_singular(
+    notes: Diagnostics,
+    whitener: Whitener,
+    names: list[str],
+    long_run: LongRunCovariance,
+) -> None:
     if not whitener.singular:
         return
     state, remedy = "singular", "Drop redundant moments, or add data."
     if whitener.indefinite:
         state = "indefinite (not positive semi-definite)"
-        remedy = (
-            "The truncated and Tukey-Hanning kernels and multiway clustering can "
-            "cause this: use the Bartlett, Parzen or quadratic spectral kernel, "
-            "or cluster one way."
-        )
+        remedy = long_run.if_indefinite
     notes.add(
         SingularCovarianceWarning,
         f"The moments' covariance is {state}, with rank {whitener.rank} of "
@@ -119,6 +126,11 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
     def _quadratic(self) -> bool:
         """Whether S = G' K G / n for a fixed matrix K, which `_smooth` applies."""
         return True
+
+    @property
+    def _dated(self) -> bool:
+        """Whether the estimate needs the rows' `dates`."""
+        return False
 
     def _tune(self, G: MomentMatrix, rows: Rows, basis: Any) -> dict[str, Any]:
         """Make the data-driven choices. `basis` maps G to the user's moments."""
@@ -177,7 +189,13 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
         )
 
     def _read(
-        self, X: Any, G: Array, clusters: Any, time: Any, sample_weight: Any
+        self,
+        X: Any,
+        G: Array,
+        clusters: Any,
+        time: Any,
+        sample_weight: Any,
+        **fields: Any,
     ) -> tuple[Array, Rows, Diagnostics]:
         check_aligned(X, clusters, "clusters")
         check_aligned(X, time, "time")
@@ -190,12 +208,15 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
         if len(times) > 1:
             raise ValueError(f"`time` takes one column; got {len(times)}.")
         ways = _label_columns("clusters", clusters, len(G))
+        for key, values in fields.get("columns", {}).items():
+            _label_columns(key, values, len(G))
         order, rows = read_rows(
             len(G),
             [encode("`clusters`", column, notes)[1] for column in ways],
             ("`time`", times[0]) if times else None,
-            read_weights(sample_weight, "frequency", len(G)),
+            read_weights(sample_weight, "frequency", len(G)) | fields,
             notes,
+            self._dated,
         )
         if times and "time" in self._uses:
             note_spacing("`time`", times[0], notes)
@@ -203,19 +224,22 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
             note_index(pandas_index(X), notes)
         return G if order is None else G[order], rows, notes
 
-    def _fit(self, X: Any, clusters: Any, time: Any, sample_weight: Any) -> Self:
+    def _fit(
+        self, X: Any, clusters: Any, time: Any, sample_weight: Any, **fields: Any
+    ) -> Self:
         fresh = self._copy()
         fresh._replace_fitted({})
         center = check_auto_flag("center", self.center, True)
         G = validate_data(fresh, X, dtype=np.float64, ensure_min_samples=2)
         require_square_memory(G.shape[1])
-        G, rows, notes = self._read(X, G, clusters, time, sample_weight)
+        G, rows, notes = self._read(X, G, clusters, time, sample_weight, **fields)
         moments = MomentMatrix.of(G)
         long_run = self._long_run(moments, rows, center)
         long_run.notes.extend(notes)
         whitener = whiten(long_run.S)
         names = getattr(fresh, "feature_names_in_", np.arange(G.shape[1]))
-        note_singular(long_run.notes, whitener, [names[i] for i in whitener.involved])
+        involved = [names[i] for i in whitener.involved]
+        note_singular(long_run.notes, whitener, involved, long_run)
         fresh._store(long_run, whitener.matrix, center)
         if whitener.singular:
             moments = moments.centered(rows) if center else moments
@@ -290,9 +314,14 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
         float
             Higher is better.
         """
+        return self._score(X, clusters, time, sample_weight)
+
+    def _score(
+        self, X: Any, clusters: Any, time: Any, sample_weight: Any, **fields: Any
+    ) -> float:
         check_is_fitted(self)
         G = validate_data(self, X, dtype=np.float64, reset=False)
-        G, rows, _ = self._read(X, G, clusters, time, sample_weight)
+        G, rows, _ = self._read(X, G, clusters, time, sample_weight, **fields)
         kept = self._scored_
         blocks = block_means(as_units(G[:, kept], rows))
         return log_density(blocks, self.covariance_[np.ix_(kept, kept)])

@@ -121,7 +121,7 @@ class VARCovariance(BaseCovariance):
 
     def _innovation_covariance(self, residuals: Array) -> Array:
         inner = RobustCovariance() if self.innovations is None else self.innovations
-        if isinstance(inner, BaseCovariance):
+        if isinstance(inner, BaseCovariance) and not hasattr(inner, "required_columns"):
             rows = Rows(len(residuals))
             return inner._long_run(
                 MomentMatrix.of(residuals), rows, inner.center is True

@@ -122,7 +122,7 @@ class Breaks:
         E = G @ C.T @ complement(C @ fit.sensitivity.D @ fit.sensitivity.tangent)
         first, s = self._before(E), self.shares
         second = rows.mean(E) - first
-        if self.simulated or not rows.clusters:
+        if self.simulated or not (rows.clusters or self.cov.related):
             return rows.n * (
                 np.vecdot(first, first) / s + np.vecdot(second, second) / (1 - s)
             )

@@ -108,6 +108,8 @@ class FirstStage(Table):
             clusters = min(rows.cluster_counts)
             factor = residual_df / (n - 1) * (clusters - 1) / clusters
             second = clusters - 1
+        elif covariance.cov.by_design:
+            factor, second = 1.0, covariance.degrees[1]
         self.covariance = covariance.label
 
         def statistic(z: Array, a: Array, e: Array) -> float:

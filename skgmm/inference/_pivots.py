@@ -242,7 +242,8 @@ def general_pivots(
             )
     params, C, n = result.params, result.whitener.matrix, model.rows.n
     few_rows = problem.data is not None and len(C) >= model.rows.length - 1
-    if model.rows.clusters or too_few_units(result) or few_rows:
+    related = model.rows.clusters or settings.covariance.related
+    if related or too_few_units(result) or few_rows:
         # A pseudo-inverse suits moments that repeat others, and no shortage of data.
         C = _whitener(result.long_run.filled)
     residual, k = np.sqrt(n) * C @ model.mean(params), np.nan

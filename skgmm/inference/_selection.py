@@ -17,6 +17,7 @@ from skgmm._utils.parallel import check_n_jobs, parallel_map
 from skgmm._utils.validation import choose, locate
 from skgmm._utils.warnings import emit
 from skgmm._variance.small_sample import Statistic
+from skgmm.covariance._base import LongRunCovariance
 
 # The Hannan-Quinn criterion is consistent for any constant above two.
 HQ_CONSTANT = 2.01
@@ -51,7 +52,8 @@ def _judge(problem: Problem, positions: list[int]) -> tuple[float, int, float, s
     if not result.converged:
         return np.nan, 0, np.nan, "not converged"
     if not result.efficient or (
-        result.whitener.singular and problem.model.rows.clusters
+        result.whitener.singular
+        and (problem.model.rows.clusters or problem.settings.covariance.related)
     ):
         return np.nan, 0, np.nan, "singular covariance"
     J, df = result.j()
@@ -148,6 +150,8 @@ def select_moments(
     if np.isnan(J).all():
         raise ValueError(f"None of the `candidates` could be fitted: {reasons[0]}.")
     count = full.rows.n_periods if cov.serial else full.rows.n
+    if cov.related:
+        count = cov.degrees(full.rows, LongRunCovariance(np.empty(0)))[0]
     log_n = np.log(min(full.rows.cluster_counts, default=count))
     log_n = log_n if full.n_observations else np.nan
     columns = {

@@ -41,7 +41,9 @@ class Dependence(NamedTuple):
         if getattr(estimator, "bandwidth_weights", None) is not None:
             estimator = clone(estimator).set_params(bandwidth_weights=None)
         found = cls.given(
-            clusters or None, estimator, spec.data.time if cov.serial else None
+            clusters or None,
+            estimator,
+            spec.data.time if cov.serial or cov.dated else None,
         )
         return found._replace(covariance=replace(found.covariance, center=cov.center))
 
@@ -65,13 +67,17 @@ class Dependence(NamedTuple):
     def relates_rows(self) -> bool:
         return self.spec.clusters is not None or not self.covariance.independent
 
+    @property
+    def needs_time(self) -> bool:
+        return self.covariance.serial or self.covariance.dated
+
     def is_by_name(self) -> bool:
         spec = self.spec
         keys = *as_list(spec.clusters), *as_list(spec.time), *spec.covariance_columns
         return all(isinstance(key, str) for key in keys)
 
     def by_time(self, time: Any) -> Self:
-        if not self.covariance.serial:
+        if not self.needs_time:
             raise ValueError(
                 f"`time` does nothing under {self}. Remove it, or give a `covariance` "
                 "such as HACCovariance()."

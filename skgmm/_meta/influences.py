@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skgmm._gmm.protocols import Simulated
+from skgmm._gmm.variance_options import VarianceOptions
 from skgmm._meta.sample import Sample
 from skgmm._meta.wrappers import split, unwrap
 from skgmm._utils.linalg import Array, column_norms, finite, positive, sandwich, whiten
@@ -40,32 +41,39 @@ def _root(S: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
-def _outside_the_rows(sample: Sample, basis: Orthonormal) -> Array:
-    """Return the variance that calibrated values and simulation draws add."""
-    fit, problem, state = sample.fit, sample.problem, sample.fit._state_
-    own = len(state.meat) - len(problem.space.calibrated)
-    extra = sandwich(state.bread[:, own:], state.meat[own:, own:])
-    if not isinstance(problem.model, Simulated):
-        return extra
-    S = problem.model.long_run(fit.params_, sample.covariance).S / state.n
-    whole = sandwich(basis.inverse @ sensitivity(problem, state), S)
-    root = basis.B @ _root(whole - sample.spread(basis.Q))
-    return extra + root @ root.T
+def _plain(sample: Sample, basis: Orthonormal) -> Array:
+    """Return the fit's sandwich for Q, without corrections or calibrated values."""
+    fit, problem = sample.fit, sample.problem
+    if problem.settings.weighting == "k-class":
+        return sample.spread(basis.Q)
+    S = problem.model.long_run(fit.params_, sample.covariance).S / fit._state_.n
+    return sandwich(basis.inverse @ sensitivity(problem, fit._state_), S)
 
 
-def _correction(sample: Sample, basis: Orthonormal, extra: Array) -> Array:
+def _correction(sample: Sample, basis: Orthonormal, own: Array) -> Array:
     """Return the A nearest to I, such that A V A' is the fit's corrected sandwich."""
-    settings, state = sample.problem.settings, sample.fit._state_
-    options, same = settings.variance_options, np.eye(len(extra))
+    settings, same = sample.problem.settings, np.eye(len(basis.B))
     if settings.covariance.homoskedastic:
         return same * np.sqrt(sample.factor)
-    if options.asymptotic and options.form == "sandwich" and not options.corrected:
+    if settings.variance_options == VarianceOptions("asymptotic"):
         return same
-    plain = sample.spread(basis.Q)
-    own = sandwich(basis.inverse @ state.bread, finite(state.meat))
+    plain = _plain(sample, basis)
     C = whiten(plain, np.ones(len(plain))).matrix
-    change = _root(sandwich(C, own - sandwich(basis.inverse, extra))) - np.eye(len(C))
+    change = _root(sandwich(C, own)) - np.eye(len(C))
     return same + (basis.B @ plain @ C.T) @ change @ (C @ basis.inverse)
+
+
+def _beyond_the_rows(sample: Sample, h: Array) -> tuple[Array, Array]:
+    """Return the correction, and the variance from calibrated values and draws."""
+    state, basis = sample.fit._state_, Orthonormal.of(h)
+    bread, meat = state.bread, finite(state.meat)
+    q = len(meat) - len(sample.problem.space.calibrated)
+    own = sandwich(basis.inverse @ bread[:, :q], meat[:q, :q])
+    A, extra = _correction(sample, basis, own), sandwich(bread[:, q:], meat[q:, q:])
+    if not isinstance(sample.problem.model, Simulated):
+        return A, extra
+    draws = A @ basis.B @ _root(_plain(sample, basis) - sample.spread(basis.Q))
+    return A, extra + draws @ draws.T
 
 
 class Influences(NamedTuple):
@@ -97,9 +105,7 @@ class Influences(NamedTuple):
                 h = finite(
                     np.asarray(fit.influence(sample.X, sample.y, sample.weights))
                 )
-            basis = Orthonormal.of(h)
-            extra = _outside_the_rows(sample, basis)
-            correction = _correction(sample, basis, extra)
+            correction, extra = _beyond_the_rows(sample, h)
         found, rows = cls.plain(sample.X, h), sample.data.rows
         found.used[data.positions] = True
         if rows.counts is not None:

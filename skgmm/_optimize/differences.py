@@ -347,11 +347,12 @@ def differentiate(func: Callable[[Array], Array], params: Array, scale: Array) -
     """Differentiate a cheap, smooth function of parameters of the given scale.
 
     Central differences over h and 2h are combined by Richardson extrapolation,
-    once h is small enough for them to share five digits.
+    once h is small enough for them to share five digits. An output that is mere noise
+    never gets there, so each keeps the step at which they were closest.
     """
     columns = []
     for j, h in enumerate(np.maximum(1e-3 * scale, 1e-9 * np.abs(params))):
-        step = np.zeros(len(params))
+        step, best, least = np.zeros(len(params)), np.array(np.nan), np.array(np.inf)
         for _ in range(TRIALS):
             step[j] = (params[j] + h) - params[j]
             with np.errstate(all="ignore"):
@@ -360,10 +361,12 @@ def differentiate(func: Callable[[Array], Array], params: Array, scale: Array) -
                     4 * step[j]
                 )
                 rounding = 1e-13 * np.abs(func(params)) / step[j]
-                if (np.abs(far - near) <= 1e-5 * np.abs(near) + rounding).all():
-                    break
-            if h < 1e-8 * abs(params[j]):
+                gap = np.abs(far - near)
+                gap = np.where(gap <= 1e-5 * np.abs(near) + rounding, 0, gap)
+                best = np.where(gap < least, near + (near - far) / 3, best)
+                least = np.fmin(gap, least)
+            if not least.any() or h < 1e-8 * abs(params[j]):
                 break
             h /= 10
-        columns.append(near + (near - far) / 3)
+        columns.append(best)
     return np.column_stack(columns)

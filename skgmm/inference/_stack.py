@@ -82,7 +82,9 @@ def _joint(
     words = (
         f"Covariance: {cov.describe(data.rows, long_run)}; {data.rows.n} observations"
     )
-    df = np.full(len(bread), np.inf)
+    df = np.full(
+        len(bread), cov.degrees(data.rows, long_run)[1] if cov.by_design else np.inf
+    )
     if inherited:
         df = np.concatenate([entry.df() for entry in entries])
     elif corrected := [e.name for e in entries if e.is_corrected()]:

@@ -183,7 +183,7 @@ def given_dependence(
             'Influences give no homoskedastic `covariance`. Use "robust", which holds '
             "in that case too."
         )
-    if time is None and found.covariance.serial:
+    if time is None and found.needs_time:
         own = {e.fit.make_spec().data.time for e in entries if e.ours} - {None}
         if len(own) > 1:
             raise ValueError(f"The fits differ in `time`: {listing(own)}. Name one.")

@@ -96,6 +96,12 @@ def of_instruments(whole: Problem, part: Problem, candidate: Any) -> Positions:
             f"{listing(extra)} become regressors, so the `candidates` are different "
             "models. List the controls in `exogenous`, or set exogenous=[]."
         )
+    roles = [p.data.learnt.get("roles", {}) for p in (whole, part) if p.data]
+    if roles and roles[0].get("controls") != roles[-1].get("controls"):
+        raise ValueError(
+            f"With the instruments {listing(as_list(candidate))}, the others become "
+            "controls, so the `candidates` are different models. List the `controls`."
+        )
     names = whole.full.basis.names
     return tuple(sorted(locate("candidates", part.model.basis.names, names, "moment")))
 

@@ -1,0 +1,128 @@
+"""All contact with the user's learners: which serves a column, and how it is fitted."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sklearn
+from sklearn.base import clone, is_classifier
+from sklearn.utils.validation import has_fit_parameter
+
+from skgmm._data.frames import take_rows
+from skgmm._utils.linalg import Array
+from skgmm._utils.validation import listing, suggest
+
+KEYS = ["y", "outcome", "treatment", "instruments"]
+
+
+def _checked(learner: Any, name: str, values: Array) -> Any:
+    methods = "fit", "predict", "get_params"
+    if isinstance(learner, type) or not all(hasattr(learner, m) for m in methods):
+        raise TypeError(
+            "`learner` must be a scikit-learn regressor such as Ridge(), with its "
+            f"parentheses, or a dict of them; got {learner!r} for {name!r}."
+        )
+    if _classifies(learner) and not np.isin(values, (0, 1)).all():
+        raise ValueError(
+            f"The `learner` of {name!r} is a classifier, but that column is not 0/1. "
+            "Give it a regressor, as in learner={'y': ..., 'treatment': ...}."
+        )
+    if _classifies(learner) and not hasattr(learner, "predict_proba"):
+        raise ValueError(
+            f"The `learner` of {name!r} is a classifier without predict_proba, and "
+            "predicted classes are no means. Use one that has it, or a regressor."
+        )
+    return learner
+
+
+def _classifies(learner: Any) -> bool:
+    tagged = hasattr(learner, "__sklearn_tags__")
+    return is_classifier(learner) if tagged else hasattr(learner, "predict_proba")
+
+
+def learners_for(given: Any, roles: dict[str, str], values: Array) -> list[Any]:
+    """Return the learner of each column of `values`, which `roles` has by name."""
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(roles.values(), given)
+    valid = [*dict.fromkeys([*KEYS, *roles])]
+    if unknown := [key for key in given if key not in valid]:
+        raise ValueError(
+            f"`learner` has the unknown keys {listing(unknown)}. It takes "
+            f"{listing(valid)}.{suggest(unknown[0], valid)}"
+        )
+    if "y" in given and "outcome" in given:
+        raise ValueError("`learner` has both 'y' and 'outcome'. Keep one.")
+    given = {"y" if key == "outcome" else key: value for key, value in given.items()}
+    keys = [n if n in given and n not in KEYS else role for n, role in roles.items()]
+    if lacking := [key for key in dict.fromkeys(keys) if key not in given]:
+        raise ValueError(f"`learner` lacks the keys {listing(lacking)}. Add them.")
+    each = zip(keys, roles, values.T, strict=True)
+    return [_checked(given[key], name, column) for key, name, column in each]
+
+
+def _weight_arguments(learner: Any) -> list[str]:
+    """Return the arguments of `fit` that take weights to a learner and its steps."""
+    if isinstance(learner, sklearn.pipeline.Pipeline):
+        return [
+            f"{name}__{argument}"
+            for i, (name, step) in enumerate(learner.steps, 1)
+            if i == len(learner)
+            or (hasattr(step, "fit") and has_fit_parameter(step, "sample_weight"))
+            for argument in _weight_arguments(step)
+        ]
+    if has_fit_parameter(learner, "sample_weight"):
+        return ["sample_weight"]
+    if inspect.getfullargspec(inspect.unwrap(learner.fit)).varkw:
+        # Searches and other wrappers pass their arguments on.
+        inner = getattr(learner, "estimator", getattr(learner, "regressor", None))
+        return ["sample_weight"] if inner is None else _weight_arguments(inner)
+    raise ValueError(
+        f"The `learner` {type(learner).__name__} takes no `sample_weight`. Use one "
+        "that does, or fit without weights."
+    )
+
+
+def _seeded(learner: Any, seed: int) -> Any:
+    """Return a clone whose unseeded parts have a seed, so that tools can repeat it."""
+    learner, rng = clone(learner), np.random.default_rng(seed)
+    for key, value in learner.get_params().items():
+        if key.split("__")[-1] == "random_state" and value is None:
+            learner.set_params(**{key: int(rng.integers(2**31))})
+        elif hasattr(value, "split") and getattr(value, "random_state", 0) is None:
+            value.random_state = int(rng.integers(2**31))
+    return learner
+
+
+def expected(learner: Any, controls: Any) -> Array:
+    """Return a fitted learner's estimate of its column's mean."""
+    if _classifies(learner):
+        values = learner.predict_proba(controls) @ learner.classes_
+    else:
+        values = np.asarray(learner.predict(controls), dtype=float)
+    if values.size != controls.shape[0] or not np.isfinite(values).all():
+        raise ValueError(
+            f"The `learner` {type(learner).__name__} must predict one finite number "
+            "for each row, and does not. Check it, and the controls."
+        )
+    return values.ravel()
+
+
+def fit_fold(
+    learner: Any,
+    controls: Any,
+    values: Array,
+    weights: Array | None,
+    split: tuple[Array, Array],
+    seed: int,
+) -> tuple[Any, Array]:
+    """Return a clone fitted to the training rows, and what it expects of the others."""
+    (train, test), learner = map(np.flatnonzero, split), _seeded(learner, seed)
+    target = values[train].astype(int if _classifies(learner) else float)
+    routed = {}
+    if weights is not None and (weights[train] != 1).any():
+        routed = dict.fromkeys(_weight_arguments(learner), weights[train])
+    # The arguments are named for their steps, which metadata routing would refuse.
+    with sklearn.config_context(enable_metadata_routing=False if routed else None):
+        learner.fit(take_rows(controls, train), target, **routed)
+    return learner, expected(learner, take_rows(controls, test))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.dataset import Dataset
-from skgmm._data.frames import count_rows
 from skgmm._data.rows import compact, crossed
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list, check_count, is_integer
@@ -38,12 +37,12 @@ def counted_rows(data: Dataset) -> Array:
 
 
 def _clusters(data: Dataset, settings: Spec[Any]) -> tuple[Array, ...]:
-    """Return the codes of each way of clustering. A survey's PSUs are one."""
+    """Return the codes of each way of clustering. A survey's first stage is one."""
     declared, values = settings.covariance.columns, data.rows.columns
     if data.rows.clusters or not as_list(declared.get("psu")):
         return data.rows.clusters
     codes = np.zeros(data.rows.length, np.intp)
-    for key in as_list(declared.get("strata")) + as_list(declared["psu"]):
+    for key in as_list(declared.get("strata")) + as_list(declared["psu"])[:1]:
         codes = crossed(codes, np.unique(values[key], return_inverse=True)[1])
     return (codes,)
 
@@ -144,7 +143,8 @@ def make_splits(
 ) -> tuple[list[list[Split]], str]:
     """Return the splits of each repeat, and what kind they are."""
     own, used, clusters = settings.own, counted_rows(data), _clusters(data, settings)
-    cv, length, periods = own.cv, count_rows(own.X), data.rows.periods
+    cv, periods = own.cv, data.rows.periods
+    length = data.X.length + sum(data.dropped.values())
     rows, groups, kind = np.arange(len(used)), None, "as `cv` gives them"
     blocks = data.spec.serial and not clusters
     if is_integer(cv):

@@ -17,8 +17,8 @@ KEYS = ["y", "outcome", "treatment", "instruments"]
 
 
 def _checked(learner: Any, name: str, values: Array) -> Any:
-    methods = "fit", "predict", "get_params"
-    if isinstance(learner, type) or not all(hasattr(learner, m) for m in methods):
+    # Asked of the class, since some learners show `predict` only once they are fitted.
+    if not all(hasattr(type(learner), m) for m in ("fit", "predict", "get_params")):
         raise TypeError(
             "`learner` must be a scikit-learn regressor such as Ridge(), with its "
             f"parentheses, or a dict of them; got {learner!r} for {name!r}."
@@ -27,11 +27,6 @@ def _checked(learner: Any, name: str, values: Array) -> Any:
         raise ValueError(
             f"The `learner` of {name!r} is a classifier, but that column is not 0/1. "
             "Give it a regressor, as in learner={'y': ..., 'treatment': ...}."
-        )
-    if _classifies(learner) and not hasattr(learner, "predict_proba"):
-        raise ValueError(
-            f"The `learner` of {name!r} is a classifier without predict_proba, and "
-            "predicted classes are no means. Use one that has it, or a regressor."
         )
     return learner
 
@@ -78,7 +73,7 @@ def _weight_arguments(learner: Any) -> list[str]:
         inner = getattr(learner, "estimator", getattr(learner, "regressor", None))
         return ["sample_weight"] if inner is None else _weight_arguments(inner)
     raise ValueError(
-        f"The `learner` {type(learner).__name__} takes no `sample_weight`. Use one "
+        f"{type(learner).__name__} takes no `sample_weight`. Use one "
         "that does, or fit without weights."
     )
 
@@ -96,14 +91,19 @@ def _seeded(learner: Any, seed: int) -> Any:
 
 def expected(learner: Any, controls: Any) -> Array:
     """Return a fitted learner's estimate of its column's mean."""
-    if _classifies(learner):
+    if not _classifies(learner):
+        values = np.asarray(learner.predict(controls), dtype=float)
+    elif hasattr(learner, "predict_proba"):
         values = learner.predict_proba(controls) @ learner.classes_
     else:
-        values = np.asarray(learner.predict(controls), dtype=float)
+        raise ValueError(
+            f"{type(learner).__name__} has no predict_proba, and predicted classes are "
+            "no means. Use a classifier that has it, or a regressor."
+        )
     if values.size != controls.shape[0] or not np.isfinite(values).all():
         raise ValueError(
-            f"The `learner` {type(learner).__name__} must predict one finite number "
-            "for each row, and does not. Check it, and the controls."
+            f"{type(learner).__name__} must predict one finite number for each row, "
+            "and does not. Check it, and the controls."
         )
     return values.ravel()
 

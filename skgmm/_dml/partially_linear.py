@@ -217,8 +217,8 @@ class PartiallyLinearGMM(RegressorMixin, MomentEstimator):
     def _diagnostics(self) -> list[HypothesisTest | Table]:
         columns = {
             "learner": [_title(each[0][0]) for each in self.learners_.values()],
-            "RMSE": [*self.learner_rmse_.values()],
-            "R2": [*self.learner_r2_.values()],
+            "held-out RMSE": [*self.learner_rmse_.values()],
+            "held-out R2": [*self.learner_r2_.values()],
         }
         return [self.j_test(), Table([*self.learners_], columns, "Held-out errors")]
 

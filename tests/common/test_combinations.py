@@ -20,6 +20,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.base import BaseEstimator, clone
+from sklearn.linear_model import LinearRegression
 
 import skgmm
 from skgmm import inference
@@ -27,6 +28,7 @@ from skgmm.covariance import CosineCovariance, RobustCovariance, VARCovariance
 from skgmm.datasets import make_dynamic_panel
 from skgmm.metrics import precision_scorer
 from skgmm.moments import Powers
+from skgmm.storage import option_defaults
 
 # Odd combinations earn the package's warnings, but never NumPy's.
 pytestmark = pytest.mark.filterwarnings(
@@ -207,6 +209,35 @@ def counts_and_shares(rng):
     return Case(model, frame, "sales", column)
 
 
+class ByColumn(BaseEstimator):
+    """Folds that stay with their rows, however those are ordered or repeated."""
+
+    def split(self, X, y, groups):
+        folds = np.asarray(X["fold"])
+        return [(folds != fold, folds == fold) for fold in (0, 1)]
+
+
+@generator(skgmm.PartiallyLinearGMM, 4)
+def learnt_controls(rng):
+    frame, options = market(rng), common_options(rng)
+    options |= now_and_then(rng, k_class=[None, "liml"])
+    frame = frame.assign(fold=frame["group"] % 2, town=rng.choice(list("ab"), 150))
+    options |= one_of(
+        rng,
+        {"controls": "income", "instruments": SHIFTERS},
+        {
+            "controls": ["income", "town"],
+            "categorical": "town",
+            "instruments": SHIFTERS,
+        },
+        {"controls": ["income", "cost"]},
+    )
+    model = skgmm.PartiallyLinearGMM(
+        LinearRegression(), "price", cv=ByColumn(), **options
+    )
+    return Case(model, frame, "sales", one_of(rng, "price", "cost"))
+
+
 @generator(skgmm.SystemGMM, 8)
 def system(rng):
     frame = market(rng)
@@ -360,8 +391,8 @@ def assert_identical(fit, other):
 
 def assert_names_an_option(error, case):
     """A refusal is our own ValueError, and names an option that was set."""
-    defaults = type(case.model)().get_params(deep=False)
-    given = {name for name, value in case.options.items() if value != defaults[name]}
+    defaults = option_defaults(case.model)
+    given = {name for name, v in case.options.items() if v != defaults.get(name)}
     given |= {"sample_weight"} if case.weighted else set()
     named = {a or b for a, b in re.findall(r"`(\w+)`|(\w+)=", str(error))}
     if type(error) is not ValueError or not given & named:

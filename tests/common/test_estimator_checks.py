@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from models import first, line
+from sklearn.linear_model import Ridge
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     check_estimator,
@@ -11,6 +12,7 @@ from skgmm import (
     GMMRegressor,
     MinimumDistance,
     NonlinearGMM,
+    PartiallyLinearGMM,
     SMMEstimator,
     SystemGMM,
     covariance,
@@ -77,6 +79,7 @@ ESTIMATORS = [
     MinimumDistance(),
     MinimumDistance(kernel="bartlett", bandwidth=2, weighting="one-step"),
     MinimumDistance(mean_and_square, first_powers, start=[0]),
+    PartiallyLinearGMM(Ridge(), 0, cv=2),
     MomentSearchCV(GMMRegressor(), "forward", n_samples=20),
     covariance.RobustCovariance(),
     covariance.ClusterCovariance(),

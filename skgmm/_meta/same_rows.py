@@ -63,7 +63,7 @@ def conflicts(first: Columns, second: Columns, pairs: tuple[Array, Array]) -> li
     return changed
 
 
-def _are_identical(first: Columns, second: Columns) -> bool:
+def are_identical(first: Columns, second: Columns) -> bool:
     if first.native is second.native:
         return True
     if (first.length, first.names) != (second.length, second.names):
@@ -137,7 +137,7 @@ def match_rows(tables: Mapping[str, Columns], index: Any) -> dict[str, Array]:
     unlabelled = index is None and all(
         pandas_index(table.native) is None for table in tables.values()
     )
-    if not others or (unlabelled and all(_are_identical(first, t) for t in others)):
+    if not others or (unlabelled and all(are_identical(first, t) for t in others)):
         return dict.fromkeys(tables, np.arange(first.length))
     keys = _alike({name: _keys(name, t, index) for name, t in tables.items()})
     largest, *rest = sorted(keys.values(), key=len, reverse=True)

@@ -6,134 +6,136 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.columns import Columns
+from skgmm._data.data_spec import Resample
 from skgmm._data.dataset import Dataset, take
-from skgmm._data.rows import Rows
-from skgmm._meta.dependence import Dependence
+from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._meta.influences import Orthonormal
-from skgmm._results.attributes import _moment_errors
+from skgmm._meta.wrappers import split
+from skgmm._results.attributes import _moment_errors as moment_errors
 from skgmm._sequential.first_step_noise import Chain, full_sensitivity
+from skgmm._sequential.generated import Data
+from skgmm._sequential.step_labels import dependence_of, read_labels
+from skgmm._sequential.steps import estimates_of
 from skgmm._utils.linalg import Array, finite, matrix_root, regress, sandwich
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
 from skgmm.base._influence import covariance_of_sums, moments_of_rows
+from skgmm.covariance._base import LongRunCovariance
 from skgmm.exceptions import CovarianceWarning
 
-
-def dependence_of(chain: Chain) -> Dependence:
-    """Return the last step's, if that allows for all that the others do."""
-    *earlier, last = (Dependence.of(fit) for fit, _ in chain.steps)
-    for other in earlier:
-        kernels = other.covariance.windowed and last.covariance.windowed
-        if other.relates_rows and str(other) != str(last) and not kernels:
-            raise ValueError(
-                f"`first` has {other}, and `second` has {last}. The errors follow "
-                "`second`, so give it the `clusters` or `covariance` that holds for "
-                "both, and `first` the same or none."
-            )
-    return last
+# The last step's attributes that the noise of the others leaves as they are.
+SAME = """param_names_ coef_names_ param_df_ moment_names_ fitted_moments_ moment_means_
+    jacobian_ objective_ n_samples_ n_iter_ history_ optima_ _seed_"""
 
 
-def labels_of(chain: Chain, dependence: Dependence) -> Columns:
-    """Return a table with the labels of all rows of X, in its order."""
-    own, every = chain.steps[-1].data, chain.data.places
-    if np.array_equal(own.places, every):
-        return Columns(own.X)
-    spec = dependence.spec
-    if spec.serial and spec.time is None and (np.diff(own.places) < 0).any():
-        raise ValueError(
-            "`generate` reorders the rows, and a kernel needs one order. Keep X's, or "
-            "name the column of dates in `time`."
-        )
-    if len(own.places) == len(every):
-        return Columns(own.X).take(np.argsort(own.places))
-    X = Columns(chain.data.X)
-    try:
-        found = dependence.is_by_name() and dependence.columns(X) is not None
-    except ValueError:
-        found = False
-    if not found:
-        raise ValueError(
-            f"`generate` leaves out rows, whose labels for {dependence} must then come "
-            "from X. Add those columns to X, and give them to `second` by name."
-        )
-    return X
-
-
-def _rows(chain: Chain, dependence: Dependence, drawn: Rows | None) -> Dataset:
-    """Read the labels. In a resample each copy of a cluster has its own, in `drawn`."""
-    data = dependence.read(labels_of(chain, dependence), chain.used, chain.counts)
-    if drawn is None:
-        return data
-    order = np.argsort(data.positions)
-    return take(data, order, drawn.take(data.positions[order]))
-
-
-def counted_attributes(
-    chain: Chain,
-    to_moments: Array,
-    to_params: Array,
-    drawn: Rows | None,
-    notes: Diagnostics,
-) -> dict[str, Any]:
-    """Return the attributes that differ from the last step's own."""
-    sample, part, (fit, own) = chain.samples[-1], chain.parts[-1], chain.steps[-1]
-    dependence, state, full = dependence_of(chain), fit._state_, sample.problem.full
-    data, cov, basis = (
-        _rows(chain, dependence, drawn),
-        dependence.covariance,
-        full.basis,
-    )
-
-    G = chain.widened(
-        moments_of_rows(sample.problem, fit.params_, sample.length), own.places
-    )
-    long_run = covariance_of_sums(G + chain.h @ to_moments.T, data, cov, basis)
-    cov, words = cov.frozen(long_run), cov.describe(data.rows, long_run)
-    S = state.n * (long_run.S + sandwich(to_moments, chain.extra))
-    if part.extra.any():
+def _moment_covariance(
+    chain: Chain, slopes: Array, data: Dataset, cov: CovarianceEstimator
+) -> LongRunCovariance:
+    """Estimate the S of all working moments of the last step."""
+    sample, (fit, own) = chain.samples[-1], chain.steps[-1]
+    basis, n = sample.problem.full.basis, fit._state_.n
+    G = moments_of_rows(sample.problem, fit.params_, sample.length)
+    G = chain.widened(G, own.places)
+    long_run = covariance_of_sums(G + chain.h @ slopes.T, data, cov, basis)
+    S = n * (long_run.S + sandwich(slopes, chain.extra))
+    if chain.parts[-1].extra.any():
         # Draws and calibrated values have their part in the step's own S.
         S += sandwich(basis.to_work, fit.moment_covariance_)
-        S -= state.n * covariance_of_sums(G, data, cov, basis).S
-    to_fitted = regress(state.to_raw, basis.to_raw[fit.fitted_moments_])
-    D, H = basis.to_work @ finite(fit.jacobian_), -full_sensitivity(sample)
+        S -= n * covariance_of_sums(G, data, cov.frozen(long_run), basis).S
+    return replace(long_run, S=S)
 
-    # The bread stays the step's own, on which its degrees of freedom rest.
-    h, extra = Orthonormal.of(chain.h @ to_params.T), sandwich(to_params, chain.extra)
-    rows, others = (
-        regress(state.bread, B) for B in (part.correction @ h.B, matrix_root(extra).T)
-    )
-    meat = sandwich(rows, covariance_of_sums(h.Q, data, cov).S) + others @ others.T
-    V = sandwich(state.bread, meat)
-    lost = np.isnan(fit.std_errors_)
+
+def _meat(
+    chain: Chain, slopes: Array, data: Dataset, cov: CovarianceEstimator
+) -> Array:
+    """Return the meat for the last step's bread, on which its degrees of freedom rest."""
+    bread, h = chain.steps[-1].fit._state_.bread, Orthonormal.of(chain.h @ slopes.T)
+    rows = regress(bread, chain.parts[-1].correction @ h.B)
+    others = regress(bread, matrix_root(sandwich(slopes, chain.extra)).T)
+    return sandwich(rows, covariance_of_sums(h.Q, data, cov).S) + others @ others.T
+
+
+def _errors(fit: Any, meat: Array, notes: Diagnostics) -> dict[str, Array]:
+    V, lost = sandwich(fit._state_.bread, meat), np.isnan(fit.std_errors_)
     if (negative := (V.diagonal() < 0) & ~lost).any():
         notes.add(
             CovarianceWarning,
-            f"With the first step's noise, the variance of {listing(np.array(fit.param_names_)[negative])} is negative. Cluster one "
+            "With the first step's noise, the variance of "
+            f"{listing(np.array(fit.param_names_)[negative])} is negative. Cluster one "
             "way, or take a Bartlett kernel.",
         )
     V[lost | negative] = V[:, lost | negative] = np.nan
+    return {"cov_params_": V, "std_errors_": np.sqrt(V.diagonal())}
 
+
+def _conventions(chain: Chain, covariance: str) -> dict[str, str]:
+    *earlier, last = (fit for fit, _ in chain.steps)
+    words = last._state_.conventions
+    return words | {
+        "Covariance": covariance,
+        "Variance": f"{words['Variance']}; with the noise of the first step",
+        "First step": "; then ".join(
+            f"{type(fit).__name__}, {len(fit.params_)} parameters, "
+            f"{fit.n_samples_} observations"
+            for fit in earlier
+        ),
+    }
+
+
+def _counted(
+    chain: Chain, drawn: Resample | None, notes: Diagnostics
+) -> dict[str, Any]:
+    """Return the attributes that differ from the last step's own."""
+    sample, cov = chain.samples[-1], dependence_of(chain.steps).covariance
+    fit, state, basis = sample.fit, sample.fit._state_, sample.problem.full.basis
+    data = read_labels(chain.data, chain.steps, chain.used, chain.counts)
+    if drawn is not None and drawn.rows is not None:
+        # Each copy of a cluster counts as one of its own.
+        order = np.argsort(data.positions)
+        data = take(data, order, drawn.rows.take(data.positions[order]))
+    to_moments, to_params = chain.slopes(notes, quick=drawn is not None)
+    long_run = _moment_covariance(chain, to_moments, data, cov)
+    meat, S = _meat(chain, to_params, data, cov.frozen(long_run)), long_run.S
     notes.merge(long_run.notes)
-    said = {"Covariance": words}
-    said["Variance"] = (
-        f"{state.conventions['Variance']}; with the noise of the first step"
-    )
-    state = replace(
-        state,
-        S=sandwich(to_fitted, S),
-        meat=meat,
-        efficient=False,
-        likelihood=None,
-        other_j={},
-        cluster_counts=tuple(data.rows.cluster_counts),
-        conventions=state.conventions | said,
-    )
-    return {
-        "cov_params_": V,
-        "std_errors_": np.sqrt(V.diagonal()),
+    D, H = basis.to_work @ finite(fit.jacobian_), -full_sensitivity(sample)
+    return _errors(fit, meat, notes) | {
         "moment_covariance_": sandwich(basis.to_raw, S),
-        "moment_std_errors_": _moment_errors(D, S, H, basis.to_raw, state.n, False),
+        "moment_std_errors_": moment_errors(D, S, H, basis.to_raw, state.n, False),
         "bandwidth_": long_run.tuning.get("bandwidth_"),
-        "_state_": state,
         "_slopes_": to_params,
+        "_n_rows_": data.rows.n,
+        "_state_": replace(
+            state,
+            S=sandwich(regress(state.to_raw, basis.to_raw[fit.fitted_moments_]), S),
+            meat=meat,
+            efficient=False,
+            likelihood=None,
+            other_j={},
+            cluster_counts=tuple(data.rows.cluster_counts),
+            conventions=_conventions(chain, cov.describe(data.rows, long_run)),
+        ),
+    }
+
+
+def sequential_attributes(
+    estimator: Any, data: Data, drawn: Resample | None
+) -> dict[str, Any]:
+    """Return all fitted attributes of an estimator whose steps are fitted."""
+    steps = {"first_": estimator.first_, "second_": estimator.second_}
+    first, second = (split(step)[1] for step in steps.values())
+    notes = Diagnostics(type(w)(f"First step: {w}") for w in vars(first)["warnings_"])
+    notes.merge(vars(second)["warnings_"])
+    X, weights, own = Columns(data.X), data.weights, vars(second)
+    return {
+        **{name: own[name] for name in SAME.split() if name in own},
+        **estimates_of(second),
+        **_counted(Chain(estimator, data, "SequentialGMM"), drawn, notes),
+        **steps,
+        **({"feature_names_in_": np.array(X.keys, dtype=object)} if X.named else {}),
+        "n_features_in_": X.width,
+        "converged_": vars(first)["converged_"] and own["converged_"],
+        "warnings_": list(notes),
+        "_reading_": {
+            "weights": weights if isinstance(weights, str) else weights is not None
+        },
     }

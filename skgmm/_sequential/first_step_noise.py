@@ -4,7 +4,6 @@ With D the slope of a step's mean moments in an earlier step's parameters, and h
 influence on those, each row adds D h to its own share of the mean moments.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from skgmm._meta.sample import Sample
 from skgmm._sequential.generated import Data
 from skgmm._sequential.moved import Moved
 from skgmm._sequential.steps import Step, with_step
-from skgmm._utils.linalg import Array
+from skgmm._utils.linalg import Array, finite, root_diagonal
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
 from skgmm.base._influence import sensitivity
@@ -64,29 +63,41 @@ class Chain:
             found.append(sample.problem.full.basis.to_work @ raw)
         return np.concatenate(found)
 
-    def _refuse_unseen_noise(self, j: int, moved: Moved, H: Array) -> None:
-        """Refuse what the later steps depend on beside this one's parameters."""
-        here = np.concatenate(
-            [s.problem.full.mean(s.fit.params_) for s in self.samples[j + 1 :]]
-        )
-        errors = np.concatenate([s.fit.std_errors_ for s in self.samples[j + 1 :]])
-
-        def differs(fit: Any) -> bool:
-            change = np.abs(H @ (self._later_means(j, fit) - here))
-            return bool((change > UNMOVED * np.where(errors > 0, errors, np.inf)).any())
-
-        if differs(moved.to(moved.fit.params_)):
-            raise ValueError(
-                "`generate` gave two different results for the same fit and X, so it "
-                "draws random numbers or keeps a state. Seed its generator inside it."
-            )
-        if "fixed_effects_" in vars(moved.fit) and differs(moved.in_effects()):
+    def _refuse_passed_effects(self, j: int, moved: Moved, H: Array) -> None:
+        """Refuse later steps that move with this one's absorbed effects."""
+        later = self.samples[j + 1 :]
+        here = np.concatenate([s.problem.full.mean(s.fit.params_) for s in later])
+        errors = np.concatenate([s.fit.std_errors_ for s in later])
+        change = np.abs(H @ (self._later_means(j, moved.in_effects()) - here))
+        if (change > UNMOVED * np.where(errors > 0, errors, np.inf)).any():
             raise ValueError(
                 "`generate` passes on the first step's absorbed effects "
                 f"{listing(moved.fit.fixed_effects_)}, whose noise cannot be counted. "
                 "Absorb them in `second` too, or fit them as dummies, with C(...) or "
                 "`categorical`."
             )
+
+    def _moment_slopes(self, j: int, H: Array, quick: bool) -> Array:
+        """Differentiate the later steps' mean moments in this one's parameters."""
+        moved, later = Moved(self.samples[j]), self.samples[j + 1 :]
+        if "fixed_effects_" in vars(moved.fit) and not quick:
+            self._refuse_passed_effects(j, moved, H)
+        # The means are near zero, but round as their terms do.
+        sizes = [
+            root_diagonal(s.problem.full.preliminary(s.fit.params_)) for s in later
+        ]
+        R = moved.fit._parameter_results().slopes(
+            lambda p: np.concatenate(sizes) + self._later_means(j, moved.to(p)),
+            costly=quick,
+        )
+        R[:, np.isnan(moved.fit.std_errors_)] = 0
+        if (bad := ~np.isfinite(R).all(axis=0)).any():
+            raise ValueError(
+                "What `generate` returns must be finite for all first steps near the "
+                f"estimate, and is not as {listing(np.array(moved.fit.param_names_)[bad])} "
+                "moves. Keep it within its range, as np.clip does."
+            )
+        return R
 
     def slopes(self, notes: Diagnostics, quick: bool) -> tuple[Array, Array]:
         """Return the maps from `h` to the last step's mean moments and its estimate.
@@ -97,33 +108,25 @@ class Chain:
         each = [full_sensitivity(sample) for sample in self.samples]
         direct, D = np.zeros((sizes[-1],) * 2), np.zeros((each[-1].shape[1], sizes[-1]))
         for j, sample in enumerate(self.samples[:-1]):
-            moved, H = Moved(sample), block_diag(*each[j + 1 :])
-            if not quick:
-                self._refuse_unseen_noise(j, moved, H)
-            means = partial(self._means_at, j, moved)
-            R = sample.fit._parameter_results().slopes(means, costly=quick)
-            R[:, np.isnan(sample.fit.std_errors_)] = 0
-            self._check(R, sample.fit, notes)
-            own = slice(sizes[j], sizes[j + 1])
+            H, own = block_diag(*each[j + 1 :]), slice(sizes[j], sizes[j + 1])
+            R = self._moment_slopes(j, H, quick)
             direct[own.stop :, own], D[:, own] = H @ R, R[-len(D) :]
+            if not R.any():
+                notes.add(
+                    DataWarning,
+                    "The later steps do not change with the estimates of "
+                    f"{type(sample.fit).__name__}, so the errors lack their noise. In "
+                    "`generate`, use the fit that it is given, through `predict` or "
+                    "`params_`, and fit nothing anew.",
+                )
         total = np.linalg.inv(np.eye(len(direct)) - direct)
         return D @ total, total[sizes[-2] :]
 
-    def _means_at(self, j: int, moved: Moved, params: Array) -> Array:
-        return self._later_means(j, moved.to(params))
 
-    @staticmethod
-    def _check(R: Array, fit: Any, notes: Diagnostics) -> None:
-        if (bad := ~np.isfinite(R).all(axis=0)).any():
-            raise ValueError(
-                "What `generate` returns must be finite for all first steps near the "
-                f"estimate, and is not as {listing(np.array(fit.param_names_)[bad])} "
-                "moves. Keep it within its range, as np.clip does."
-            )
-        if not R.any():
-            notes.add(
-                DataWarning,
-                f"The second step does not change with the estimates of {type(fit).__name__}, so "
-                "its errors lack their noise. In `generate`, use the fit that it is "
-                "given, through `predict` or `params_`, and fit nothing anew.",
-            )
+def total_influence(steps: list[Step], slopes: Array, length: int) -> Array:
+    """Return the influences of any rows, which need not be the fit's."""
+    ends = np.cumsum([len(fit.params_) for fit, _ in steps[:-1]])
+    h = np.zeros((length, len(slopes)))
+    for (fit, own), R in zip(steps, np.split(slopes, ends, axis=1), strict=True):
+        h[own.places] += finite(np.asarray(fit.influence(*own[:3]))) @ R.T
+    return h

@@ -1,6 +1,6 @@
 """The second step's data, as `generate` makes them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from skgmm._callables.calling import call, protected
 from skgmm._data.columns import Columns
 from skgmm._data.frames import as_frame, count_rows, pandas_index, take_rows
 from skgmm._data.reading import weight_values
-from skgmm._meta.same_rows import conflicts
+from skgmm._meta.same_rows import are_identical, conflicts
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
 
@@ -22,6 +22,11 @@ class Data(NamedTuple):
     y: Any
     weights: Any
     places: Array
+
+    @classmethod
+    def of(cls, X: Any, y: Any, weights: Any) -> Self:
+        table = Columns(X)
+        return cls(table.native, y, weights, np.arange(table.length))
 
 
 def _places(X: Any, new: Any) -> Array:
@@ -57,14 +62,39 @@ def generated(generate: Any, first: Any, X: Any) -> tuple[Any, Array]:
     return new, _places(X, new)
 
 
-def check_rows(X: Any, data: Data) -> None:
-    """Refuse rows that are not the ones which their labels say."""
-    pairs = data.places, np.arange(len(data.places))
-    if found := conflicts(Columns(X), Columns(data.X), pairs):
+def _weights_in(table: Columns, column: Any) -> tuple[int, Array]:
+    if not isinstance(column, str):
+        raise TypeError(
+            f"`second_weight` must be a column's name; got {type(column).__name__}."
+        )
+    j = table.locate("second_weight", column)[0]
+    return j, table.numeric(j)
+
+
+def check_generated(generate: Any, first: Any, data: Data, column: Any) -> None:
+    """Refuse random columns, rows under wrong labels, and weights that count twice."""
+    new, places = generated(generate, first, data.X)
+    X, new = Columns(data.X), Columns(new)
+    if not are_identical(new, Columns(generated(generate, first, data.X)[0])):
+        raise ValueError(
+            "`generate` gave two different results for the same fit and X, so it draws "
+            "random numbers or keeps a state. Seed its generator inside it."
+        )
+    if found := conflicts(X, new, (places, np.arange(len(places)))):
         raise ValueError(
             f"The rows that `generate` returned differ from X's in {listing(found)}, as "
             f"after sorting and reset_index. {KEEP_INDEX}, and give a new name to a "
             "column that you change."
+        )
+    if column is None or not isinstance(data.weights, str):
+        return
+    j = X.locate("sample_weight", data.weights)[0]
+    doubled = generated(generate, first, X.replacing(j, 2 * X.numeric(j)).native)[0]
+    once, twice = (_weights_in(table, column)[1] for table in (new, Columns(doubled)))
+    if once.shape == twice.shape and np.allclose(2 * once, twice, 1e-9, 0, True):
+        raise ValueError(
+            f"`second_weight` holds {data.weights!r} already, and `sample_weight` would "
+            "multiply it by that again. Leave it out in `generate`."
         )
 
 
@@ -87,12 +117,7 @@ def second_data(
         weights = weights if np.isscalar(weights) else take_rows(weights, places)
     if column is None:
         return Data(new, y, weights, places)
-    if not isinstance(column, str):
-        raise TypeError(
-            f"`second_weight` must be the name of a column; got {type(column).__name__}."
-        )
-    table = Columns(new)
-    values = table.numeric(j := table.locate("second_weight", column)[0])
+    j, values = _weights_in(table := Columns(new), column)
     if (own := weight_values(Columns(given.X), given.weights)) is not None:
         values = values * own[places]
         new = table.replacing(j, values).native

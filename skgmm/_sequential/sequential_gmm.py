@@ -8,41 +8,32 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skgmm._callables.calling import check_callable
-from skgmm._data.columns import Columns
 from skgmm._data.data_spec import Resample
-from skgmm._data.frames import check_aligned, count_rows
+from skgmm._data.frames import check_aligned
 from skgmm._gmm.problem import Problem
 from skgmm._meta.influences import Influences
 from skgmm._meta.wrappers import split
 from skgmm._results.hypothesis import HypothesisTest
-from skgmm._sequential.counted_errors import (
-    counted_attributes,
-    dependence_of,
-    labels_of,
-)
-from skgmm._sequential.first_step_noise import Chain
-from skgmm._sequential.generated import Data, check_rows, generated, second_data
+from skgmm._sequential.counted_errors import sequential_attributes
+from skgmm._sequential.first_step_noise import Chain, total_influence
+from skgmm._sequential.generated import Data, check_generated, generated, second_data
+from skgmm._sequential.held_out_steps import held_out_precision
+from skgmm._sequential.step_labels import labels_of
 from skgmm._sequential.steps import (
     Step,
     check_step,
-    estimates_of,
     fit_step,
-    fits_of,
     fresh,
     is_pipeline,
     is_sequential,
     steps_of,
 )
-from skgmm._utils.linalg import Array, finite, sandwich
+from skgmm._utils.linalg import Array, sandwich
 from skgmm._utils.validation import choose
-from skgmm._utils.warnings import Diagnostics, emit, silence
+from skgmm._utils.warnings import emit, silence
 from skgmm.base import MomentEstimator
 from skgmm.base._influence import labelled_influence
 from skgmm.base._spec import Reuse, Spec
-
-# The second step's attributes that the first one's noise leaves as they are.
-SAME = """param_names_ coef_names_ param_df_ moment_names_ fitted_moments_ moment_means_
-    jacobian_ objective_ n_samples_ n_iter_ history_ optima_ _seed_"""
 
 
 def _predicts(estimator: Any) -> bool:
@@ -101,6 +92,9 @@ class SequentialGMM(MomentEstimator):
     """
 
     _scores = ("precision",)
+    first_: Any
+    second_: Any
+    # How the estimate moves with the influences on each step.
     _slopes_: Array
 
     def __init__(
@@ -160,22 +154,19 @@ class SequentialGMM(MomentEstimator):
             "their mean."
         )
 
-    def _second_data(self, first: Any, data: Data) -> Data:
-        new, places = generated(self.generate, first, data.X)
-        return second_data(
-            new, places, data, self.second_weight, is_pipeline(self.second)
-        )
+    def _second_data(self, data: Data) -> Data:
+        new, places = generated(self.generate, self.first_, data.X)
+        piped = is_pipeline(self.second)
+        return second_data(new, places, data, self.second_weight, piped)
 
     def _steps(self, data: Data) -> list[Step]:
-        first, second = vars(self)["first_"], vars(self)["second_"]
-        earlier = steps_of(first, data._replace(y=None))
-        return earlier + steps_of(second, self._second_data(first, data))
+        earlier = steps_of(self.first_, data._replace(y=None))
+        return earlier + steps_of(self.second_, self._second_data(data))
 
-    def _given_data(self, X: Any, y: Any, sample_weight: Any, user: str) -> Data:
+    def _later_data(self, X: Any, y: Any, sample_weight: Any, user: str) -> Data:
         self._require_rows(X, user)
         X = self._columns_like_fit(X).native
-        weights = self._weights(sample_weight, user, 3)
-        return Data(X, y, weights, np.arange(count_rows(X)))
+        return Data.of(X, y, self._weights(sample_weight, user, 3))
 
     def _unfitted_second(self) -> Any:
         second = fresh(self.second)
@@ -194,78 +185,26 @@ class SequentialGMM(MomentEstimator):
         final.weight_type = "sampling"
         return second
 
-    def _refuse_weighing_twice(self, first: Any, data: Data, made: Data) -> None:
-        if self.second_weight is None or not isinstance(data.weights, str):
-            return
-        X = Columns(data.X)
-        j = X.locate("sample_weight", data.weights)[0]
-        # Whatever `generate` does with this column, it gets the product right just once.
-        other = X.replacing(j, X.numeric(j) * 2).native
-        both = (Columns(generated(self.generate, first, t)[0]) for t in (data.X, other))
-        a, b = (
-            t.numeric(t.locate("second_weight", self.second_weight)[0]) for t in both
-        )
-        if a.shape == b.shape and np.allclose(2 * a, b, 1e-9, 0, True):
-            raise ValueError(
-                f"`second_weight` holds {data.weights!r} already, and `sample_weight` "
-                "would multiply it by that again. Leave it out in `generate`."
-            )
-
     def _fit(self, X: Any, y: Any, sample_weight: Any, reuse: Reuse | None) -> Self:
-        """Fit in silence. In a resample the steps keep what they have learnt."""
-        drawn = reuse and reuse.resample
-        twin = self._copy()
+        """Fit both steps. In a resample they keep what they have learnt."""
+        twin, drawn = self._copy(), reuse and reuse.resample
         if drawn is None:
             twin._replace_fitted({})
             twin.make_spec()
-            steps = fresh(self.first), self._unfitted_second()
+            first, second = fresh(self.first), self._unfitted_second()
         else:
-            steps = vars(self)["first_"], vars(self)["second_"]
+            first, second = self.first_, self.second_
             reuse = reuse and reuse._replace(resample=Resample())
-        table, notes = Columns(X), Diagnostics()
         check_aligned(X, y, "y")
-        data = Data(table.native, y, sample_weight, np.arange(table.length))
+        data = Data.of(X, y, sample_weight)
         with silence():
-            first = fit_step(steps[0], data.X, None, sample_weight, reuse)
-            made = self._second_data(first, data)
+            twin.first_ = fit_step(first, data.X, None, sample_weight, reuse)
             if drawn is None:
-                check_rows(data.X, made)
-                self._refuse_weighing_twice(first, data, made)
-            second = fit_step(steps[1], *made[:3], reuse)
-            vars(twin).update(first_=first, second_=second)
-            chain = Chain(twin, data, "SequentialGMM")
-            dependence_of(chain)
-            slopes = chain.slopes(notes, quick=drawn is not None)
-            counted = counted_attributes(chain, *slopes, drawn and drawn.rows, notes)
-        early, late = (split(step)[1] for step in (first, second))
-        notes[:0] = [
-            type(w)(f"First step: {w}") for w in early.warnings_
-        ] + late.warnings_
-        state = counted["_state_"]
-        state.conventions["First step"] = "; then ".join(
-            f"{type(fit).__name__}, {len(fit.params_)} parameters, {fit.n_samples_} observations"
-            for fit in fits_of(twin)[:-1]
-        )
-        attributes = {
-            name: getattr(late, name) for name in SAME.split() if hasattr(late, name)
-        }
-        attributes |= estimates_of(second) | counted
-        attributes |= {
-            "first_": first,
-            "second_": second,
-            "converged_": early.converged_ and late.converged_,
-            "warnings_": list(notes),
-            "n_features_in_": table.width,
-            "_reading_": {
-                "weights": sample_weight
-                if isinstance(sample_weight, str)
-                else sample_weight is not None
-            },
-        }
-        if table.named:
-            attributes["feature_names_in_"] = np.array(table.keys, dtype=object)
+                check_generated(self.generate, twin.first_, data, self.second_weight)
+            twin.second_ = fit_step(second, *twin._second_data(data)[:3], reuse)
+            attributes = sequential_attributes(twin, data, drawn)
         if reuse is None:
-            emit(notes, 2)
+            emit(attributes["warnings_"], 2)
         self._replace_fitted(attributes)
         return self
 
@@ -309,12 +248,9 @@ class SequentialGMM(MomentEstimator):
                 "A SequentialGMM has no `return_std`, since generated columns have errors "
                 "of their own. Use delta_method on inference.stack of both steps."
             )
-        X, fitted = Columns(X).native, vars(self)
-        made = self._second_data(
-            fitted["first_"], Data(X, None, None, np.arange(count_rows(X)))
-        )
-        values = np.asarray(fitted["second_"].predict(made.X))
-        out = np.full((count_rows(X), *values.shape[1:]), np.nan)
+        made = self._second_data(data := Data.of(X, None, None))
+        values = np.asarray(self.second_.predict(made.X))
+        out = np.full((len(data.places), *values.shape[1:]), np.nan)
         out[made.places] = values
         return out
 
@@ -332,29 +268,26 @@ class SequentialGMM(MomentEstimator):
             Higher is better.
         """
         check_is_fitted(self)
-        data = self._given_data(X, self._paired(X, y), sample_weight, "The score")
+        data = self._later_data(X, self._paired(X, y), sample_weight, "The score")
         fit, own = self._steps(data)[-1]
+        if (self._scoring() or fit._scoring()) == "precision":
+            return held_out_precision(self, data, None)
         return fit.score(*own[:3])
 
-    def _influences(
-        self, X: Any, y: Any, sample_weight: Any, purpose: str
-    ) -> Influences:
-        with silence():
-            chain = Chain(self, self._given_data(X, y, sample_weight, purpose), purpose)
-            labels = labels_of(chain, dependence_of(chain)).native
+    def _precision(self, X: Any, y: Any, sample_weight: Any, params: Any) -> float:
+        data = self._later_data(X, y, sample_weight, "The score")
+        return held_out_precision(self, data, params)
+
+    def _moment_score(self, X: Any, y: Any, sample_weight: Any) -> float:
+        fit, own = self._steps(self._later_data(X, y, sample_weight, "The score"))[-1]
+        return fit._moment_score(*own[:3])
+
+    def _influences(self, X: Any, y: Any, weights: Any, purpose: str) -> Influences:
+        chain = Chain(self, self._later_data(X, y, weights, purpose), purpose)
+        labels = labels_of(chain.data, chain.steps).native
         h, extra = chain.h @ self._slopes_.T, sandwich(self._slopes_, chain.extra)
         correction = chain.parts[-1].correction
         return Influences(labels, h, chain.used, chain.counts, correction, extra)
-
-    def _influence(self, data: Data) -> Array:
-        """Return the influences of any rows, which need not be the fit's."""
-        each = np.split(
-            self._slopes_, np.cumsum([len(f.params_) for f in fits_of(self)]), axis=1
-        )
-        h = np.zeros((len(data.places), len(self.params_)))
-        for (fit, own), slopes in zip(self._steps(data), each, strict=False):
-            h[own.places] += finite(np.asarray(fit.influence(*own[:3]))) @ slopes.T
-        return h
 
     def influence(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> Any:
         """Return each row's share of the estimate's error, through both steps.
@@ -371,7 +304,8 @@ class SequentialGMM(MomentEstimator):
             has an influence too.
         """
         check_is_fitted(self)
-        h = self._influence(self._given_data(X, y, sample_weight, "`influence`"))
+        data = self._later_data(X, y, sample_weight, "`influence`")
+        h = total_influence(self._steps(data), self._slopes_, len(data.places))
         return labelled_influence(h, X, self)
 
     def j_test(self, form: str = "auto") -> HypothesisTest:

@@ -37,6 +37,8 @@ def held_out_problem(
 def precision_score(
     fitted: Any, X: Any, y: Any, sample_weight: Any, params: Any = None
 ) -> float:
+    if hasattr(fitted, "_precision"):  # it has several sets of moments
+        return fitted._precision(X, y, sample_weight, params)
     problem = held_out_problem(fitted, X, y, sample_weight, precision_notes(fitted))
     columns = locate_params("params", params, fitted.param_names_)
     held_out = HeldOut(problem.full, problem.settings.covariance)

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.data_spec import Resample
-from skgmm._data.frames import count_rows, pandas_index, take_rows
+from skgmm._data.frames import pandas_index, take_rows
 from skgmm._data.resample import Resampler
 from skgmm._gmm.j_test import general_j
 from skgmm._gmm.protocols import Simulated
 from skgmm._meta.wrappers import split, unwrap
-from skgmm._sequential.counted_errors import dependence_of, labels_of
-from skgmm._sequential.first_step_noise import Chain
+from skgmm._sequential.first_step_noise import Chain, total_influence
 from skgmm._sequential.generated import Data
+from skgmm._sequential.step_labels import read_labels
 from skgmm._sequential.steps import fit_step, is_sequential
 from skgmm._utils.linalg import Array, column_norms, regress
 from skgmm._utils.warnings import Diagnostics, silence
@@ -77,19 +77,16 @@ class StepsPlan(Plan):
             X, y, sample_weight, split(final.first)[1].make_spec().data
         )
         if pandas_index(X) is not None and X.index.has_duplicates:
-            X, y, weights = _drawn(Data(X, y, weights, np.empty(0)), np.arange(len(X)))
+            X, y, weights = _drawn(Data.of(X, y, weights), np.arange(len(X)))
         _, X, y = unwrap(estimator, X, y, weights)
         reuse = Reuse(
             seed if reseed else getattr(final, "_seed_", seed), replication=True
         )
         self.fitted, self.notes = fit_step(final, X, y, weights, reuse), Diagnostics()
-        self.given = Data(X, y, weights, np.arange(count_rows(X)))
+        self.given = Data.of(X, y, weights)
         with silence():
             self.chain = chain = Chain(self.fitted, self.given, "The bootstrap")
-        dependence = dependence_of(chain)
-        self.data = dependence.read(
-            labels_of(chain, dependence), chain.used, chain.counts
-        )
+        self.data = read_labels(self.given, chain.steps, chain.used, chain.counts)
         self.data.rows.require_exchangeable()
         self.rows, self.statistics = self.data.rows, None
         self.problem = chain.samples[-1].problem
@@ -112,17 +109,22 @@ class StepsPlan(Plan):
             isinstance(s.problem.full, Simulated) for s in self.chain.samples
         )
         order = np.random.default_rng(0).permutation(self.data.positions)
+        shuffled = Data.of(*_drawn(self.given, order))
         with silence():
-            before = self.fitted._influence(self.given)[order]
-            after = self.fitted._influence(
-                Data(*_drawn(self.given, order), np.arange(len(order)))
-            )
+            steps = self.fitted._steps(shuffled)
+            after = total_influence(steps, self.fitted._slopes_, len(order))
+        before = (self.chain.h @ self.fitted._slopes_.T)[order]
         # Shocks are dealt by position, and so change with the order.
         return not (
             simulated or (np.abs(after - before) <= 1e-5 * column_norms(before)).all()
         )
 
     def scheme(self, method: str, block_length: float | None, seed: int) -> Scheme:
+        if any(hasattr(fit, "learners_") for fit, _ in self.chain.steps):
+            raise ValueError(
+                "The bootstrap of a SequentialGMM cannot cross-fit a `learner` within a "
+                "resample. Use the fit's own standard errors."
+            )
         if self._uses_neighbours():
             raise ValueError(
                 "The bootstrap of a SequentialGMM draws rows of X, and here a step has "

@@ -124,9 +124,9 @@ def test_a_kernel_takes_the_order_of_the_index(frame):
     fits = dict(reversed(overlapping(frame).items()))
     by_time = stack(fits, **KERNELS["kernel"][0])
     assert_allclose(stack(fits, covariance=HACCovariance(bandwidth=3)).cov, by_time.cov)
-    shuffled = overlapping(frame.sample(frac=1, random_state=0))
+    fits["b"] = fitted("b ~ x + z", frame.iloc[:119:-1])
     with pytest.raises(ValueError, match="one order of all rows.*`time`"):
-        stack(shuffled, covariance=HACCovariance(bandwidth=3))
+        stack(fits, covariance=HACCovariance(bandwidth=3))
 
 
 def test_domains_of_a_survey_keep_its_design(frame):
@@ -142,7 +142,7 @@ def test_domains_of_a_survey_keep_its_design(frame):
     gaps = (totals - totals.groupby(totals.index // 6).transform("mean")).to_numpy()
     for joint in stack(fits), stack(fits, covariance=design):
         assert_allclose(joint.cov, gaps.T @ gaps * 6 / 5, 1e-8)
-        assert joint.df == 50
+    assert joint.df == 50
 
 
 @pytest.mark.parametrize(

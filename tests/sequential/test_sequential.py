@@ -452,7 +452,7 @@ def test_the_bootstrap_refits_both_steps(frame):
     )
     result = bootstrap(fit, long, n_resamples=6, random_state=0)
     assert result.method == "cluster"
-    for params, errors in zip(result.params, result.resampled_std_errors, strict=True):
+    for params, errors in zip(result.draws, result.std_error_draws, strict=True):
         assert not np.allclose(params, fit.params_)
         assert errors == pytest.approx(fit.std_errors_, 0.6)
 

@@ -34,10 +34,10 @@ class DataSpec:
     # Passed on unread, for a `FunctionModel`, whose function must keep to them.
     restrictions: Any = None
     offset: Any = None
-    # For a spatial or survey covariance: the `blocks` of `Rows`, and whether it needs
-    # their `dates`.
+    # For a spatial or survey covariance: the `blocks` of `Rows`, and how many lags it
+    # counts by their `dates`.
     blocks: Callable[[Rows], Array] | None = None
-    dated: bool = False
+    lags: int | None = None
 
     @property
     def drop(self) -> bool:

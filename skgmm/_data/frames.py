@@ -118,6 +118,7 @@ def check_aligned(X: Any, other: Any, label: str) -> None:
     first, second = pandas_index(X), pandas_index(other)
     if first is None or second is None or first.equals(second):
         return
+    first, second = first.to_flat_index(), second.to_flat_index()
     lone = [*first[~first.isin(second)][:3], *second[~second.isin(first)][:3]]
     how = f"only one has {listing(lone)}" if lone else "in another order"
     raise ValueError(

@@ -183,7 +183,7 @@ def _with_rows(
         None if data.time is None or spec.by_unit else titled(X, "time", data.time),
         fields,
         X.notes,
-        spec.dated,
+        spec.lags,
     )
     if order is not None:
         data = take(data, order, rows)

@@ -140,12 +140,12 @@ class Rows:
     def n_periods(self) -> int:
         return self.n if self.periods is None else int(self.periods.max()) + 1
 
-    @property
+    @cached_property
     def groups(self) -> Array | None:
         """Codes of the coarsest units whose rows belong together."""
         if self.clusters:
             return self.clusters[int(np.argmin(self.cluster_counts))]
-        return self.periods
+        return self.periods if self.blocks is None else self.blocks(self)
 
     def mean(self, A: Array) -> Array:
         """Average rows that already carry the sampling weights."""
@@ -183,9 +183,10 @@ class Rows:
 
     def require_exchangeable(self) -> None:
         """Refuse to resample rows whose dependence only a covariance knows of."""
-        if self.columns:
+        if self.columns or self.blocks:
+            means = listing(self.columns) or "a survey's design"
             raise ValueError(
-                f"The `covariance` relates rows by {listing(self.columns)}, "
+                f"The `covariance` relates rows by {means}, "
                 "which resampling cannot follow. Use the fit's own standard errors and "
                 "tests, or `clusters` in place of that covariance."
             )

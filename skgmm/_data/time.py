@@ -122,19 +122,19 @@ def read_rows(
     time: tuple[str, Any] | None,
     fields: dict[str, Any],
     notes: Diagnostics,
-    dated: bool = False,
+    lags: int | None = None,
 ) -> tuple[Array | None, Rows]:
     """Return the order that sorts rows by time, if needed, and the sorted rows.
 
     `clusters` are codes, and `time` comes with the words that name it in messages.
-    `fields` are the other fields of `Rows`. If `dated`, the rows get their `dates`.
+    `fields` are the other fields of `Rows`. With `lags`, the rows get their `dates`.
     """
     if time is None:
         return None, Rows(length, tuple(clusters), **fields)
     found = read_periods(*time, notes)
     distinct, codes = found[:2]
-    if dated:
-        fields = fields | {"dates": _dates(time[0], found, notes)}
+    if lags is not None:
+        fields = fields | {"dates": _dates(time[0], found, notes) if lags else codes}
     periods = codes if len(distinct) < length else None
     rows = Rows(length, tuple(clusters), periods, **fields)
     if (codes[1:] >= codes[:-1]).all():

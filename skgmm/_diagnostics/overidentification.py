@@ -68,7 +68,7 @@ def _instrumented(fit: Fit) -> bool:
 def few_units(fit: Fit) -> Iterator[GMMWarning]:
     model, settings = fit.problem.model, fit.problem.settings
     count, kind = fit.units
-    if kind == "rows":
+    if kind == "rows" or (settings.covariance.by_design and not fit.long_run.S.any()):
         return
     df, width = model.width - fit.sensitivity.rank, len(model.basis.names)
     source = "instruments" if _instrumented(fit) else model.moments_from

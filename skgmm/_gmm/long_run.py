@@ -112,9 +112,9 @@ class CovarianceEstimator:
         return isinstance(self.estimator, SurveyCovariance)
 
     @property
-    def dated(self) -> bool:
-        """Whether S needs the rows' `dates`."""
-        return self.ours and self.estimator._dated
+    def lags(self) -> int | None:
+        """How many lags S counts by the rows' `dates`, if it needs them."""
+        return self.estimator._lags if self.ours else None
 
     @property
     def windowed(self) -> bool:
@@ -201,7 +201,7 @@ class CovarianceEstimator:
             if getattr(estimator, "bandwidth_weights", None) is not None:
                 estimator.bandwidth_weights = None
         given = {
-            "time": rows.dates if self.dated else rows.periods,
+            "time": rows.periods if self.lags is None else rows.dates,
             "sample_weight": rows.counts,
         }
         if rows.clusters:

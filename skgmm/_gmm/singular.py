@@ -47,7 +47,8 @@ def long_run_at(
     g = g or model.mean_function()
     long_run = total_long_run(model, g, params, cov)
     T = None if cov.homoskedastic else model.homoskedastic_S(params, g)
-    if T is None:
+    # A census has no variance, whatever the regressors.
+    if T is None or (cov.by_design and not long_run.S.any()):
         return long_run
     V = null_directions(long_run.S, T)
     if not V.size:

@@ -125,7 +125,8 @@ def invert_long_run(
             "or start nearer the solution."
         )
     whitener, basis = whiten(long_run.filled), model.basis
-    if _fits_exactly(model, long_run):
+    explained = any(type(n) is SingularCovarianceWarning for n in long_run.notes)
+    if _fits_exactly(model, long_run) and not explained:
         notes.add(
             SingularCovarianceWarning,
             "The fit is exact: every residual is zero, so the moments' covariance is "

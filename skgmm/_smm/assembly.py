@@ -103,6 +103,12 @@ def simulated_model(
             data, len(observed.values), "moment_func", observed.placed
         )
     if paired:
+        cov = settings.covariance
+        if cov.by_design and "fpc" in cov.columns and not options.exact:
+            raise ValueError(
+                "`fpc` would shrink the noise of a conditional model's simulations "
+                "along with that of the sample. Leave it unset in the `covariance`."
+            )
         make = partial(
             ConditionalModel,
             simulation=simulation,

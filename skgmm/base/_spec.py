@@ -175,6 +175,13 @@ def _read(options: Options) -> Spec[Any]:
                 "Under SurveyCovariance the weights are sampling weights. Remove "
                 'weight_type="frequency", and repeat any rows that stand for several.'
             )
+        if options.by_unit and any(
+            c.by_design and "psu" not in c.columns for c in both
+        ):
+            raise ValueError(
+                "This model sums each unit's rows, so a row cannot be a PSU. Name the "
+                "column of `entity`, or of larger units, in SurveyCovariance's `psu`."
+            )
         weight_type = "sampling"
     data = DataSpec(
         options.clusters,
@@ -195,7 +202,7 @@ def _read(options: Options) -> Spec[Any]:
         options.restrictions,
         options.offset,
         both[0].estimator._blocks if both[0].related else None,
-        both[0].dated or both[1].dated,
+        max((cov.lags for cov in both if cov.lags is not None), default=None),
     )
     parameters = ParameterSpec(
         options.start,

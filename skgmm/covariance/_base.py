@@ -128,9 +128,9 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
         return True
 
     @property
-    def _dated(self) -> bool:
-        """Whether the estimate needs the rows' `dates`."""
-        return False
+    def _lags(self) -> int | None:
+        """How many lags the estimate counts by the rows' `dates`, if it needs them."""
+        return None
 
     def _tune(self, G: MomentMatrix, rows: Rows, basis: Any) -> dict[str, Any]:
         """Make the data-driven choices. `basis` maps G to the user's moments."""
@@ -216,7 +216,7 @@ class BaseCovariance(OneToOneFeatureMixin, TransformerMixin, StoredEstimator):
             ("`time`", times[0]) if times else None,
             read_weights(sample_weight, "frequency", len(G)) | fields,
             notes,
-            self._dated,
+            self._lags,
         )
         if times and "time" in self._uses:
             note_spacing("`time`", times[0], notes)

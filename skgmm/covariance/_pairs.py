@@ -179,11 +179,19 @@ class Pairs:
         return self.table(MomentMatrix.of(np.ones((len(self.cells), 1))))
 
     @cached_property
+    def _row_sums(self) -> Array:
+        return self.smooth(self.sizes)
+
+    @cached_property
+    def pieces(self) -> float:
+        """One over the mean weight of all pairs: for equal clusters, their number."""
+        return float(self.sizes.sum() ** 2 / np.vdot(self.sizes, self._row_sums))
+
+    @cached_property
     def degrees(self) -> tuple[float, float]:
         """Match the centred estimate to a Wishart's, as `kernel_degrees` does."""
         sizes, n = self.sizes, self.sizes.sum()
-        sums = self.smooth(sizes)
-        mean = np.vdot(sizes, sums) / n
+        sums, mean = self._row_sums, n / self.pieces
         square = np.vdot(sizes, self.smooth(sizes, 2) - 2 * sums**2 / n) + mean**2
         if (trace := n - mean) <= 1e-9 * n or square <= 0:
             return 1.0, 0.0

@@ -33,9 +33,9 @@ class RelatedCovariance(BaseCovariance):
             rows.found[key] = find(rows)
         return rows.found[key]
 
-    def _reading(self, X: Any, **given: Any) -> tuple[Self, dict[str, Any]]:
+    def _naming(self, X: Any, **given: Any) -> tuple[Self, dict[str, Any]]:
         """Return a copy that names the given values, and the fields of their `Rows`."""
-        names, columns = {}, {}
+        names, columns = {}, dict[str, Array]()
         for option, values in given.items():
             check_aligned(X, values, option)
             found = label_columns(values)
@@ -48,7 +48,7 @@ class RelatedCovariance(BaseCovariance):
         return twin, {"columns": columns, "blocks": twin._blocks}
 
     def _fit_given(self, X: Any, time: Any, sample_weight: Any, **given: Any) -> Self:
-        twin, fields = self._reading(X, **given)
+        twin, fields = self._naming(X, **given)
         twin._fit(X, None, time, sample_weight, **fields)
         self._replace_fitted({k: v for k, v in vars(twin).items() if k[-1] == "_"})
         return self

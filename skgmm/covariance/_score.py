@@ -34,12 +34,11 @@ def as_units(G: Array, rows: Rows) -> Array:
         index, rows = rows.repeated()
         G = G[index]
     unit = "rows"
-    groups = rows.groups if rows.blocks is None else rows.blocks(rows)
-    if groups is not None:
-        G = group_sums(G, groups)
+    if rows.groups is not None:
+        G = group_sums(G, rows.groups)
         # S is per row, and a group's sum has that variance times its size.
         G, unit = G * np.sqrt(len(G) / rows.n), "clusters or periods"
-    if len(G) < (MINIMUM_ROWS if groups is None else 1):
+    if len(G) < (MINIMUM_ROWS if rows.groups is None else 1):
         raise ValueError(
             f"The held-out score needs at least {MINIMUM_ROWS} {unit}; the test "
             f"fold has {len(G)}. Use fewer, larger folds."

@@ -15,7 +15,7 @@ from skgmm.exceptions import CovarianceWarning, DataWarning
 
 METRICS = ["haversine", "euclidean", "equirectangular"]
 ANGLES = ("latitude", -90, 90), ("longitude", -180, 360)
-# With fewer independent pieces, no correction saves the intervals.
+# With fewer independent pieces, S lacks over a fifth of the variance.
 FEW_PIECES = 5
 INDEFINITE = (
     "Weights that depend on distance can cause this, above all with a uniform kernel "
@@ -137,7 +137,8 @@ class SpatialCovariance(RelatedCovariance):
         y : None
             Not used.
         coordinates : array-like of shape (n_samples, n_coordinates), default=None
-            Where each row lies. Without them no rows are paired, with a warning.
+            Where each row lies. Without them no rows are paired, which draws a warning
+            if an option such as `cutoff` was changed.
         time : array-like of shape (n_samples,), default=None
             Each row's period, for `lags`.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -174,12 +175,12 @@ class SpatialCovariance(RelatedCovariance):
         float
             Higher is better.
         """
-        twin, fields = self._reading(X, coordinates=coordinates)
+        twin, fields = self._naming(X, coordinates=coordinates)
         return twin._score(X, None, time, sample_weight, **fields)
 
     @property
-    def _dated(self) -> bool:
-        return self.lags is not None
+    def _lags(self) -> int | None:
+        return self._reach().lags
 
     def _reach(self) -> Reach:
         same_place = choose("serial", self.serial, ["near", "same-place"]) != "near"
@@ -218,33 +219,34 @@ class SpatialCovariance(RelatedCovariance):
 
     def _find_pairs(self, rows: Rows) -> Pairs:
         reach = self._reach()
-        if self._dated and rows.dates is None:
+        if reach.lags is not None and rows.dates is None:
             raise ValueError(
                 "`lags` needs `time`, with a period for each row of the moments. Name "
                 "it, or leave lags=None to pair all periods, as a model that sums each "
                 "unit's rows must."
             )
-        if self.coordinates is None:
-            apart = Reach(0.0, "uniform", "euclidean", None, False)
-            return Pairs(np.arange(rows.length)[:, None], None, rows.counts, apart)
-        dates = rows.dates if self._dated else None
+        dates = None if reach.lags is None else rows.dates
         return Pairs(self._places(rows), dates, rows.counts, reach)
 
     def _estimate(
         self, G: MomentMatrix, rows: Rows, tuning: dict[str, Any]
     ) -> LongRunCovariance:
-        pairs, notes = self._once(rows, self._find_pairs), Diagnostics()
+        notes = Diagnostics()
         if self.coordinates is None:
-            notes.add(
-                DataWarning,
-                "SpatialCovariance got no `coordinates`, so no rows are paired. Pass "
-                "their values, as in fit(G, coordinates=X[['lat', 'lon']]).",
-            )
-        elif (pieces := pairs.degrees[1]) < min(FEW_PIECES, (rows.n - 1) / 4):
+            # Generic code fits any covariance, with its defaults, to a bare matrix.
+            if self._reach() != SpatialCovariance()._reach():
+                notes.add(
+                    DataWarning,
+                    "SpatialCovariance got no `coordinates`, so no rows are paired. "
+                    "Pass their values, as in fit(G, coordinates=X[['lat', 'lon']]).",
+                )
+            return LongRunCovariance(G.second_moments(rows), notes=notes)
+        pairs = self._once(rows, self._find_pairs)
+        if (pieces := pairs.pieces) < min(FEW_PIECES, rows.n / 4):
             notes.add(
                 CovarianceWarning,
                 f"With a `cutoff` of {self.cutoff:g}, the rows count as only "
-                f"{pieces + 1:.1f} independent pieces, so standard errors are noisy, "
+                f"{pieces:.1f} independent pieces, so standard errors are noisy, "
                 "and mostly too small. Check the units of `coordinates`, and lower it.",
             )
         table = pairs.table(G)
@@ -266,7 +268,9 @@ class SpatialCovariance(RelatedCovariance):
         if self.coordinates is None:
             return np.arange(rows.length)
         reach = self._reach()
-        squares = reach.points(self._places(rows)) // (2 * reach.limit)
+        # A further metre keeps the two longitudes of one place together.
+        side = 2 * reach.limit + 1e-3 * reach.on_globe
+        squares = reach.points(self._places(rows)) // side
         if reach.lags is not None and rows.dates is not None:
             squares = np.column_stack([squares, rows.dates // (2 * reach.lags + 1)])
         return number_rows(squares)

@@ -52,6 +52,7 @@ class SurveyCovariance(RelatedCovariance):
         the last two, "adjust" and "average", work too.
     center : bool or "auto", default="auto"
         As in :class:`RobustCovariance`, which also lists the shared attributes.
+        False gives the variance of the columns' totals, over n.
 
     Attributes
     ----------
@@ -166,17 +167,17 @@ class SurveyCovariance(RelatedCovariance):
         float
             Higher is better.
         """
-        twin, fields = self._reading(X, strata=strata, psu=psu, fpc=fpc)
+        twin, fields = self._naming(X, strata=strata, psu=psu, fpc=fpc)
         return twin._score(X, None, None, None, **fields)
 
-    def _reading(self, X: Any, **given: Any) -> tuple[Self, dict[str, Any]]:
+    def _naming(self, X: Any, **given: Any) -> tuple[Self, dict[str, Any]]:
         for option, values in given.items():
             if values is None and as_list(getattr(self, option)):
                 raise ValueError(
                     f"`{option}` names a column, which only an estimator can look up. "
                     f"On a matrix of moments, pass the values: fit(G, {option}=...)."
                 )
-        twin, fields = super()._reading(X, **given)
+        twin, fields = super()._naming(X, **given)
         twin.required_columns()
         return twin, fields
 

@@ -149,7 +149,7 @@ def select_moments(
     )
     if np.isnan(J).all():
         raise ValueError(f"None of the `candidates` could be fitted: {reasons[0]}.")
-    count = full.rows.n_periods if cov.serial else full.rows.n
+    count: float = full.rows.n_periods if cov.serial else full.rows.n
     if cov.related:
         count = cov.degrees(full.rows, LongRunCovariance(np.empty(0)))[0]
     log_n = np.log(min(full.rows.cluster_counts, default=count))

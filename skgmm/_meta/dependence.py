@@ -43,7 +43,7 @@ class Dependence(NamedTuple):
         found = cls.given(
             clusters or None,
             estimator,
-            spec.data.time if cov.serial or cov.dated else None,
+            spec.data.time if cov.serial or cov.lags is not None else None,
         )
         return found._replace(covariance=replace(found.covariance, center=cov.center))
 
@@ -69,7 +69,7 @@ class Dependence(NamedTuple):
 
     @property
     def needs_time(self) -> bool:
-        return self.covariance.serial or self.covariance.dated
+        return self.covariance.serial or self.covariance.lags is not None
 
     def is_by_name(self) -> bool:
         spec = self.spec
@@ -100,8 +100,8 @@ class Dependence(NamedTuple):
         data = read_dataset(X, None, None, self.spec)
         if lost := np.count_nonzero(used) - np.count_nonzero(used[data.positions]):
             raise ValueError(
-                f"The errors allow for {self}, but {lost} of the rows in use lack those "
-                "labels. Give them labels, or leave them out of every fit."
+                f"The errors allow for {self}, but {lost} of the rows in use lack "
+                "those labels. Give them labels, or leave them out of every fit."
             )
         data = without(data, ~used[data.positions], "that no fit uses")
         data = in_date_order(data) if self.spec.serial else data

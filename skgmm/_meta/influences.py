@@ -93,7 +93,7 @@ class Influences(NamedTuple):
     @classmethod
     def plain(cls, X: Any, h: Array) -> Self:
         n, k = h.shape
-        return cls(X, h, h.any(axis=1), np.ones(n), np.eye(k), np.zeros((k, k)))
+        return cls(X, h, np.any(h, axis=1), np.ones(n), np.eye(k), np.zeros((k, k)))
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
@@ -138,7 +138,8 @@ def merged_counts(
         if (used[rows] & (counts[rows] != own)).any():
             raise ValueError(
                 "The fits differ in how many observations a row stands for. Give them "
-                'the same frequency weights in `sample_weight`, or set weight_type="sampling".'
+                "the same frequency weights in `sample_weight`, or set "
+                'weight_type="sampling".'
             )
         used[rows], counts[rows] = True, own
     return used, counts

@@ -15,13 +15,13 @@ from skgmm._utils.validation import as_list, listing, optional_import
 NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 
 
-def both_given(first: Any, second: Any, pairs: tuple[Array, Array]) -> list[Array]:
+def both_given(
+    first: Any, second: Any, pairs: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """Return two columns' values in the pairs of rows where neither is missing."""
-    values = [
-        label_values(c)[rows] for c, rows in zip((first, second), pairs, strict=True)
-    ]
-    given = ~(is_missing(values[0]) | is_missing(values[1]))
-    return [column[given] for column in values]
+    a, b = label_values(first)[pairs[0]], label_values(second)[pairs[1]]
+    given = ~(is_missing(a) | is_missing(b))
+    return a[given], b[given]
 
 
 def common_rows(first: Array, second: Array) -> tuple[Array, Array]:

@@ -15,8 +15,9 @@ from skgmm._panel.forecast import held_out_score, one_step_ahead, residuals
 from skgmm._panel.lags import FIRST_WEIGHTS, ROLES, PanelOptions, read_design
 from skgmm._panel.panel_data import PanelData
 from skgmm._panel.panel_model import PanelModel
+from skgmm._results.estimates import Estimates
 from skgmm._results.fit import Fit
-from skgmm._results.hypothesis import Estimates, HypothesisTest
+from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.table import Table
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_count, choose, listing, optional_import

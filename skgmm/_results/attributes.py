@@ -99,7 +99,7 @@ def score_basis(
     return {"to_work": to_work, "pivots": pivots, "S": S}
 
 
-def _moment_errors(
+def moment_errors(
     D: Array, S: Array, H: Array, to_raw: Array, n: int, worst: bool
 ) -> Array:
     """Return the mean moments' standard errors, from (I - DH) S (I - DH)' / n."""
@@ -199,7 +199,7 @@ def fitted_attributes(fit: Fit) -> dict[str, Any]:
         "moment_names_": full.basis.names,
         "fitted_moments_": fitted,
         "moment_means_": to_raw @ mean_all,
-        "moment_std_errors_": _moment_errors(
+        "moment_std_errors_": moment_errors(
             D_all, S_all, H_all, to_raw, n, fit.long_run.worst_case
         ),
         "jacobian_": to_raw @ D_all,

@@ -122,7 +122,7 @@ class Estimates(Table):
         unrelated = bool(np.isnan(self.cov[np.ix_(known, known)]).any())
         if parts is None:
             parts = np.diag(self.std_errors > 0) * 1.0, finite(self.cov)
-        state = SamplingError(*parts, self.df, self._inference, unrelated)
+        state = SamplingError(parts[0], parts[1], self.df, self._inference, unrelated)
         values = self.estimate, self.cov, self.std_errors
         return Results([*map(str, self.index)], *values, state)
 

@@ -80,13 +80,3 @@ def chi2_test(name: str, statistic: float, df: int, note: str = "") -> Hypothesi
 def critical_value(level: float, df: Array | float | None) -> Any:
     upper = (1 + check_level(level)) / 2
     return special.ndtri(upper) if df is None else special.stdtrit(df, upper)
-
-
-def __getattr__(name: str) -> Any:  # TEMPORARY
-    import importlib
-
-    return (
-        getattr(importlib.import_module("skgmm._results.estimates"), name)
-        if name == "Estimates"
-        else object.__getattribute__(object(), name)
-    )

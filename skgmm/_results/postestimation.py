@@ -158,13 +158,3 @@ def wald_test(results: "Results", restrictions: Any) -> HypothesisTest:
     distribution = state.distribution
     own = distribution.own and distribution.own.joint(R[rows], state.bread)
     return hypothesis_test("Wald test", distribution.wald(statistic, len(rows), own))
-
-
-def __getattr__(name: str) -> Any:  # TEMPORARY
-    import importlib
-
-    return (
-        getattr(importlib.import_module("skgmm._results.estimates"), name)
-        if name in ("Results", "delta_method")
-        else object.__getattribute__(object(), name)
-    )

@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from skgmm._diagnostics.overidentification import are_few
+from skgmm._results.estimates import Results
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.numbers import DIGITS, number
-from skgmm._results.postestimation import Results
 from skgmm._results.table import Table
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_count
@@ -84,7 +84,7 @@ class Summary(Table):
         self._shows_moments = not (routine and fit.fitted_moments.all())
         self._findings = [
             *(test._text(digits) for test in fit.tests if not isinstance(test, Table)),
-            *(_first_stage(*stage, digits) for stage in state.first_stages),
+            *(_first_stage(*stage, digits=digits) for stage in state.first_stages),
         ]
         notes = [
             *self._findings,

@@ -11,7 +11,7 @@ from skgmm._data.dataset import Dataset, take
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._meta.influences import Orthonormal
 from skgmm._meta.wrappers import split
-from skgmm._results.attributes import _moment_errors as moment_errors
+from skgmm._results.attributes import moment_errors
 from skgmm._sequential.first_step_noise import Chain, full_sensitivity
 from skgmm._sequential.generated import Data
 from skgmm._sequential.step_labels import dependence_of, read_labels
@@ -48,7 +48,7 @@ def _moment_covariance(
 def _meat(
     chain: Chain, slopes: Array, data: Dataset, cov: CovarianceEstimator
 ) -> Array:
-    """Return the meat for the last step's bread, on which its degrees of freedom rest."""
+    """Return the meat for the last step's own bread, which its degrees need."""
     bread, h = chain.steps[-1].fit._state_.bread, Orthonormal.of(chain.h @ slopes.T)
     rows = regress(bread, chain.parts[-1].correction @ h.B)
     others = regress(bread, matrix_root(sandwich(slopes, chain.extra)).T)

@@ -38,7 +38,9 @@ class Chain:
     def __init__(self, estimator: Any, data: Data, purpose: str) -> None:
         self.estimator, self.data = estimator, data
         self.steps: list[Step] = estimator._steps(data)
-        self.samples = [Sample(fit, *own[:3], purpose) for fit, own in self.steps]
+        self.samples = [
+            Sample(fit, own.X, own.y, own.weights, purpose) for fit, own in self.steps
+        ]
         self.parts = [Influences.of(sample) for sample in self.samples]
         places = [own.places for _, own in self.steps]
         pairs = [*zip(self.parts, places, strict=True)]
@@ -94,8 +96,9 @@ class Chain:
         if (bad := ~np.isfinite(R).all(axis=0)).any():
             raise ValueError(
                 "What `generate` returns must be finite for all first steps near the "
-                f"estimate, and is not as {listing(np.array(moved.fit.param_names_)[bad])} "
-                "moves. Keep it within its range, as np.clip does."
+                "estimate, and is not as "
+                f"{listing(np.array(moved.fit.param_names_)[bad])} moves. Keep it "
+                "within its range, as np.clip does."
             )
         return R
 

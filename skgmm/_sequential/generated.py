@@ -34,9 +34,10 @@ def _places(X: Any, new: Any) -> Array:
     if ours is None or theirs is None or ours.equals(theirs):
         if count_rows(new) != length:
             raise ValueError(
-                f"`generate` returned {count_rows(new)} rows for {length} rows of X, and "
-                "only a pandas index can say which they are. Return every row, and leave "
-                'some out by a `second_weight` of zero, or by NaN and missing="drop".'
+                f"`generate` returned {count_rows(new)} rows for {length} rows of X, "
+                "and only a pandas index can say which they are. Return every row, "
+                "and leave some out by a `second_weight` of zero, or by NaN and "
+                'missing="drop".'
             )
         return np.arange(length)
     if ours.has_duplicates or theirs.has_duplicates:
@@ -82,8 +83,8 @@ def check_generated(generate: Any, first: Any, data: Data, column: Any) -> None:
         )
     if found := conflicts(X, new, (places, np.arange(len(places)))):
         raise ValueError(
-            f"The rows that `generate` returned differ from X's in {listing(found)}, as "
-            f"after sorting and reset_index. {KEEP_INDEX}, and give a new name to a "
+            f"The rows that `generate` returned differ from X's in {listing(found)}, "
+            f"as after sorting and reset_index. {KEEP_INDEX}, and give a new name to a "
             "column that you change."
         )
     if column is None or not isinstance(data.weights, str):
@@ -93,8 +94,8 @@ def check_generated(generate: Any, first: Any, data: Data, column: Any) -> None:
     once, twice = (_weights_in(table, column)[1] for table in (new, Columns(doubled)))
     if once.shape == twice.shape and np.allclose(2 * once, twice, 1e-9, 0, True):
         raise ValueError(
-            f"`second_weight` holds {data.weights!r} already, and `sample_weight` would "
-            "multiply it by that again. Leave it out in `generate`."
+            f"`second_weight` holds {data.weights!r} already, and `sample_weight` "
+            "would multiply it by that again. Leave it out in `generate`."
         )
 
 

@@ -28,12 +28,12 @@ class _HeldOutSteps(HeldOut):
 def held_out_precision(fitted: Any, data: Data, params: Any) -> float:
     steps = fitted._steps(data)
     (first, _), (last, own) = steps[0], steps[-1]
-    problem = held_out_problem(last, *own[:3], precision_notes(last))
+    problem = held_out_problem(last, own.X, own.y, own.weights, precision_notes(last))
     h = total_influence(steps, fitted._slopes_, len(data.places))
     counts = weight_values(Columns(data.X), data.weights)
     if counts is None or first.make_spec().data.weight_type == "sampling":
         counts = np.ones(len(h))
-    labelled = read_labels(data, steps, h.any(axis=1), positive(counts))
+    labelled = read_labels(data, steps, np.any(h, axis=1), positive(counts))
     rows, n = labelled.rows, fitted._n_rows_
     h = h[labelled.positions]
     h = h if rows.counts is None else h / rows.counts[:, None]

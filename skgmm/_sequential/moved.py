@@ -16,14 +16,15 @@ NUDGE = 0.01
 
 def _refuse_learners(*_: Any) -> NoReturn:
     raise ValueError(
-        "`generate` uses the predictions of a `learner`, whose noise cannot be counted. "
-        "Use the first step's `params_` alone."
+        "`generate` uses the predictions of a `learner`, whose noise cannot be "
+        "counted. Use the first step's `params_` alone."
     )
 
 
 class Moved:
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.fit = sample, sample.fit
+        self.sample = sample
+        self.fit: Any = sample.fit
 
     @cached_property
     def _solved(self) -> Fit:

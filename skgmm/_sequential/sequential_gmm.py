@@ -117,7 +117,7 @@ class SequentialGMM(MomentEstimator):
         return tags
 
     @property
-    def restrictions(self) -> Any:  # type: ignore[override]
+    def restrictions(self) -> Any:
         """Those of the second step."""
         return getattr(split(self.second)[1], "restrictions", None)
 
@@ -143,15 +143,15 @@ class SequentialGMM(MomentEstimator):
     def _problem(self, *data: Any, **reuse: Any) -> Problem:
         raise ValueError(
             "This tool needs one set of moments, and a SequentialGMM has one for each "
-            "step. Use wald_test, delta_method, inference.stack or the bootstrap, which "
-            "count the first step; or write both steps as one NonlinearGMM."
+            "step. Use wald_test, delta_method, inference.stack or the bootstrap, "
+            "which count the first step; or write both steps as one NonlinearGMM."
         )
 
     def _prediction(self, X: Any, memo: Any = None) -> Any:
         raise ValueError(
-            "A SequentialGMM has no margins, since a generated column could move with a "
-            "variable or stay. Generate each row's effect for a further step that takes "
-            "their mean."
+            "A SequentialGMM has no margins, since a generated column could move with "
+            "a variable or stay. Generate each row's effect for a further step that "
+            "takes their mean."
         )
 
     def _second_data(self, data: Data) -> Data:
@@ -179,8 +179,8 @@ class SequentialGMM(MomentEstimator):
             )
         if final.weight_type == "frequency":
             raise ValueError(
-                '`second_weight` holds sampling weights. Remove weight_type="frequency" '
-                "from `second`."
+                "`second_weight` holds sampling weights. Remove "
+                'weight_type="frequency" from `second`.'
             )
         final.weight_type = "sampling"
         return second
@@ -245,8 +245,9 @@ class SequentialGMM(MomentEstimator):
         check_is_fitted(self)
         if return_std:
             raise ValueError(
-                "A SequentialGMM has no `return_std`, since generated columns have errors "
-                "of their own. Use delta_method on inference.stack of both steps."
+                "A SequentialGMM has no `return_std`, since generated columns have "
+                "errors of their own. Use delta_method on inference.stack of both "
+                "steps."
             )
         made = self._second_data(data := Data.of(X, None, None))
         values = np.asarray(self.second_.predict(made.X))

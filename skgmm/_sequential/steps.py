@@ -45,10 +45,10 @@ def check_step(option: str, step: Any) -> Any:
         step = step[-1]
     if not isinstance(step, MomentEstimator):
         raise TypeError(
-            f"`{option}` must be an skgmm estimator, or a pipeline that ends in one; got "
-            f"{type(step).__name__}. For a logit or a probit use GeneralizedLinearGMM, "
-            "and for other learners PartiallyLinearGMM. Put a search around the whole "
-            "SequentialGMM."
+            f"`{option}` must be an skgmm estimator, or a pipeline that ends in one; "
+            f"got {type(step).__name__}. For a logit or a probit use "
+            "GeneralizedLinearGMM, and for other learners PartiallyLinearGMM. Put a "
+            "search around the whole SequentialGMM."
         )
     return step
 
@@ -56,9 +56,10 @@ def check_step(option: str, step: Any) -> Any:
 def fresh(step: Any) -> Any:
     """Return a clone that is a search's candidate only if the original is one."""
     copy = clone(step)
-    new, old = (vars(split(each)[1]) for each in (copy, step))
-    new.pop("_varied")
-    new |= {"_varied": old["_varied"]} if old.get("_varied") else {}
+    new, old = (split(each)[1].__dict__ for each in (copy, step))
+    del new["_varied"]
+    if old.get("_varied"):
+        new["_varied"] = old["_varied"]
     return copy
 
 

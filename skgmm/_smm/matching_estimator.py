@@ -10,10 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 from skgmm._data.dataset import Dataset
 from skgmm._gmm.problem import Problem
 from skgmm._nonlinear.function_estimator import FunctionEstimator
+from skgmm._results.estimates import Estimates, delta_method
 from skgmm._results.fit import Fit
-from skgmm._results.hypothesis import Estimates
 from skgmm._results.points_tried import evaluations_table
-from skgmm._results.postestimation import delta_method
 from skgmm._smm.assembly import simulated_model
 from skgmm._smm.published import published_model
 from skgmm._smm.reported import read_reported

@@ -7,7 +7,7 @@ import numpy as np
 
 from skgmm._data.frames import as_frame, is_numbered, pandas_index
 from skgmm._data.matching import axis_labels, by_labels
-from skgmm._results.hypothesis import Estimates
+from skgmm._results.estimates import Estimates
 from skgmm._smm.cells import Cells
 from skgmm._smm.layout import Entry, Layout, bare_cells, entries, spelled
 from skgmm._utils.linalg import Array, whiten

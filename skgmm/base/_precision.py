@@ -96,6 +96,14 @@ def _block_variance(units: Array, rows: Rows) -> Array:
     return np.mean([np.square(means).mean(axis=0) for means in blocks], axis=0)
 
 
+def bounded_variances(h: Array, rows: Rows, n: int) -> Array:
+    """Return upper bounds on the columns' long-run variances in `n` rows like these."""
+    units = as_units(h, rows)
+    squares, count = np.square(units), len(units) * n / rows.n
+    doubt = squares.std(axis=0) / positive(squares.mean(axis=0)) / np.sqrt(count)
+    return _block_variance(units, rows) * (1 + Z * doubt)
+
+
 class HeldOut:
     """A model on new rows, which judges claims. Each B combines its raw moments."""
 
@@ -136,10 +144,7 @@ class HeldOut:
         if len(h) < rows.length:
             spread = sandwich(B.T, self.long_run(claim.params)).diagonal()
             return spread, h[0, -1] * np.sqrt(rows.n / positive(spread)[-1])
-        units, mean = as_units(h, rows), rows.mean(h[:, -1])
-        squares, count = np.square(units), len(units) * claim.n / rows.n
-        doubt = squares.std(axis=0) / positive(squares.mean(axis=0)) / np.sqrt(count)
-        variances = _block_variance(units, rows) * (1 + Z * doubt)
+        mean, variances = rows.mean(h[:, -1]), bounded_variances(h, rows, claim.n)
         spread = _block_variance(as_units(h[:, -1:] - mean, rows), rows)
         t = mean * np.sqrt(rows.n / (spread[0] or np.inf))
         return variances * (noise_factor(self.model) or 1.0), t

@@ -111,8 +111,8 @@ def stack(
     Parameters
     ----------
     fits : dict
-        From a name to ``(fit, X)``, ``(fit, X, y)`` or ``(fit, X, y, sample_weight)``: a
-        fitted estimator or pipeline, with the data of its fit. Any other object with
+        From a name to ``(fit, X)``, ``(fit, X, y)`` or ``(fit, X, y, sample_weight)``:
+        a fitted estimator or pipeline, with the data of its fit. Any other object with
         ``params_`` and an ``influence`` method serves too.
     clusters : column or list of columns, default=None
         As in :class:`~skgmm.GMMRegressor`. This or `covariance` replaces the fits' own
@@ -134,7 +134,7 @@ def stack(
 
     References
     ----------
-    Newey and McFadden (1994); Weesie (1999).
+    Newey and McFadden (1994).
 
     Examples
     --------
@@ -172,9 +172,9 @@ def stack(
     if (vanished := (variances < floor) & ~lost).any():
         notes.add(
             CovarianceWarning,
-            f"The variance of {listing(np.array(names)[vanished])} is negative or zero, "
-            "so there is no standard error. Use more clusters, cluster one way, or take "
-            "a Bartlett kernel.",
+            f"The variance of {listing(np.array(names)[vanished])} is negative or "
+            "zero, so there is no standard error. Use more clusters, cluster one way, "
+            "or take a Bartlett kernel.",
         )
     variances[lost | vanished] = np.nan
     common: Any = df if len(set(df)) > 1 else None if np.isinf(df[0]) else float(df[0])

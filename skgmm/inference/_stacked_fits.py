@@ -136,9 +136,9 @@ def _entry(name: str, given: Any) -> Entry:
         fit = split(estimator)[1]
     except TypeError:
         raise TypeError(
-            f"In `fits`, {name!r} must be (fit, X, y), with a fitted skgmm estimator, a "
-            "pipeline that ends in one, or an object with `params_` and `influence`; "
-            f"got {type(estimator).__name__}."
+            f"In `fits`, {name!r} must be (fit, X, y), with a fitted skgmm estimator, "
+            "a pipeline that ends in one, or an object with `params_` and "
+            f"`influence`; got {type(estimator).__name__}."
         ) from None
     check_is_fitted(fit, msg=f"In `fits`, {name!r} is not fitted. Call `fit` first.")
     return Entry(name, fit, estimator, *data)
@@ -224,8 +224,9 @@ def joint_labels(
         for i, j in zip(ours, theirs, strict=True):
             if not np.array_equal(*both_given(A.raw(i), B.raw(j), common_rows(a, b))):
                 raise ValueError(
-                    f"Rows with the same index have different labels in {A.names[i]!r}. "
-                    "Give every X the same labels, and the index of the whole data."
+                    "Rows with the same index have different labels in "
+                    f"{A.names[i]!r}. Give every X the same labels, and the index of "
+                    "the whole data."
                 )
     unordered = any((np.diff(rows) < 0).any() for rows in places)
     if unordered and dependence.spec.serial and dependence.spec.time is None:

@@ -122,8 +122,8 @@ class StepsPlan(Plan):
     def scheme(self, method: str, block_length: float | None, seed: int) -> Scheme:
         if any(hasattr(fit, "learners_") for fit, _ in self.chain.steps):
             raise ValueError(
-                "The bootstrap of a SequentialGMM cannot cross-fit a `learner` within a "
-                "resample. Use the fit's own standard errors."
+                "The bootstrap of a SequentialGMM cannot cross-fit a `learner` within "
+                "a resample. Use the fit's own standard errors."
             )
         if self._uses_neighbours():
             raise ValueError(

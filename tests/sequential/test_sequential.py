@@ -1,7 +1,6 @@
-"""Two-step errors, against refits with one row's weight changed, and stacked moments."""
+"""Two-step errors, against refits with other weights, and against stacked moments."""
 
 import pickle
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,7 @@ from skgmm import (
 from skgmm.covariance import SurveyCovariance
 from skgmm.exceptions import DataWarning
 from skgmm.metrics import precision_scorer
-from skgmm.resampling import bootstrap, monte_carlo
+from skgmm.resampling import bootstrap
 
 
 def draw(rng, n=240):
@@ -423,7 +422,7 @@ def test_bad_steps_are_refused_by_name(frame, model, weights, message):
 
 def test_a_first_step_that_is_not_used_warns(frame):
     own = ols("price ~ x + z").fit(frame)
-    with pytest.warns(DataWarning, match="does not change with the estimates"):
+    with pytest.warns(DataWarning, match="do not change with the estimates"):
         control_function(lambda _, X: residual(own, X)).fit(frame)
 
 

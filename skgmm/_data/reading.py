@@ -31,7 +31,7 @@ def weight_values(X: Columns, sample_weight: Any) -> Array | None:
     return None if sample_weight is None else as_weights(sample_weight, X.length)
 
 
-def _is_table_of_counts(data: Dataset, counts: Array) -> bool:
+def is_table_of_counts(data: Dataset, counts: Array) -> bool:
     """Tell whether rows are distinct combinations of columns with few values."""
     X, length = data.X, data.X.length
     columns = [
@@ -54,7 +54,7 @@ def _note_survey_weights(data: Dataset) -> None:
     counts = data.rows.counts
     if counts is None or np.median(counts[counts > 0]) < SURVEY_WEIGHT:
         return
-    if not _is_table_of_counts(data, counts):
+    if not is_table_of_counts(data, counts):
         data.X.notes.add(
             DataWarning,
             "`sample_weight` looks like survey weights, but is taken to count repeated "

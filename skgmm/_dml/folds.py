@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.dataset import Dataset
-from skgmm._data.rows import compact, crossed
+from skgmm._data.rows import compact
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list, check_count, is_integer
 from skgmm._utils.warnings import silence
@@ -38,13 +38,10 @@ def counted_rows(data: Dataset) -> Array:
 
 def _clusters(data: Dataset, settings: Spec[Any]) -> tuple[Array, ...]:
     """Return the codes of each way of clustering. A survey's first stage is one."""
-    declared, values = settings.covariance.columns, data.rows.columns
-    if data.rows.clusters or not as_list(declared.get("psu")):
-        return data.rows.clusters
-    codes = np.zeros(data.rows.length, np.intp)
-    for key in as_list(declared.get("strata")) + as_list(declared["psu"])[:1]:
-        codes = crossed(codes, np.unique(values[key], return_inverse=True)[1])
-    return (codes,)
+    cov, groups = settings.covariance, data.rows.groups
+    if cov.by_design and "psu" in cov.columns and groups is not None:
+        return (groups,)
+    return data.rows.clusters
 
 
 def _drawn(

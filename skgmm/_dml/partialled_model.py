@@ -8,7 +8,7 @@ import numpy as np
 
 from skgmm._data.columns import Columns
 from skgmm._data.dataset import Dataset
-from skgmm._data.reading import _is_table_of_counts
+from skgmm._data.reading import is_table_of_counts
 from skgmm._data.roles import Roles
 from skgmm._dml.cross_fit import CrossFit
 from skgmm._dml.folds import counted_rows
@@ -147,11 +147,7 @@ class PartialledModel(EquationsModel):
                     "an intercept and minimises squared errors."
                 )
         counts = self.rows.counts
-        if (
-            counts is not None
-            and counts.max() > 1
-            and _is_table_of_counts(data, counts)
-        ):
+        if counts is not None and counts.max() > 1 and is_table_of_counts(data, counts):
             yield DataWarning(
                 "X looks like a table of counts. Each row stays in one fold, so a "
                 "learner never sees the cell that it predicts, which biases the "

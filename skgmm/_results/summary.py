@@ -84,7 +84,7 @@ class Summary(Table):
         self._shows_moments = not (routine and fit.fitted_moments.all())
         self._findings = [
             *(test._text(digits) for test in fit.tests if not isinstance(test, Table)),
-            *(_first_stage(*stage, digits=digits) for stage in state.first_stages),
+            *(_first_stage(digits, *stage) for stage in state.first_stages),
         ]
         notes = [
             *self._findings,
@@ -130,7 +130,7 @@ def _advice(fit: Contents) -> Iterator[str]:
 
 
 def _first_stage(
-    names: str, count: int, f: float, effective: float | None, digits: int
+    digits: int, names: str, count: int, f: float, effective: float | None
 ) -> str:
     robust = "" if effective is None else f"; effective F = {number(effective, digits)}"
     return (

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from skgmm._data.columns import Columns
+from skgmm._dml.variables import row_keys
 from skgmm._meta.influences import Influences, merged_counts
 from skgmm._meta.sample import Sample
 from skgmm._sequential.generated import Data
@@ -30,6 +32,16 @@ def full_sensitivity(sample: Sample) -> Array:
     if problem.full is problem.model:
         return sensitivity(problem, state)
     return state.influence @ problem.full.basis.to_raw
+
+
+def _refuse_generated_controls(fit: Any, *tables: Any) -> None:
+    controls = fit._reading_["roles"]["controls"]
+    moved, given = (row_keys(Columns(X), controls) for X in tables)
+    if len(moved) == len(given) and (moved != given).any():
+        raise ValueError(
+            "`generate` makes one of the `controls`, and the first step's noise cannot "
+            "be followed through a `learner`. Leave it out, or make it a `treatment`."
+        )
 
 
 class Chain:
@@ -60,6 +72,8 @@ class Chain:
         for (later, own), sample in zip(
             steps[j + 1 :], self.samples[j + 1 :], strict=True
         ):
+            if hasattr(later, "learners_"):
+                _refuse_generated_controls(later, own.X, sample.X)
             model = later._problem_for(later._as_fitted(), *own[:3]).full
             raw = model.basis.to_raw @ model.mean(later.params_)
             found.append(sample.problem.full.basis.to_work @ raw)

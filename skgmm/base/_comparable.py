@@ -11,7 +11,7 @@ from skgmm.exceptions import CovarianceWarning, DataWarning, GMMWarning
 
 # Options that say what is estimated, and what may be assumed of the data.
 MODEL = {"exogenous", "fit_intercept", "absorb", "time_effects", "zero_beta", "method"}
-MODEL |= {"link", "offset"}
+MODEL |= {"link", "offset", "treatment", "controls"}
 PARAMETERS = {"restrictions", "calibrated", "simulator"}
 ASSUMED = {"endogenous", "predetermined", "system", "clusters", "weight_type"}
 # Options that say what the moments are, and how they are weighted.

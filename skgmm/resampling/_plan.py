@@ -9,6 +9,7 @@ from skgmm._data.data_spec import Resample
 from skgmm._data.frames import count_rows
 from skgmm._data.resample import Members, Resampler, automatic_block_length, by_periods
 from skgmm._data.rows import Rows, group_sums
+from skgmm._dml.partially_linear import PartiallyLinearGMM
 from skgmm._gmm.protocols import AdditivelySeparable, Regression, Simulated
 from skgmm._gmm.stacked import can_batch
 from skgmm._linear.equations import Equations
@@ -60,6 +61,13 @@ class Plan:
         final._require_rows(X, "The bootstrap")
         spec = final.make_spec()
         given = repeat_rows(X, y, sample_weight, spec.data)
+        residuals = isinstance(final, PartiallyLinearGMM)
+        if residuals and given[0] is not X:
+            raise ValueError(
+                "The bootstrap repeats or drops rows by `sample_weight`, which would "
+                "change the learners' folds. Use weight_type='sampling' without zeros, "
+                "or the fit's own standard errors."
+            )
         weights, self.notes = given[2], Diagnostics()
         stages, X, y = fit_stages(stages, *given)
         self.stages = None
@@ -69,6 +77,12 @@ class Plan:
                 "TargetEncoder would leak y between the copies of a row in a resample, "
                 "so the pipeline's transformers are fitted once and held fixed. Their "
                 "noise is not in the intervals.",
+            )
+        elif stages and residuals:
+            self.notes.add(
+                DataWarning,
+                "The bootstrap resamples the learners' residuals, so the pipeline's "
+                "transformers are held fixed. Their noise is not in the intervals.",
             )
         elif stages:
             self.stages = RefittedStages(

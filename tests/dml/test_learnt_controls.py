@@ -393,3 +393,11 @@ def test_j_has_the_mean_of_its_degrees_of_freedom():
     fit = model(LinearRegression(), 5, [2, 3, 4], controls=[0, 1], cv=KFold(2))
     j = [fit.fit(*map(np.array, sample(i))).j_test().statistic for i in range(200)]
     assert np.mean(j) == pytest.approx(2, abs=3.3 * 2 / np.sqrt(200))
+
+
+def test_the_bootstrap_keeps_the_folds_or_refuses():
+    with pytest.raises(ValueError, match="`sample_weight`"):
+        bootstrap(model(cv=3), X, Y, sample_weight=1 + ROWS % 2)
+    steps = make_pipeline(StandardScaler().set_output(transform="pandas"), model())
+    with pytest.warns(DataWarning, match="held fixed"):
+        assert np.isfinite(bootstrap(steps, X, Y, n_resamples=9).std_errors).all()

@@ -141,7 +141,13 @@ class StoredEstimator(BaseEstimator):
             )
         for older in range(version, FORMAT_VERSION):
             MIGRATIONS[older](state)
-        self.__dict__.update(option_defaults(self) | state)
+        own = _option_names(type(self).__init__)
+        newer = {
+            name: value
+            for name, value in option_defaults(self).items()
+            if name in own or not hasattr(type(self), name)
+        }
+        self.__dict__.update(newer | state)
 
     def _replace_fitted(self, attributes: dict[str, Any]) -> None:
         """Swap all fitted attributes in one step, so that none is ever stale."""

@@ -18,6 +18,11 @@ from skgmm.base._options import Options
 from skgmm.base._spec import read_spec
 
 
+def _is_plain(cov: CovarianceEstimator) -> bool:
+    """Tell whether this is the robust or the clustered sum, as `clusters` decides."""
+    return cov.independent and not cov.overridden
+
+
 class Dependence(NamedTuple):
     """An estimator of S, and the labels that it reads."""
 
@@ -37,7 +42,7 @@ class Dependence(NamedTuple):
         cov, clusters = spec.covariance, as_list(spec.data.clusters)
         if spec.data.by_unit and not (clusters or cov.columns):
             clusters = list(fit._state_.cluster_names)
-        estimator = None if cov.independent else cov.for_pairs().estimator
+        estimator = None if _is_plain(cov) else cov.for_pairs().estimator
         if getattr(estimator, "bandwidth_weights", None) is not None:
             estimator = clone(estimator).set_params(bandwidth_weights=None)
         found = cls.given(
@@ -50,9 +55,9 @@ class Dependence(NamedTuple):
     def __str__(self) -> str:
         """Say it as options, which are the same for the same dependence."""
         spec, estimator = self.spec, self.covariance.estimator
-        if spec.clusters is not None and self.covariance.independent:
+        if spec.clusters is not None and _is_plain(self.covariance):
             return f"clusters={sorted(as_list(spec.clusters), key=str)}"
-        if self.covariance.independent:
+        if _is_plain(self.covariance):
             return 'covariance="robust"'
         text = (
             repr(estimator)
@@ -65,7 +70,7 @@ class Dependence(NamedTuple):
 
     @property
     def relates_rows(self) -> bool:
-        return self.spec.clusters is not None or not self.covariance.independent
+        return self.spec.clusters is not None or not _is_plain(self.covariance)
 
     @property
     def needs_time(self) -> bool:
@@ -105,7 +110,6 @@ class Dependence(NamedTuple):
             )
         data = without(data, ~used[data.positions], "that no fit uses")
         data = in_date_order(data) if self.spec.serial else data
-        # The sum over a cluster holds all copies of a row as it is.
-        if data.rows.clusters or ((counts := counts[data.positions]) == 1).all():
+        if ((counts := counts[data.positions]) == 1).all():
             return data
         return replace(data, rows=replace(data.rows, counts=counts))

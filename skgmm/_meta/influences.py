@@ -55,7 +55,8 @@ def _correction(sample: Sample, basis: Orthonormal, own: Array) -> Array:
     settings, same = sample.problem.settings, np.eye(len(basis.B))
     if settings.covariance.homoskedastic:
         return same * np.sqrt(sample.factor)
-    if settings.variance_options == VarianceOptions("asymptotic"):
+    plain_options = settings.variance_options == VarianceOptions("asymptotic")
+    if plain_options and sample.fit._state_.likelihood is None:
         return same
     plain = _plain(sample, basis)
     C = whiten(plain, np.ones(len(plain))).matrix

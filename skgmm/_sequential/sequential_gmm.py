@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
@@ -195,6 +196,8 @@ class SequentialGMM(MomentEstimator):
         else:
             first, second = self.first_, self.second_
             reuse = reuse and reuse._replace(resample=Resample())
+        if sparse.issparse(X):
+            raise TypeError("SequentialGMM takes no sparse X. Use X.toarray().")
         check_aligned(X, y, "y")
         data = Data.of(X, y, sample_weight)
         with silence():

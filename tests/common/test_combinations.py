@@ -10,9 +10,11 @@ import os
 import pickle
 import re
 import zlib
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -367,6 +369,40 @@ def factors(rng):
     return Case(skgmm.LinearFactorModel(**options), frame, assets, "market")
 
 
+class StepsCase(Case):
+    """The options are those of both steps."""
+
+    @property
+    def options(self):
+        return self.model.second.get_params(deep=False)
+
+    def using(self, frame=None, **options):
+        steps = "first", "second"
+        both = {f"{step}__{key}": v for key, v in options.items() for step in steps}
+        return super().using(frame, **both)
+
+
+def with_residual(first, X):
+    residual = np.asarray(X["price"]) - first.predict(X)
+    return (
+        nw.from_native(X)
+        .with_columns(nw.new_series("v", residual, backend=nw.get_native_namespace(X)))
+        .to_native()
+    )
+
+
+@generator(skgmm.SequentialGMM, 3)
+def control_function(rng):
+    options = common_options(rng)
+    first = skgmm.GMMRegressor(formula="price ~ cost")
+    first.set_params(weight_type=options.get("weight_type", "auto"))
+    formula = one_of(rng, "sales ~ price + v", "sales ~ v + [price ~ cost + tax]")
+    second = skgmm.GMMRegressor(formula=formula, **options)
+    return StepsCase(
+        skgmm.SequentialGMM(first, second, with_residual), market(rng), None, "cost"
+    )
+
+
 # The invariants
 
 
@@ -383,6 +419,13 @@ def assert_same_fit(fit, other):
     )
 
 
+def refusing_steps(case):
+    """Expect a tool that needs one set of moments to refuse an estimator in steps."""
+    if isinstance(case, StepsCase):
+        return pytest.raises(ValueError, match="one set of moments")
+    return nullcontext()
+
+
 def assert_identical(fit, other):
     assert_array_equal(other.params_, fit.params_)
     assert_array_equal(other.cov_params_, fit.cov_params_)
@@ -391,7 +434,7 @@ def assert_identical(fit, other):
 
 def assert_names_an_option(error, case):
     """A refusal is our own ValueError, and names an option that was set."""
-    defaults = option_defaults(case.model)
+    defaults = option_defaults(getattr(case.model, "second", case.model))
     given = {name for name, v in case.options.items() if v != defaults.get(name)}
     given |= {"sample_weight"} if case.weighted else set()
     named = {a or b for a, b in re.findall(r"`(\w+)`|(\w+)=", str(error))}
@@ -525,8 +568,9 @@ def tools_run_and_leave_the_fit_alone(case, fit):
     free = np.flatnonzero(fit.std_errors_ > 0)[0]
     null = {fit.param_names_[free]: fit.params_[free] + fit.std_errors_[free]}
     assert fit.wald_test(null).statistic == pytest.approx(1)
-    test = inference.distance_test(fit, X, y, null, sample_weight=weights)
-    assert 0 < test.pvalue <= 1
+    with refusing_steps(case):
+        test = inference.distance_test(fit, X, y, null, sample_weight=weights)
+        assert 0 < test.pvalue <= 1
     assert_identical(before, fit)
 
 
@@ -544,10 +588,25 @@ def a_diagonal_first_weight_works_or_is_refused_by_name(case, fit):
 @invariant()
 def a_profiles_ends_are_where_the_distance_test_rejects(case, fit):
     (X, y, weights), j = case.data(), int(np.flatnonzero(fit.std_errors_ > 0)[0])
-    found = inference.profile(fit, X, j, y=y, sample_weight=weights, n_points=2)
-    null = {j: found.interval[1]}
-    test = inference.distance_test(fit, X, y, null, sample_weight=weights)
-    assert test.pvalue == pytest.approx(0.05, abs=1e-3)
+    with refusing_steps(case):
+        found = inference.profile(fit, X, j, y=y, sample_weight=weights, n_points=2)
+        null = {j: found.interval[1]}
+        test = inference.distance_test(fit, X, y, null, sample_weight=weights)
+        assert test.pvalue == pytest.approx(0.05, abs=1e-3)
+
+
+@invariant()
+def a_stack_of_one_keeps_its_errors(case, fit):
+    said = fit.summary().conventions
+    try:
+        joint = inference.stack({"a": (fit, *case.data())})
+    except ValueError as error:
+        if "needs moments with rows" not in str(error):
+            raise
+        return
+    assert_array_equal(joint.estimate, fit.params_)
+    if said["Covariance"].startswith(("hetero", "cluster", "HAC")):
+        assert_allclose(joint.std_errors, fit.std_errors_, 1e-5, 1e-12)
 
 
 # The tests

@@ -13,6 +13,7 @@ from skgmm import (
     MinimumDistance,
     NonlinearGMM,
     PartiallyLinearGMM,
+    SequentialGMM,
     SMMEstimator,
     SystemGMM,
     covariance,
@@ -52,6 +53,10 @@ def first_powers(X, y):
     return np.column_stack([first(X), first(X) ** 2])
 
 
+def centred(means, X):
+    return np.asarray(X, dtype=float) - means.params_[0]
+
+
 VARIANTS = [
     {},
     {"weighting": "one-step"},
@@ -80,6 +85,7 @@ ESTIMATORS = [
     MinimumDistance(kernel="bartlett", bandwidth=2, weighting="one-step"),
     MinimumDistance(mean_and_square, first_powers, start=[0]),
     PartiallyLinearGMM(Ridge(), 0, cv=2),
+    SequentialGMM(MinimumDistance(), GMMRegressor(), centred),
     MomentSearchCV(GMMRegressor(), "forward", n_samples=20),
     covariance.RobustCovariance(),
     covariance.ClusterCovariance(),

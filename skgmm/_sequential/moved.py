@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +12,6 @@ from skgmm._utils.linalg import Array, finite
 
 # Effects move by this share of their spread, which keeps a mean within its range.
 NUDGE = 0.01
-
-
-def _refuse_learners(*_: Any) -> NoReturn:
-    raise ValueError(
-        "`generate` uses the predictions of a `learner`, whose noise cannot be "
-        "counted. Use the first step's `params_` alone."
-    )
 
 
 class Moved:
@@ -46,8 +39,6 @@ class Moved:
     def to(self, params: Array) -> Any:
         attributes, sample = self._attributes(params), self.sample
         twin = self.fit._copy(**attributes)
-        if hasattr(twin, "learners_"):
-            twin.predict = _refuse_learners
         if twin._overrides("fit"):
             # A subclass may derive attributes of its own, once its parent has fitted.
             twin._solve = lambda _: vars(twin).update(attributes) or twin

@@ -41,6 +41,19 @@ def _predicts(estimator: Any) -> bool:
     return hasattr(estimator.second, "predict")
 
 
+def _fit_first(first: Any, data: Data, reuse: Reuse | None) -> Any:
+    try:
+        return fit_step(first, data.X, None, data.weights, reuse)
+    except ValueError as error:
+        if "requires y to be passed" not in str(error):
+            raise
+        raise ValueError(
+            f"`first` gets no y, and this {type(first).__name__} needs one. Name its "
+            'outcome in X, as formula="price ~ cost" does. An estimator that always '
+            "needs y can only be the last step."
+        ) from error
+
+
 class SequentialGMM(MomentEstimator):
     """Estimation in two steps, where the first generates columns for the second.
 
@@ -201,7 +214,7 @@ class SequentialGMM(MomentEstimator):
         check_aligned(X, y, "y")
         data = Data.of(X, y, sample_weight)
         with silence():
-            twin.first_ = fit_step(first, data.X, None, sample_weight, reuse)
+            twin.first_ = _fit_first(first, data, reuse)
             if drawn is None:
                 check_generated(self.generate, twin.first_, data, self.second_weight)
             twin.second_ = fit_step(second, *twin._second_data(data)[:3], reuse)

@@ -35,6 +35,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor
 
 from skgmm import GMMRegressor, PartiallyLinearGMM, inference
+from skgmm.covariance import SurveyCovariance
 from skgmm.exceptions import DataWarning, IdentificationWarning
 from skgmm.model_selection import MomentSearchCV
 from skgmm.resampling import bootstrap
@@ -194,18 +195,11 @@ def test_folds_keep_clusters_whole(cv, clusters):
         assert all(seen[way].nunique() < frame[way].nunique() for way in clusters)
 
 
-class Design(BaseEstimator):
-    def required_columns(self):
-        return {"strata": "s", "psu": "p"}
-
-    def fit(self, G, strata=None, psu=None):
-        self.covariance_ = G.T @ G / len(G)
-        return self
-
-
 def test_folds_keep_a_surveys_psus_whole():
     frame = X[["d", "a"]].assign(s=X.index % 4, p=X.index % 3)
-    fit = model(Spy(), controls=None, cv=4, covariance=Design()).fit(frame, Y)
+    fit = model(Spy(), controls=None, cv=4, covariance=SurveyCovariance("s", "p")).fit(
+        frame, Y
+    )
     assert fit.controls_ == ["a"]
     for part in left_out(fit, frame):
         assert part.value_counts(["s", "p"]).tolist() == [20, 20, 20]

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 from sklearn.base import clone
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -18,13 +18,14 @@ from skgmm import (
     GeneralizedLinearGMM,
     GMMRegressor,
     NonlinearGMM,
+    PartiallyLinearGMM,
     SequentialGMM,
     inference,
 )
 from skgmm.covariance import SurveyCovariance
 from skgmm.exceptions import DataWarning
 from skgmm.metrics import precision_scorer
-from skgmm.resampling import bootstrap
+from skgmm.resampling import bootstrap, monte_carlo
 
 
 def draw(rng, n=240):
@@ -381,6 +382,7 @@ def refusals():
         None,
         "`first` must be an skgmm",
     )
+    yield control_function().set_params(first=GMMRegressor()), None, "`first` gets no y"
     yield (
         control_function().set_params(first__clusters="firm"),
         None,
@@ -464,3 +466,30 @@ def test_the_bootstrap_refuses_lags(frame):
         bootstrap(control_function(lagged), frame)
     with pytest.raises(ValueError, match="needs a linear model"):
         bootstrap(control_function(), frame, method="wild")
+
+
+def test_a_learner_serves_where_its_noise_is_known(frame):
+    learnt = PartiallyLinearGMM(LinearRegression(), "price", controls="x", cv=2)
+    weighted = weighting().set_params(second=learnt, second__random_state=0)
+    fit = weighted.fit(frame, frame["sales"])
+    weights = inverse_probability(fit.first_, frame)["w"].to_numpy()
+    own = clone(fit.second_).fit(frame, frame["sales"], weights)
+    assert_allclose(fit.params_, own.params_)
+    assert fit.std_errors_ == pytest.approx(own.std_errors_, 0.1)
+    with pytest.raises(ValueError, match="cannot cross-fit"):
+        bootstrap(fit, frame, frame["sales"])
+    model = control_function().set_params(second=learnt, second__controls="v")
+    with pytest.raises(ValueError, match="one of the `controls`"):
+        model.fit(frame, frame["sales"])
+
+
+def test_monte_carlo_counts_both_steps():
+    result = monte_carlo(
+        heckman(),
+        lambda rng: (draw(rng), None),
+        {"x": 1},
+        n_replications=2,
+        random_state=0,
+    )
+    assert result["x", "n_failed"] == 0
+    assert 0.05 < result["x", "mean_std_error"] < 0.2

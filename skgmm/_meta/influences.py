@@ -41,6 +41,13 @@ def _root(S: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
+def nearest_map(S: Array, T: Array) -> Array:
+    """Return the A with A S A' = T that is nearest to the identity, in S's units."""
+    C = whiten(S, np.ones(len(S))).matrix
+    change = _root(sandwich(C, T)) - np.eye(len(C))
+    return np.eye(len(S)) + S @ C.T @ change @ C
+
+
 def _plain(sample: Sample, basis: Orthonormal) -> Array:
     """Return the fit's sandwich for Q, without corrections or calibrated values."""
     fit, problem = sample.fit, sample.problem
@@ -51,17 +58,15 @@ def _plain(sample: Sample, basis: Orthonormal) -> Array:
 
 
 def _correction(sample: Sample, basis: Orthonormal, own: Array) -> Array:
-    """Return the A nearest to I, such that A V A' is the fit's corrected sandwich."""
+    """Return an A such that A V A' is the fit's corrected sandwich."""
     settings, same = sample.problem.settings, np.eye(len(basis.B))
     if settings.covariance.homoskedastic:
         return same * np.sqrt(sample.factor)
     plain_options = settings.variance_options == VarianceOptions("asymptotic")
     if plain_options and sample.fit._state_.likelihood is None:
         return same
-    plain = _plain(sample, basis)
-    C = whiten(plain, np.ones(len(plain))).matrix
-    change = _root(sandwich(C, own)) - np.eye(len(C))
-    return same + (basis.B @ plain @ C.T) @ change @ (C @ basis.inverse)
+    change = nearest_map(_plain(sample, basis), own) - np.eye(len(own))
+    return same + basis.B @ change @ basis.inverse
 
 
 def _beyond_the_rows(sample: Sample, h: Array) -> tuple[Array, Array]:
@@ -75,6 +80,16 @@ def _beyond_the_rows(sample: Sample, h: Array) -> tuple[Array, Array]:
         return A, extra
     draws = A @ basis.B @ _root(_plain(sample, basis) - sample.spread(basis.Q))
     return A, extra + draws @ draws.T
+
+
+def plain_influence(fit: Any, X: Any, y: Any, weights: Any) -> Array:
+    """Return `influence`, also for parameters without a standard error.
+
+    Those still move the fit's predictions, as a collinear pair does.
+    """
+    if fit._overrides("influence"):
+        return finite(np.asarray(fit.influence(X, y, weights), dtype=float))
+    return fit._influence(X, y, weights)
 
 
 class Influences(NamedTuple):
@@ -100,12 +115,16 @@ class Influences(NamedTuple):
     def of(cls, sample: Sample) -> Self:
         fit, data = sample.fit, sample.problem.data
         assert data is not None
+        if getattr(fit, "covariance_source", None) == "simulation":
+            raise ValueError(
+                f'{sample.purpose} has covariance_source="simulation", which does not '
+                "say how the data's rows relate. Leave that unset, and give the fit "
+                "the kernel or `clusters` that its data need."
+            )
         with silence():
-            h = sample.influence
-            if fit._overrides("influence"):
-                h = finite(
-                    np.asarray(fit.influence(sample.X, sample.y, sample.weights))
-                )
+            given = sample.X, sample.y, sample.weights
+            own = fit._overrides("influence")
+            h = plain_influence(fit, *given) if own else sample.influence
             correction, extra = _beyond_the_rows(sample, h)
         found, rows = cls.plain(sample.X, h), sample.data.rows
         found.used[data.positions] = True
@@ -130,7 +149,7 @@ def influences_of(
 
 
 def merged_counts(
-    parts: list[tuple[Influences, Array]], length: int
+    parts: list[tuple[Influences, Array]], length: int, remedy: str
 ) -> tuple[Array, Array]:
     """Return which of all rows are used, and their counts. Each part has its places."""
     used, counts = np.zeros(length, dtype=bool), np.ones(length)
@@ -138,9 +157,8 @@ def merged_counts(
         own, rows = part.counts[part.used], places[part.used]
         if (used[rows] & (counts[rows] != own)).any():
             raise ValueError(
-                "The fits differ in how many observations a row stands for. Give them "
-                "the same frequency weights in `sample_weight`, or set "
-                'weight_type="sampling".'
+                "The fits differ in how many observations a row stands for, by "
+                f"`sample_weight`. {remedy}"
             )
         used[rows], counts[rows] = True, own
     return used, counts

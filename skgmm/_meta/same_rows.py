@@ -1,7 +1,7 @@
 """Which rows of several tables are the same observation."""
 
-from collections.abc import Mapping
-from itertools import combinations
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,15 @@ def both_given(
 def common_rows(first: Array, second: Array) -> tuple[Array, Array]:
     """Return the rows of each of two tables that have the same place."""
     return np.intersect1d(first, second, True, return_indices=True)[1:]
+
+
+def overlaps(places: list[Array]) -> Iterator[tuple[int, int, tuple[Array, Array]]]:
+    """Pair each table's rows with those of the first table that has them."""
+    owner = np.full(1 + max(rows.max() for rows in places), -1)
+    for b, rows in enumerate(places):
+        for a in np.setdiff1d(owner[rows], -1).tolist():
+            yield a, b, common_rows(places[a], rows)
+        owner[rows[owner[rows] < 0]] = b
 
 
 def _is_rescaled(a: Array, b: Array) -> bool:
@@ -131,6 +140,28 @@ def _alike(keys: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
+def _refuse_other_rows(tables: Mapping[str, Columns], places: list[Array]) -> None:
+    """Refuse labels whose rows' values tell another story."""
+    names, X = [*tables], [*tables.values()]
+    remedy = (
+        "Keep the labels of the whole data, or name the columns that identify a row in "
+        "`index`. Set independent=True if the samples are unrelated."
+    )
+    for a, b, pairs in overlaps(places):
+        if X[a].native is not X[b].native and (found := conflicts(X[a], X[b], pairs)):
+            raise ValueError(
+                f"The indexes of {names[a]!r} and {names[b]!r} cannot be matched: rows "
+                f"with the same label differ in {listing(found)}, as happens after "
+                f"reset_index. {remedy} Rename a column that was changed on purpose."
+            )
+    for (a, ours), (b, theirs) in pairwise(enumerate(places)):
+        if not np.isin(ours, theirs).any() and are_identical(X[a], X[b]):
+            raise ValueError(
+                f"The indexes of {names[a]!r} and {names[b]!r} cannot be matched: they "
+                f"share no label, though the rows have the same values. {remedy}"
+            )
+
+
 def match_rows(tables: Mapping[str, Columns], index: Any) -> dict[str, Array]:
     """Return the place of each table's rows among the rows of all."""
     first, *others = tables.values()
@@ -140,24 +171,13 @@ def match_rows(tables: Mapping[str, Columns], index: Any) -> dict[str, Array]:
     if not others or (unlabelled and all(are_identical(first, t) for t in others)):
         return dict.fromkeys(tables, np.arange(first.length))
     keys = _alike({name: _keys(name, t, index) for name, t in tables.items()})
-    largest, *rest = sorted(keys.values(), key=len, reverse=True)
-    union = largest
-    for own in rest:
-        union = union if own.equals(union) else union.append(own[~own.isin(union)])
+    largest = max(keys.values(), key=len)
+    rest = [own for own in keys.values() if not own.equals(largest)]
+    union = largest.append(rest).unique() if rest else largest
     if len(union) > len(largest) and all(
         k.is_monotonic_increasing for k in keys.values()
     ):
         union = union.sort_values()
     places = {name: union.get_indexer(own) for name, own in keys.items()}
-    for a, b in combinations(tables, 2):
-        if tables[a].native is tables[b].native:
-            continue
-        if found := conflicts(tables[a], tables[b], common_rows(places[a], places[b])):
-            raise ValueError(
-                f"The indexes of {a!r} and {b!r} cannot be matched: rows with the same "
-                f"label differ in {listing(found)}, as happens after reset_index. Keep "
-                "the labels of the whole data, or name the columns that identify a row "
-                "in `index`. Rename a column that was changed on purpose, and set "
-                "independent=True if the samples are unrelated."
-            )
+    _refuse_other_rows(tables, [*places.values()])
     return places

@@ -88,7 +88,9 @@ def unwrap(
 def with_bandwidth(estimator: Any, bandwidth: Any) -> Any:
     """Return an unfitted copy of an estimator or a pipeline, with this bandwidth."""
     copy = clone(estimator)
-    final = split(copy)[1]
+    final: Any = split(copy)[1]
+    while hasattr(final, "second_weight"):  # the last step's kernel serves all
+        final = split(final.second)[1]
     option = "bandwidth" if final.covariance is None else "covariance__bandwidth"
     final.set_params(**{option: bandwidth})
     return copy

@@ -125,10 +125,12 @@ def slopes(
     V: Array,
     smooth: bool = False,
     costly: bool = False,
+    wide: bool = False,
 ) -> Array:
     """Return R, so that `func` of an estimate with covariance V has R V R'.
 
-    `func` gets only admissible values, and each of them once.
+    `func` gets only admissible values, and each of them once. If `wide`, all outputs
+    are differenced over a standard error.
     """
     known = Cached(func)
     undefined = known(params) * np.nan
@@ -150,7 +152,7 @@ def slopes(
         return tangents()
     far, turns = partial(admitted, wary=True), np.cos(2.4 * np.arange(len(moves)))
     line = _Line(far, space, params, (turns + np.sign(turns)) / 2 @ moves)
-    stepped = line.jumping(costly)
+    stepped = np.ones(len(undefined), bool) if wide else line.jumping(costly)
     R = np.zeros((len(stepped), len(params))) if stepped.all() else tangents()
     moves = np.vstack([moves, np.diag(steps)[np.isnan(V.diagonal()) & free]])
     for length in 1, 3:  # a rare event may have no jump within one standard error

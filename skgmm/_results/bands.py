@@ -8,8 +8,8 @@ from scipy import special
 from skgmm._data.rows import block_slices
 from skgmm._utils.linalg import Array
 
-# This many directions give the critical value to about 0.002.
-DIRECTIONS = 2**16
+# So many directions give the critical value to about 0.002. Long bands take fewer.
+DIRECTIONS, FEWEST, NUMBERS = 2**16, 2**12, 2**23
 
 
 def _reach(correlations: Array) -> tuple[Array, int]:
@@ -18,8 +18,9 @@ def _reach(correlations: Array) -> tuple[Array, int]:
     kept = values > 1e-10 * values[-1]
     root = vectors[:, kept] * np.sqrt(values[kept])
     root /= np.linalg.norm(root, axis=1, keepdims=True)
-    rng, found = np.random.default_rng(0), np.empty(DIRECTIONS)
-    for part in block_slices(DIRECTIONS, len(root)):
+    count = min(DIRECTIONS, max(FEWEST, NUMBERS // len(root)))
+    rng, found = np.random.default_rng(0), np.empty(count)
+    for part in block_slices(count, len(root)):
         z = rng.normal(size=(part.stop - part.start, root.shape[1]))
         found[part] = np.abs(z @ root.T).max(axis=1) / np.linalg.norm(z, axis=1)
     return found, root.shape[1]

@@ -61,8 +61,8 @@ class Estimates(Table):
         df: Array | float | None,
         level: float = 0.95,
     ) -> None:
-        self.estimate, self.cov, self.df = estimate, cov, df
-        self._tabulate(names, cov.diagonal(), level)
+        self.estimate, self.cov, self.df = np.asarray(estimate), np.asarray(cov), df
+        self._tabulate(names, self.cov.diagonal(), level)
 
     @classmethod
     def _of_sandwich(
@@ -221,7 +221,11 @@ class Results(NamedTuple):
 
     def slopes(self, func: Callable[[Array], Array], **kind: bool) -> Array:
         """Differentiate a function of the parameters, for its covariance."""
-        return slopes(func, self._space(), self.params, self.cov, **kind)
+        V = self.cov
+        if isinstance(self.state, SamplingError):
+            # Estimates that always move together would hide a function's slopes.
+            V = V + 1e-4 * np.diag(V.diagonal())
+        return slopes(func, self._space(), self.params, V, **kind)
 
     def estimates(self, names: list[str], values: Array, R: Array) -> Estimates:
         """Return values whose slopes are R, without forming their covariance."""

@@ -100,8 +100,8 @@ def _quadratic_form(state: FittedState, R: Array, gap: Array) -> float:
     if rank < len(R):
         raise ValueError(
             f"The covariance of these {len(R)} `restrictions` has rank {rank}, as "
-            "happens with few clusters, or with dummies that fit a row or a cluster "
-            "exactly. Test fewer at once."
+            "happens where some follow from others, with few clusters, or with "
+            "dummies that fit a row or a cluster exactly. Test fewer at once."
         )
     return float(np.sum(np.square(C @ np.linalg.solve(T.T, gap))))
 

@@ -12,8 +12,9 @@ from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._meta.influences import Orthonormal
 from skgmm._meta.wrappers import split
 from skgmm._results.attributes import moment_errors
-from skgmm._sequential.first_step_noise import Chain, full_sensitivity
+from skgmm._sequential.first_step_noise import Chain
 from skgmm._sequential.generated import Data
+from skgmm._sequential.later_moments import full_sensitivity
 from skgmm._sequential.step_labels import dependence_of, read_labels
 from skgmm._sequential.steps import estimates_of
 from skgmm._utils.linalg import Array, finite, matrix_root, regress, sandwich

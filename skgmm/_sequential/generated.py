@@ -45,7 +45,7 @@ def _places(X: Any, new: Any) -> Array:
             "`generate` changes the rows, and the index repeats labels, so they cannot "
             "be matched to X's. Give X a unique index, and return no row twice."
         )
-    alike = ours.nlevels == theirs.nlevels
+    alike = ours.names == theirs.names
     if not alike or ((places := ours.get_indexer(theirs)) < 0).any():
         raise ValueError(f"`generate` returned an index that X lacks. {KEEP_INDEX}.")
     return places
@@ -80,6 +80,11 @@ def check_generated(generate: Any, first: Any, data: Data, column: Any) -> None:
         raise ValueError(
             "`generate` gave two different results for the same fit and X, so it draws "
             "random numbers or keeps a state. Seed its generator inside it."
+        )
+    if new.length < X.length and not {*X.keys} & {*new.keys}:
+        raise ValueError(
+            "`generate` returned fewer rows and none of X's columns, so they may be "
+            "groups and no rows of X. Return X's own rows, as X.assign(...)[mask] does."
         )
     if found := conflicts(X, new, (places, np.arange(len(places)))):
         raise ValueError(

@@ -27,7 +27,9 @@ class Moved:
         fit, owner = self.fit, type(self.fit).make_attributes.__module__
         if owner.startswith(("skgmm.base", "skgmm._smm", "skgmm._panel")):
             # The model gives all that depends on the estimates, and far more cheaply.
-            found = self.sample.problem.full.attributes(params, fit.moment_means_)
+            model = self.sample.problem.full
+            means = model.basis.to_raw @ model.mean(params)
+            found = model.attributes(params, means) | {"moment_means_": means}
             held = {"_held_": type(fit._held_)()} if hasattr(fit, "_held_") else {}
             return found | held | {"params_": params}
         history = self._solved.history

@@ -33,7 +33,6 @@ from skgmm._utils.linalg import Array, sandwich
 from skgmm._utils.validation import choose
 from skgmm._utils.warnings import emit, silence
 from skgmm.base import MomentEstimator
-from skgmm.base._influence import labelled_influence
 from skgmm.base._spec import Reuse, Spec
 
 
@@ -45,13 +44,26 @@ def _fit_first(first: Any, data: Data, reuse: Reuse | None) -> Any:
     try:
         return fit_step(first, data.X, None, data.weights, reuse)
     except ValueError as error:
-        if "requires y to be passed" not in str(error):
+        if "y is None" not in str(error):
+            error.add_note("Raised as `first` was fitted.")
             raise
         raise ValueError(
             f"`first` gets no y, and this {type(first).__name__} needs one. Name its "
             'outcome in X, as formula="price ~ cost" does. An estimator that always '
             "needs y can only be the last step."
         ) from error
+
+
+def _fit_second(second: Any, data: Data, reuse: Reuse | None, column: Any) -> Any:
+    try:
+        return fit_step(second, data.X, data.y, data.weights, reuse)
+    except ValueError as error:
+        weights = f", with `second_weight` {column!r} as its `sample_weight`"
+        error.add_note(
+            "Raised as `second` was fitted to what `generate` returned"
+            f"{weights * (column is not None)}."
+        )
+        raise
 
 
 class SequentialGMM(MomentEstimator):
@@ -182,22 +194,28 @@ class SequentialGMM(MomentEstimator):
         X = self._columns_like_fit(X).native
         return Data.of(X, y, self._weights(sample_weight, user, 3))
 
-    def _unfitted_second(self) -> Any:
-        second = fresh(self.second)
+    def _unfitted_steps(self) -> tuple[Any, Any]:
+        """Return copies of the steps, in which weights are of one kind."""
+        steps = fresh(self.first), fresh(self.second)
+        first, second = (split(step)[1] for step in steps)
+        kinds = {each.make_spec().data.weight_type for each in (first, second)}
+        for each in (first, second) if kinds == {"auto", "sampling"} else ():
+            if not is_sequential(each):
+                each.weight_type = "sampling"
         if self.second_weight is None:
-            return second
-        if is_sequential(final := split(second)[1]):
+            return steps
+        if is_sequential(second):
             raise ValueError(
                 "With `second_weight`, `second` cannot be a SequentialGMM. Nest the "
                 "earlier steps in `first`."
             )
-        if final.weight_type == "frequency":
+        if second.weight_type == "frequency":
             raise ValueError(
                 "`second_weight` holds sampling weights. Remove "
                 'weight_type="frequency" from `second`.'
             )
-        final.weight_type = "sampling"
-        return second
+        second.weight_type = "sampling"
+        return steps
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, reuse: Reuse | None) -> Self:
         """Fit both steps. In a resample they keep what they have learnt."""
@@ -205,7 +223,7 @@ class SequentialGMM(MomentEstimator):
         if drawn is None:
             twin._replace_fitted({})
             twin.make_spec()
-            first, second = fresh(self.first), self._unfitted_second()
+            first, second = self._unfitted_steps()
         else:
             first, second = self.first_, self.second_
             reuse = reuse and reuse._replace(resample=Resample())
@@ -217,7 +235,9 @@ class SequentialGMM(MomentEstimator):
             twin.first_ = _fit_first(first, data, reuse)
             if drawn is None:
                 check_generated(self.generate, twin.first_, data, self.second_weight)
-            twin.second_ = fit_step(second, *twin._second_data(data)[:3], reuse)
+            twin.second_ = _fit_second(
+                second, twin._second_data(data), reuse, self.second_weight
+            )
             attributes = sequential_attributes(twin, data, drawn)
         if reuse is None:
             emit(attributes["warnings_"], 2)
@@ -306,24 +326,9 @@ class SequentialGMM(MomentEstimator):
         correction = chain.parts[-1].correction
         return Influences(labels, h, chain.used, chain.counts, correction, extra)
 
-    def influence(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> Any:
-        """Return each row's share of the estimate's error, through both steps.
-
-        Parameters
-        ----------
-        X, y, sample_weight : array-like
-            The data of the fit.
-
-        Returns
-        -------
-        ndarray or data frame of shape (n_samples, n_params)
-            As in :meth:`GMMRegressor.influence`. A row that only the first step uses
-            has an influence too.
-        """
-        check_is_fitted(self)
-        data = self._later_data(X, y, sample_weight, "`influence`")
-        h = total_influence(self._steps(data), self._slopes_, len(data.places))
-        return labelled_influence(h, X, self)
+    def _influence(self, X: Any, y: Any, sample_weight: Any) -> Array:
+        data = Data.of(self._columns_like_fit(X).native, y, sample_weight)
+        return total_influence(self._steps(data), self._slopes_, len(data.places))
 
     def j_test(self, form: str = "auto") -> HypothesisTest:
         """Test the second step's overidentifying restrictions, counting the first step.

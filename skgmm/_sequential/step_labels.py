@@ -17,11 +17,12 @@ def dependence_of(steps: list[Step]) -> Dependence:
     *earlier, last = (Dependence.of(fit) for fit, _ in steps)
     for other in earlier:
         kernels = other.covariance.windowed and last.covariance.windowed
+        kernels &= other.spec.time in (None, last.spec.time)
         if other.relates_rows and str(other) != str(last) and not kernels:
             raise ValueError(
                 f"`first` has {other}, and `second` has {last}. The errors follow "
-                "`second`, so give it the `clusters` or `covariance` that holds for "
-                "both, and `first` the same or none."
+                "`second`, so give it the `clusters`, `covariance` or `time` that "
+                "holds for both, and `first` the same or none."
             )
     return last
 

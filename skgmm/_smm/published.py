@@ -38,6 +38,8 @@ from skgmm.exceptions import CovarianceWarning
 FEWEST_GIVEN = 4
 # The degrees of freedom of a covariance that has to be taken as exact.
 UNCOUNTED = 1e15, 1e15
+# A given covariance with fewer, or under five for each moment, is too noisy for that.
+FEW_DEGREES = 30
 
 
 class PublishedModel(SummaryStatisticsModel):
@@ -52,7 +54,8 @@ class PublishedModel(SummaryStatisticsModel):
 
     def _from_data(self, params: Array, cov: CovarianceEstimator) -> LongRunCovariance:
         found = super()._from_data(params, cov)
-        return found if self.n_observations else replace(found, degrees=UNCOUNTED)
+        counted = self.n_observations or found.degrees
+        return found if counted else replace(found, degrees=UNCOUNTED)
 
 
 def _check_options(given: Published, settings: Spec[SimulationOptions]) -> None:
@@ -75,8 +78,9 @@ def _check_options(given: Published, settings: Spec[SimulationOptions]) -> None:
         )
     if given.n_samples is not None:
         return
-    if options.simulated_covariance or not asymptotic:
-        option = "inference" if not asymptotic else "covariance_source"
+    counted = asymptotic or (given.df and settings.variance_options.finite_sample)
+    if options.simulated_covariance or not counted:
+        option = "inference" if not counted else "covariance_source"
         raise ValueError(
             f"`{option}` needs the size of the data. Pass `n_samples` to fit_moments, "
             "or leave it unset."
@@ -170,12 +174,20 @@ def published_model(given: Published, settings: Spec[SimulationOptions]) -> Mome
         moments, observed, space, start, draws, n, identity, settings, None
     )
     simulation = _measuring(simulation, given)
+    few = given.df is not None and given.df < max(FEW_DEGREES, 5 * len(data))
+    if few and not settings.variance_options.finite_sample:
+        note = CovarianceWarning(
+            f"The covariance of `values` has only {given.df:.3g} degrees of freedom, "
+            "but is taken as known, so intervals are too short. Set "
+            'inference="finite-sample".'
+        )
+        simulation = replace(simulation, notes=(*simulation.notes, note))
     S = given.cov[np.ix_(order, order)] * n
     derivative = read_jacobian(
         settings.parameters.jacobian, None, None, observed.names, space.names
     )
     shared = simulation, observed, Rows(n), space, start, derivative, False
-    return PublishedModel(PublishedStatistics(S, given.worst_case), *shared)
+    return PublishedModel(PublishedStatistics(S, given.worst_case, given.df), *shared)
 
 
 def _published_moments(

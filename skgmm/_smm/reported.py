@@ -99,7 +99,9 @@ def read_reported(
     """Check the arguments of `fit_moments`. An `exact` model takes a `Layout`."""
     correlations = choose("correlations", correlations, CORRELATIONS)
     n = None if n_samples is None else check_count("n_samples", n_samples, 2)
+    df = np.inf
     if isinstance(values, Estimates):
+        df = np.inf if values.df is None else float(np.min(values.df))
         if cov is not None or std_errors is not None:
             raise ValueError(
                 "`values` are Estimates, which bring their own covariance. Leave `cov` "
@@ -169,4 +171,5 @@ def read_reported(
         raise ValueError("`cov` must be finite, symmetric and positive semi-definite.")
     layout = dict(vars(table)) if exact else None
     unknown = correlations == "unknown"
-    return Published(data, names, V.copy(), n, unknown, layout, None if exact else own)
+    given = Published(data, names, V.copy(), n, unknown, layout, None if exact else own)
+    return given._replace(df=df) if np.isfinite(df) and not unknown else given

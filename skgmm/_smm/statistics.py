@@ -83,13 +83,17 @@ class Statistics(Protocol):
 class PublishedStatistics:
     S: Array
     worst_case: bool
+    df: float | None = None
 
     def preliminary(self) -> Array:
         return self.S
 
     def long_run(self, params: Array, cov: CovarianceEstimator) -> LongRunCovariance:
         return LongRunCovariance(
-            self.S, label="as given to fit_moments", worst_case=self.worst_case
+            self.S,
+            label="as given to fit_moments",
+            worst_case=self.worst_case,
+            degrees=None if self.df is None else (self.df, self.df),
         )
 
 

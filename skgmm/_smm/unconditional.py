@@ -268,9 +268,10 @@ class SummaryStatisticsModel(UnconditionalModel):
 
     def shares(self, params: Array, B: Array) -> tuple[Array, Array | None]:
         raise ValueError(
-            "`influence` needs moments with rows, but `moment_func` returns statistics "
-            "of the whole sample. Return each row's contribution, as the builders in "
-            "skgmm.moments do, or use skgmm.resampling.bootstrap."
+            "`influence` needs moments with rows, but `moment_func` returns "
+            "statistics of the whole sample. Return each row's contribution, as the "
+            "builders in skgmm.moments do. For this fit's errors alone, there is "
+            "skgmm.resampling.bootstrap."
         )
 
     def moments_of(self, sample: Any, params: Array) -> tuple[Array, Rows | None]:

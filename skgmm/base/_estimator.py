@@ -394,12 +394,15 @@ class MomentEstimator(LaterData):
             was left out, and NaN for a parameter without a standard error. The noise
             of unconditional simulations and of calibrated parameters is in no row.
         """
-        reuse, weights = self._as_fitted(), self._weights(sample_weight, "`influence`")
+        check_is_fitted(self)
+        weights = self._weights(sample_weight, "`influence`")
         self._require_rows(X, "`influence`")
-        problem = self._problem_for(reuse, X, y, weights)
-        kappa = getattr(self, "kappa_", None)
-        h = influence_of_rows(problem, self._state_, self.params_, kappa, count_rows(X))
-        return labelled_influence(h, X, self)
+        return labelled_influence(self._influence(X, y, weights), X, self)
+
+    def _influence(self, X: Any, y: Any, sample_weight: Any) -> Array:
+        problem = self._problem_for(self._as_fitted(), X, y, sample_weight)
+        kappa, length = getattr(self, "kappa_", None), count_rows(X)
+        return influence_of_rows(problem, self._state_, self.params_, kappa, length)
 
     def implied_probabilities(
         self, X: Any, y: Any = None, sample_weight: Any = None

@@ -41,6 +41,7 @@ class Published(NamedTuple):
 
     `layout` holds the fields of a `Layout`, for an estimator that matches by one. Any
     other has the values' bare `labels`, which count even if they are whole numbers.
+    `df` are the degrees of freedom of `cov`, where `Estimates` have some.
     """
 
     values: Any
@@ -50,6 +51,7 @@ class Published(NamedTuple):
     worst_case: bool
     layout: dict[str, Any] | None
     labels: list[str] | None = None
+    df: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -332,6 +332,7 @@ def labelled_margins(
     names = [*map(str, labels)]
     values = np.where(lost | (flat & (found.values == 0)), np.nan, found.values)
     result = Estimates(names, values, V, df)
+    result._inference = fit._state_.inference
     warnings = _note_gaps(np.array(names), found, V, lost, flat)
     nested = any(map(any, fit._reading_.get("nested", ())))
     if nested and sample is not None and not unconditional:

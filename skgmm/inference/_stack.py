@@ -24,6 +24,8 @@ from skgmm.inference._stacked_fits import (
     read_entries,
 )
 
+SAME_COUNTS = 'Give them the same frequency weights, or set weight_type="sampling".'
+
 
 class _Sandwich(NamedTuple):
     """A variance below `floor` is rounding. `words` say how it was estimated."""
@@ -56,7 +58,9 @@ def _joint(
     places = [*match_rows({e.name: Columns(e.X) for e in entries}, index).values()]
     parts = [entry.influences() for entry in entries]
     length = 1 + max(rows.max() for rows in places)
-    used, counts = merged_counts([*zip(parts, places, strict=True)], length)
+    used, counts = merged_counts(
+        [*zip(parts, places, strict=True)], length, SAME_COUNTS
+    )
     if inherited:
         dependence = common_dependence(entries, options["time"])
     else:
@@ -72,10 +76,10 @@ def _joint(
     long_run = covariance_of_sums(np.hstack(terms), data, cov)
     notes.merge([*data.X.notes, *long_run.notes])
     notes.merge(order_notes(data, True) if dependence.spec.serial else ())
-    B = [
-        p.correction @ b.B if inherited else b.B
-        for p, b in zip(parts, bases, strict=True)
-    ]
+    B, start = [basis.B for basis in bases], 0
+    for j, entry in enumerate(entries if inherited else ()):
+        own = slice(start, start := start + B[j].shape[1])
+        B[j] = entry.own_bread(parts[j], bases[j], long_run.S[own, own])
     extra = block_diag(*(matrix_root(part.extra).T for part in parts))
     bread = np.hstack([block_diag(*B), extra])
     meat = block_diag(long_run.S, np.eye(extra.shape[1]))
@@ -178,9 +182,10 @@ def stack(
         )
     variances[lost | vanished] = np.nan
     common: Any = df if len(set(df)) > 1 else None if np.isinf(df[0]) else float(df[0])
-    finite_sample = any(e.inference() == "finite-sample" for e in entries)
     values = np.concatenate([entry.params() for entry in entries])
-    inference = "finite-sample" if finite_sample else "dof"
+    # Only "dof" takes the plain F. Any other t goes with Hotelling's.
+    plain = covariance is None and all(e.inference() == "dof" for e in entries)
+    inference = "dof" if plain else "finite-sample"
     result = Estimates._of_sandwich(
         names, values, variances, (bread, meat), common, inference
     )

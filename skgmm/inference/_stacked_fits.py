@@ -1,7 +1,6 @@
 """What `stack` is given: the fits, their data, and the labels that they share."""
 
 from collections.abc import Iterator, Mapping
-from itertools import combinations
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,16 +8,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from skgmm._data.columns import Columns
 from skgmm._data.dataset import Dataset
-from skgmm._data.frames import count_rows
+from skgmm._data.frames import check_aligned, count_rows, pandas_index
 from skgmm._data.interactions import read_cells
 from skgmm._data.labels import is_nested, label_values
 from skgmm._data.panel import index_levels
 from skgmm._meta.dependence import Dependence
-from skgmm._meta.influences import Influences, influences_of
-from skgmm._meta.same_rows import both_given, common_rows
+from skgmm._meta.influences import Influences, Orthonormal, influences_of, nearest_map
+from skgmm._meta.same_rows import both_given, common_rows, overlaps
 from skgmm._meta.wrappers import split
 from skgmm._results.estimates import Estimates, Results
-from skgmm._utils.linalg import Array, finite
+from skgmm._utils.linalg import Array, finite, sandwich
 from skgmm._utils.validation import listing, optional_import
 from skgmm.base import MomentEstimator
 from skgmm.exceptions import ConvergenceWarning, GMMWarning
@@ -64,8 +63,10 @@ class Entry(NamedTuple):
     def param_names(self) -> list[str]:
         if isinstance(self.fit, Estimates):
             return self.fit.index
+        labels = pandas_index(self.fit.params_)
         numbered = [f"p{j}" for j in range(len(self.params()))]
-        return list(getattr(self.fit, "param_names_", numbered))
+        own = numbered if labels is None else labels
+        return [*map(str, getattr(self.fit, "param_names_", own))]
 
     def lacks_errors(self) -> Array:
         if self.has_own_covariance():
@@ -96,7 +97,15 @@ class Entry(NamedTuple):
         if self.ours:
             return influences_of(self.estimator, *data, f"In `fits`, {self.name!r}")
         given = 3 if self.weights is not None else 1 if self.y is None else 2
-        h = np.asarray(self.fit.influence(*data[:given]), dtype=float)
+        h = self.fit.influence(*data[:given])
+        check_aligned(self.X, h, "influence")
+        if (
+            hasattr(h, "iloc")
+            and h.ndim == 2
+            and {*map(str, h)} == {*self.param_names()}
+        ):
+            h = h.rename(columns=str)[self.param_names()]
+        h = np.asarray(h, dtype=float)
         shape = count_rows(self.X), len(self.params())
         if h.shape != shape or not np.isfinite(h).all():
             raise ValueError(
@@ -104,6 +113,16 @@ class Entry(NamedTuple):
                 f"row of X and a column for each parameter: {shape}; got {h.shape}."
             )
         return Influences.plain(self.X, finite(h))
+
+    def own_bread(self, part: Influences, basis: Orthonormal, S: Array) -> Array:
+        """Return the B for which B S B' is the fit's own covariance, less `extra`."""
+        cov = self.fit.make_spec().covariance if self.ours else None
+        # All fits' rows show more of a survey's design than one fit's do.
+        if cov is None or cov.homoskedastic or cov.by_design:
+            return part.correction @ basis.B
+        state = self.fit._state_
+        own = sandwich(basis.inverse @ state.bread, finite(state.meat))
+        return basis.B @ nearest_map(S, own - sandwich(basis.inverse, part.extra))
 
     def require_whole_units(self, data: Dataset, places: Array) -> None:
         """Refuse to split a panel's units, since only their sums are independent."""
@@ -208,6 +227,20 @@ def _labelled_tables(
     return found
 
 
+def _recodes(dependence: Dependence, given: Any, made: Any) -> bool:
+    """Tell whether a pipeline has only renamed the clusters, in a way of its own."""
+    if given is made or dependence.spec.clusters is None or not dependence.is_by_name():
+        return False
+    try:
+        old, new = (
+            [read_cells(X, "clusters", [j])[0] for j in dependence.columns(X)]
+            for X in (Columns(given), Columns(made))
+        )
+    except ValueError:
+        return False
+    return all(map(is_nested, old + new, new + old))
+
+
 def joint_labels(
     dependence: Dependence,
     entries: list[Entry],
@@ -216,13 +249,15 @@ def joint_labels(
     inherited: bool,
 ) -> Columns:
     """Return a table with the labels of all rows, in the order of their places."""
-    # A fit's own options name columns that its pipeline has made.
-    order = -1 if inherited else 1
-    choices = [[e.X, p.X][::order] for e, p in zip(entries, parts, strict=True)]
+    choices = [[e.X, p.X] for e, p in zip(entries, parts, strict=True)]
+    if inherited:
+        # A fit's own options name the columns that its pipeline has made.
+        choices = [two if _recodes(dependence, *two) else two[::-1] for two in choices]
     found = _labelled_tables(dependence, choices, places)
-    for (A, ours, a), (B, theirs, b) in combinations(found, 2):
+    for a, b, pairs in overlaps([rows for *_, rows in found]):
+        (A, ours, _), (B, theirs, _) = found[a], found[b]
         for i, j in zip(ours, theirs, strict=True):
-            if not np.array_equal(*both_given(A.raw(i), B.raw(j), common_rows(a, b))):
+            if not np.array_equal(*both_given(A.raw(i), B.raw(j), pairs)):
                 raise ValueError(
                     "Rows with the same index have different labels in "
                     f"{A.names[i]!r}. Give every X the same labels, and the index of "

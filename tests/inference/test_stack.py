@@ -10,14 +10,19 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import skgmm
 from skgmm import GeneralizedLinearGMM, GMMRegressor, MinimumDistance, SystemGMM
-from skgmm.covariance import HACCovariance, SpatialCovariance, SurveyCovariance
+from skgmm.covariance import (
+    HACCovariance,
+    SpatialCovariance,
+    SurveyCovariance,
+    VARCovariance,
+)
 from skgmm.datasets import make_dynamic_panel
 from skgmm.exceptions import ConvergenceWarning, CovarianceWarning
-from skgmm.inference import stack
+from skgmm.inference import margins, stack
 from skgmm.moments import Powers
 
 
@@ -143,6 +148,14 @@ def test_domains_of_a_survey_keep_its_design(frame):
     for joint in stack(fits), stack(fits, covariance=design):
         assert_allclose(joint.cov, gaps.T @ gaps * 6 / 5, 1e-8)
     assert joint.df == 50
+    fit = fits["low"][0]
+    for alone in (
+        stack({"a": fits["low"]}),
+        stack({"a": fits["low"]}, covariance=design),
+    ):
+        assert alone.wald_test("a.x = a.const = 1").pvalue == pytest.approx(
+            fit.wald_test("x = const = 1").pvalue
+        )
 
 
 @pytest.mark.parametrize(
@@ -153,6 +166,7 @@ def test_domains_of_a_survey_keep_its_design(frame):
         {"inference": "finite-sample", "clusters": "town"},
         {"leverage": "hc3"},
         {"kernel": "bartlett"},
+        {"covariance": VARCovariance()},
         {"inference": "finite-sample", "bandwidth": 5},
     ],
     ids=str,
@@ -160,13 +174,6 @@ def test_domains_of_a_survey_keep_its_design(frame):
 def test_a_fit_keeps_its_own_errors(frame, options):
     fits = overlapping(frame, **options)
     joint, (a, _), (b, _) = stack(fits), *fits.values()
-    if "kernel" in options:  # the wider bandwidth serves both
-        a, b = (
-            f
-            for f, _ in overlapping(
-                frame, bandwidth=max(a.bandwidth_, b.bandwidth_)
-            ).values()
-        )
     assert_allclose(joint.cov[:2, :2], a.cov_params_, 1e-8)
     assert_allclose(joint.cov[2:, 2:], b.cov_params_, 1e-8)
     assert_allclose(joint.conf_int(), np.vstack([a.conf_int(), b.conf_int()]), 1e-8)
@@ -414,3 +421,58 @@ def test_nearly_collinear_regressors_keep_their_digits(frame):
         fit.wald_test(fit.param_names_).statistic, 1e-6
     )
     assert found.pvalue == pytest.approx(stats.chi2.sf(found.statistic, 4))
+
+
+def test_a_function_finds_nothing_in_rounding(frame):
+    fit, X = fitted("a ~ x + z", frame)
+    for estimates in (
+        margins(fit, X, "x", by="w"),
+        stack({"a": (fit, X), "b": (fit, X)}),
+    ):
+        other = len(estimates) // 2
+        gap = estimates.delta_method(lambda p, other=other: p[0] - p[other])
+        assert np.isnan(gap.std_errors[0])
+
+
+def test_clusters_are_matched_as_the_user_gave_them(frame):
+    def recoded(X):
+        return X.assign(firm=X["firm"].rank(method="dense"))
+
+    halves = {"a": frame.iloc[::2], "b": frame.iloc[11::2]}
+    plain = {name: fitted("a ~ x", X, clusters="firm") for name, X in halves.items()}
+    piped = {
+        name: (make_pipeline(FunctionTransformer(recoded), fit).fit(X), X)
+        for name, (fit, X) in plain.items()
+    }
+    assert_allclose(stack(piped).cov, stack(plain).cov)
+
+
+def test_the_labels_of_another_object_count(frame):
+    class Means:
+        params_ = frame[["a", "b"]].mean()
+
+        def influence(self, X):
+            return (X[["b", "a"]] - X[["b", "a"]].mean()).sort_index() / len(X)
+
+    joint = stack({"m": (Means(), frame)})
+    assert joint.index == ["m.a", "m.b"]
+    assert_allclose(joint.std_errors, frame[["a", "b"]].sem(ddof=0))
+    with pytest.raises(ValueError, match="different pandas indexes"):
+        stack({"m": (Means(), frame[::-1])})
+
+
+def test_the_same_rows_under_other_labels_are_refused(frame):
+    fit, X = fitted("a ~ x", frame)
+    with pytest.raises(ValueError, match="share no label"):
+        stack({"a": (fit, X), "b": (fit, X.set_axis(X.index + 1))})
+
+
+def test_few_degrees_of_freedom_reach_minimum_distance(frame):
+    slope = stack(overlapping(frame, clusters="town", inference="dof")).delta_method(
+        "a.x"
+    )
+    model = MinimumDistance(lambda p: p, start=[0])
+    with pytest.warns(CovarianceWarning, match="only 19 degrees of freedom"):
+        model.fit_moments(slope)
+    model.set_params(inference="finite-sample").fit_moments(slope)
+    assert_allclose(model.conf_int(), slope.conf_int(), 1e-6)

@@ -23,7 +23,7 @@ from skgmm import (
     inference,
 )
 from skgmm.covariance import SurveyCovariance
-from skgmm.exceptions import DataWarning
+from skgmm.exceptions import DataWarning, IdentificationWarning
 from skgmm.metrics import precision_scorer
 from skgmm.resampling import bootstrap, monte_carlo
 
@@ -375,12 +375,22 @@ def refusals():
             "two different results",
         ),
         (None, "`generate` must be a function"),
+        (
+            lambda f, X: residual(f, X).assign(v=pd.qcut(f.predict(X), 3)),
+            "labels in the generated column 'v'",
+        ),
+        (lambda f, X: pd.DataFrame({"v": [1, 2]}, X.index[:2]), "may be groups"),
     ]
     yield from ((control_function(generate), None, text) for generate, text in changes)
     yield (
         control_function().set_params(first=LogisticRegression()),
         None,
         "`first` must be an skgmm",
+    )
+    yield (
+        control_function(bandwidth=2).set_params(first__time="firm"),
+        None,
+        "or `time`",
     )
     yield control_function().set_params(first=GMMRegressor()), None, "`first` gets no y"
     yield (
@@ -420,6 +430,53 @@ def refusals():
 def test_bad_steps_are_refused_by_name(frame, model, weights, message):
     with pytest.raises((TypeError, ValueError), match=message):
         model.fit(frame, sample_weight=weights)
+
+
+def test_a_redundant_column_of_the_first_step_changes_nothing(frame):
+    model = control_function().set_params(first__formula="price ~ x + z + z2 + I(2*z)")
+    with pytest.warns(IdentificationWarning, match="First step"):
+        model.fit(frame)
+    h = model.influence(frame)
+    assert_allclose(model.cov_params_, control_function().fit(frame).cov_params_, 1e-6)
+    assert_allclose(h.T @ h, model.cov_params_)
+
+
+def test_group_means_in_a_formula_follow_the_first_step(frame):
+    def with_means(first, X):
+        X = residual(first, X)
+        return X.assign(means=X.groupby("firm")["v"].transform("mean"))
+
+    made, written = (
+        control_function(with_means)
+        .set_params(second__formula=f"sales ~ price + {term}")
+        .fit(frame)
+        for term in ("means", "v.groupby(firm).transform('mean')")
+    )
+    assert_allclose(written.cov_params_, made.cov_params_, 1e-6)
+
+
+def test_a_residual_near_a_pole_does_not_decide_the_slope():
+    half = np.random.default_rng(0).normal(size=500)
+    frame = pd.DataFrame({"x": [*half, *-half, 1e-4]})
+    model = SequentialGMM(
+        ols("x ~ 1"),
+        ols("v ~ 1"),
+        lambda f, X: X.assign(v=np.log((X["x"] - f.params_[0]) ** 2)),
+    ).fit(frame)
+    # By symmetry the mean's noise leaves the expected logarithm as it is.
+    assert model.std_errors_ == pytest.approx(model.second_.std_errors_, 0.05)
+
+
+def test_steps_side_by_side_serve_a_later_one(frame):
+    both = SequentialGMM(ols("x ~ 1"), ols("z ~ 1"), lambda first, X: X)
+    model = SequentialGMM(
+        both,
+        ols("v ~ 1"),
+        lambda f, X: X.assign(v=X["z2"] + f.first_.params_[0] + f.params_[0]),
+    )
+    assert model.fit(frame).std_errors_[0] == pytest.approx(
+        frame.eval("x + z + z2").sem(ddof=0)
+    )
 
 
 def test_a_first_step_that_is_not_used_warns(frame):

@@ -7,8 +7,9 @@ import numpy as np
 
 from skgmm._data.dataset import Dataset, require_y
 from skgmm._data.frames import take_rows
-from skgmm._dml.folds import counted_rows, fold_labels, make_splits
+from skgmm._dml.folds import cluster_codes, counted_rows, fold_labels, make_splits
 from skgmm._dml.learners import expected, fit_fold, learners_for
+from skgmm._dml.unseen_levels import check_levels
 from skgmm._dml.variables import (
     columns_of,
     control_table,
@@ -100,9 +101,13 @@ def cross_fit(
     data: Dataset, settings: Spec[Any], roles: dict[str, str], values: Array
 ) -> tuple[CrossFit, Array]:
     """Learn each column of `values`. Also return each repeat's own predictions."""
-    given = learners_for(settings.own.learner, roles, values[counted_rows(data)])
+    X, used = data.X, counted_rows(data)
+    sources = {X.names[i]: X.names[j] for j, own in X.dummies.items() for i in own}
+    given = learners_for(settings.own.learner, roles, sources, values[used])
     splitting, seeding = np.random.default_rng(settings.seed).spawn(2)
     repeats, kind = make_splits(data, settings, splitting)
+    check_levels(data, given, repeats)
+    groups = min(cluster_codes(data, settings), key=np.max, default=None)
     controls, names = control_table(data), [*roles]
     jobs = [
         (repeat, a, split, int(seeding.integers(2**62)))
@@ -111,15 +116,17 @@ def cross_fit(
         for a in range(len(names))
     ]
     tasks = (
-        (given[a], controls, values[:, a], data.weights, split, seed)
+        (given[a], controls, values[:, a], data.weights, groups, split, seed)
         for _, a, split, seed in jobs
     )
     learners: dict[str, list[list[Any]]] = {n: [[] for _ in repeats] for n in names}
     each = np.zeros((len(repeats), *values.shape))
     try:
         done = list(parallel_map(fit_fold, tasks, settings.n_jobs))
-    except ValueError as error:
-        raise ValueError(f"`learner` failed on a fold: {error}{_hint(data)}") from error
+    except (ValueError, TypeError) as error:
+        failure = ValueError if isinstance(error, ValueError) else TypeError
+        message = f"`learner` failed on a fold: {error}{_hint(data, error)}"
+        raise failure(message) from error
     for (repeat, a, (_, test), _), (learner, found) in zip(jobs, done, strict=True):
         learners[names[a]][repeat].append(learner)
         each[repeat, test, a] = found
@@ -127,10 +134,16 @@ def cross_fit(
     return CrossFit(learners, folds, kind, each.mean(axis=0), _keys(data)), each
 
 
-def _hint(data: Dataset) -> str:
+def _hint(data: Dataset, error: Exception) -> str:
+    if "'groups'" in str(error):
+        return (
+            "\nOnly the `cv` of the learner itself, or of a pipeline's last step, gets "
+            "groups. They come from `clusters`."
+        )
     if not (text := text_columns(data.X, columns_of(data, "controls"))):
         return ""
     return (
         f"\nThe controls {listing(data.X.names[j] for j in text)} are not numbers. If "
-        "the learner does not encode them, name them in `categorical`."
+        "the learner does not encode them, name them in `categorical`, or convert "
+        "them, such as dates to a count of days."
     )

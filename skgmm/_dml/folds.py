@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.dataset import Dataset
+from skgmm._data.labels import encode
 from skgmm._data.rows import compact
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list, check_count, is_integer
@@ -36,7 +37,7 @@ def counted_rows(data: Dataset) -> Array:
     return np.ones(data.rows.length, bool) if weights is None else weights > 0
 
 
-def _clusters(data: Dataset, settings: Spec[Any]) -> tuple[Array, ...]:
+def cluster_codes(data: Dataset, settings: Spec[Any]) -> tuple[Array, ...]:
     """Return the codes of each way of clustering. A survey's first stage is one."""
     cov, groups = settings.covariance, data.rows.groups
     if cov.by_design and "psu" in cov.columns and groups is not None:
@@ -44,8 +45,20 @@ def _clusters(data: Dataset, settings: Spec[Any]) -> tuple[Array, ...]:
     return data.rows.clusters
 
 
+def _strata(data: Dataset, settings: Spec[Any]) -> Array | None:
+    cov = settings.covariance
+    if not (cov.by_design and "strata" in cov.columns):
+        return None
+    values = data.rows.columns[as_list(cov.columns["strata"])[0]]
+    return encode("`strata`", values, data.X.notes)[1]
+
+
 def _drawn(
-    count: int, ways: tuple[Array, ...], used: Array, rng: np.random.Generator | None
+    count: int,
+    ways: tuple[Array, ...],
+    strata: Array | None,
+    used: Array,
+    rng: np.random.Generator | None,
 ) -> Iterator[Split]:
     """Deal out whole units, or without `rng` cut them into blocks.
 
@@ -60,7 +73,14 @@ def _drawn(
                 "periods. Use fewer."
             )
         folds = np.arange(units) * count // units
-        label[used] = (folds if rng is None else rng.permutation(folds))[codes]
+        if rng is not None and strata is not None:
+            # Dealt in turn, stratum by stratum, so that no fold holds a whole one.
+            own = np.empty(units, np.intp)
+            own[codes] = rng.permutation(strata.max() + 1)[strata[used]]
+            folds[np.lexsort((rng.random(units), own))] = np.arange(units) % count
+        elif rng is not None:
+            folds = rng.permutation(folds)
+        label[used] = folds[codes]
     for cell in product(range(count), repeat=len(ways)):
         inside = np.equal(labels.T, cell)
         yield used & ~inside.any(axis=1), inside.all(axis=1)
@@ -139,7 +159,11 @@ def make_splits(
     data: Dataset, settings: Spec[Any], rng: np.random.Generator
 ) -> tuple[list[list[Split]], str]:
     """Return the splits of each repeat, and what kind they are."""
-    own, used, clusters = settings.own, counted_rows(data), _clusters(data, settings)
+    own, used, clusters = (
+        settings.own,
+        counted_rows(data),
+        cluster_codes(data, settings),
+    )
     cv, periods = own.cv, data.rows.periods
     length = data.X.length + sum(data.dropped.values())
     rows, groups, kind = np.arange(len(used)), None, "as `cv` gives them"
@@ -154,7 +178,9 @@ def make_splits(
     for _ in range(own.n_repeats):
         if is_integer(cv):
             ways = clusters or (periods if blocks and periods is not None else rows,)
-            found = _drawn(cv, ways, used, None if blocks else rng)
+            found = _drawn(
+                cv, ways, _strata(data, settings), used, None if blocks else rng
+            )
         else:
             given, seed = (own.X, own.y, groups), int(rng.integers(2**31))
             splitter = hasattr(cv, "split")

@@ -11,7 +11,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from skgmm._data.frames import take_rows
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import listing, suggest
+from skgmm._utils.validation import as_list, listing, suggest
 
 KEYS = ["y", "outcome", "treatment", "instruments"]
 
@@ -36,11 +36,16 @@ def _classifies(learner: Any) -> bool:
     return is_classifier(learner) if tagged else hasattr(learner, "predict_proba")
 
 
-def learners_for(given: Any, roles: dict[str, str], values: Array) -> list[Any]:
-    """Return the learner of each column of `values`, which `roles` has by name."""
+def learners_for(
+    given: Any, roles: dict[str, str], sources: dict[str, str], values: Array
+) -> list[Any]:
+    """Return the learner of each column of `values`, which `roles` has by name.
+
+    `sources` names the categorical column of each dummy.
+    """
     if not isinstance(given, Mapping):
         given = dict.fromkeys(roles.values(), given)
-    valid = [*dict.fromkeys([*KEYS, *roles])]
+    valid = [*dict.fromkeys([*KEYS, *(sources.get(n, n) for n in roles), *roles])]
     if unknown := [key for key in given if key not in valid]:
         raise ValueError(
             f"`learner` has the unknown keys {listing(unknown)}. It takes "
@@ -49,11 +54,60 @@ def learners_for(given: Any, roles: dict[str, str], values: Array) -> list[Any]:
     if "y" in given and "outcome" in given:
         raise ValueError("`learner` has both 'y' and 'outcome'. Keep one.")
     given = {"y" if key == "outcome" else key: value for key, value in given.items()}
-    keys = [n if n in given and n not in KEYS else role for n, role in roles.items()]
+    named = given.keys() - KEYS
+    keys = [
+        next((key for key in (name, sources.get(name, name)) if key in named), role)
+        for name, role in roles.items()
+    ]
     if lacking := [key for key in dict.fromkeys(keys) if key not in given]:
         raise ValueError(f"`learner` lacks the keys {listing(lacking)}. Add them.")
     each = zip(keys, roles, values.T, strict=True)
     return [_checked(given[key], name, column) for key, name, column in each]
+
+
+def nested_params(learners: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a dict's learners and their options, named as in ``get_params``."""
+    found = {}
+    for key, learner in learners.items():
+        found[f"learner__{key}"] = learner
+        if hasattr(type(learner), "get_params"):
+            found |= {
+                f"learner__{key}__{k}": v for k, v in learner.get_params().items()
+            }
+    return found
+
+
+def with_params(learners: Mapping[str, Any], params: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy of a dict of learners, with those of `nested_params` changed."""
+    learners, left = dict(learners), dict(params)
+    for key, learner in learners.items():
+        learners[key], start = left.pop(f"learner__{key}", learner), f"learner__{key}__"
+        own = {
+            k.removeprefix(start): left.pop(k) for k in [*left] if k.startswith(start)
+        }
+        if own:
+            learners[key] = clone(learners[key]).set_params(**own)
+    if left:
+        raise ValueError(
+            f"Invalid parameters {listing(left)}: `learner` is a dict, so name one of "
+            f"its keys {listing(learners)} first, as in learner__y__alpha."
+        )
+    return learners
+
+
+def encoded_columns(learners: list[Any]) -> set[str]:
+    """Return the columns that a ColumnTransformer gives by name to an encoder."""
+    return {
+        name
+        for learner in learners
+        for part in learner.get_params().values()
+        if isinstance(part, sklearn.compose.ColumnTransformer)
+        for _, step, columns in part.transformers
+        if not isinstance(step, str)
+        and any(key.split("__")[-1] == "categories" for key in step.get_params())
+        for name in as_list(columns)
+        if isinstance(name, str)
+    }
 
 
 def _weight_arguments(learner: Any) -> list[str]:
@@ -66,6 +120,16 @@ def _weight_arguments(learner: Any) -> list[str]:
             or (hasattr(step, "fit") and has_fit_parameter(step, "sample_weight"))
             for argument in _weight_arguments(step)
         ]
+    members = [member for _, member in getattr(learner, "estimators", ())]
+    if any(
+        hasattr(member, "fit") and _weight_arguments(member) != ["sample_weight"]
+        for member in [*members, getattr(learner, "final_estimator", None)]
+    ):
+        raise ValueError(
+            f"{type(learner).__name__} cannot pass `sample_weight` to a pipeline among "
+            "its estimators. Put the transformers before it, in one pipeline, or fit "
+            "without weights."
+        )
     if has_fit_parameter(learner, "sample_weight"):
         return ["sample_weight"]
     if inspect.getfullargspec(inspect.unwrap(learner.fit)).varkw:
@@ -87,6 +151,16 @@ def _seeded(learner: Any, seed: int) -> Any:
         elif hasattr(value, "split") and getattr(value, "random_state", 0) is None:
             value.random_state = int(rng.integers(2**31))
     return learner
+
+
+def _split_by(learner: Any, groups: Array, target: Array) -> None:
+    """Give a learner, or a pipeline's last step, the folds of its group splitter."""
+    while isinstance(learner, sklearn.pipeline.Pipeline):
+        learner = learner[-1]
+    routing = getattr(getattr(learner, "cv", None), "get_metadata_routing", None)
+    if routing is not None and routing().consumes("split", ["groups"]):
+        # Few learners take groups in `fit`, but all take a list of splits.
+        learner.set_params(cv=list(learner.cv.split(target, target, groups)))
 
 
 def expected(learner: Any, controls: Any) -> Array:
@@ -113,12 +187,15 @@ def fit_fold(
     controls: Any,
     values: Array,
     weights: Array | None,
+    groups: Array | None,
     split: tuple[Array, Array],
     seed: int,
 ) -> tuple[Any, Array]:
     """Return a clone fitted to the training rows, and what it expects of the others."""
     (train, test), learner = map(np.flatnonzero, split), _seeded(learner, seed)
     target = values[train].astype(int if _classifies(learner) else float)
+    if groups is not None:
+        _split_by(learner, groups[train], target)
     routed = {}
     if weights is not None and (weights[train] != 1).any():
         routed = dict.fromkeys(_weight_arguments(learner), weights[train])

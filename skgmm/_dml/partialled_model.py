@@ -14,13 +14,15 @@ from skgmm._dml.cross_fit import CrossFit
 from skgmm._dml.folds import counted_rows
 from skgmm._dml.variables import columns_of
 from skgmm._linear.equations import EquationsModel
-from skgmm._utils.linalg import Array, positive, regress
+from skgmm._utils.linalg import Array, independent_columns, positive, regress
 from skgmm._utils.validation import listing
 from skgmm.base._spec import Spec
 from skgmm.exceptions import DataWarning, GMMWarning, IdentificationWarning
 
 # Residuals below this share of a column's spread are a learner's rounding error.
 EXACT = 1e-9
+# What single precision leaves of an exact relation among columns.
+COLLINEAR = 1e-6
 # From this held-out R², what is left of a column may be the learner's error alone.
 PREDICTED = {"y": 0.9999, "treatment": 0.99, "instruments": 0.99}
 # Residuals whose mean is this share of their size come from no estimate of a mean.
@@ -54,6 +56,20 @@ class Targets(NamedTuple):
 
     def named(self, role: str) -> list[str]:
         return [name for name, own in self.roles.items() if own == role]
+
+    def check_rank(self, used: Array) -> None:
+        """Refuse collinear columns, which nonlinear learners would hide."""
+        for role in ("treatment", "instruments"):
+            names = self.named(role)
+            A = self.values[np.ix_(used, [own == role for own in self.roles.values()])]
+            # Taking one row off all removes a constant, without rounding.
+            for j, others in independent_columns(A - A[0], COLLINEAR).relations.items():
+                if others:
+                    raise ValueError(
+                        f"In `{role}`, {names[j]!r} is collinear with "
+                        f"{listing(names[i] for i in others)} and a constant. Drop "
+                        "one of them, such as the base of a full set of dummies."
+                    )
 
 
 def _sizes(A: Array, data: Dataset) -> Array:

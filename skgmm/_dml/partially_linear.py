@@ -1,8 +1,8 @@
 """Partially linear models, whose controls a cross-fitted learner removes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self
 
 import numpy as np
 import sklearn
@@ -14,9 +14,16 @@ from skgmm._data.dataset import Dataset, complete_for, learning, require_y
 from skgmm._data.frames import take_rows
 from skgmm._data.reading import weight_values
 from skgmm._dml.cross_fit import CrossFit, cross_fit
-from skgmm._dml.folds import check_cv
+from skgmm._dml.folds import check_cv, counted_rows
+from skgmm._dml.learners import nested_params, with_params
 from skgmm._dml.partialled_model import PartialledModel, Targets
-from skgmm._dml.variables import check_controls, columns_of, control_table, find_roles
+from skgmm._dml.variables import (
+    check_controls,
+    columns_of,
+    control_table,
+    find_roles,
+    with_unused,
+)
 from skgmm._results.fit import Fit, fit_problem
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.table import Table
@@ -158,6 +165,41 @@ class PartiallyLinearGMM(RegressorMixin, MomentEstimator):
         tags.regressor_tags.poor_score = True
         return tags
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the options by name.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to add those of the learners, such as ``learner__y__alpha``.
+
+        Returns
+        -------
+        dict
+        """
+        nested = deep and isinstance(self.learner, Mapping)
+        return super().get_params(deep) | (
+            nested_params(self.learner) if nested else {}
+        )
+
+    def set_params(self, **params: Any) -> Self:
+        """Set options, and those of the learners. A dict of learners is copied first.
+
+        Parameters
+        ----------
+        **params
+            The values by name, such as ``cv`` or ``learner__y__alpha``.
+
+        Returns
+        -------
+        self
+        """
+        learner = params.get("learner", self.learner)
+        keys = [key for key in params if key.startswith("learner__")]
+        if keys and isinstance(learner, Mapping):
+            params["learner"] = with_params(learner, {k: params.pop(k) for k in keys})
+        return super().set_params(**params)
+
     def make_spec(self, **options: Any) -> Spec[Any]:
         self._scoring()
         if callable(self.restrictions):
@@ -177,6 +219,11 @@ class PartiallyLinearGMM(RegressorMixin, MomentEstimator):
         data, spec = super()._data(X, y, sample_weight, reuse)
         return data, replace(spec, own=spec.own._replace(X=X, y=y))
 
+    def _paired(self, X: Any, y: Any) -> Any:
+        if isinstance(y, str):
+            raise ValueError(f"y takes values, and no column's name. Pass X[{y!r}].")
+        return super()._paired(X, y)
+
     def select_rows(self, data: Dataset, settings: Spec[Any]) -> Dataset:
         if data.training:
             data = learning(data, roles=find_roles(data, settings.own))
@@ -190,6 +237,7 @@ class PartiallyLinearGMM(RegressorMixin, MomentEstimator):
             names = targets.named("treatment")
             read_restrictions(given, names, linear_for="A partially linear model")
         if data.training:
+            targets.check_rank(counted_rows(data))
             fit, repeats = cross_fit(data, settings, *targets)
             model = PartialledModel(data, settings, targets, fit.predictions)
             model.learn(data, fit, repeats)
@@ -235,7 +283,7 @@ class PartiallyLinearGMM(RegressorMixin, MomentEstimator):
         Parameters
         ----------
         X : array-like or data frame
-            With all the columns of the fit.
+            With the columns of the fit. A frame needs only the treatments and controls.
         return_std : bool, default=False
             True is refused, since the learners' error is unknown.
 
@@ -246,6 +294,13 @@ class PartiallyLinearGMM(RegressorMixin, MomentEstimator):
         """
         if check_flag("return_std", return_std):
             self._prediction(X)
+        check_is_fitted(self)
+        names, roles = (
+            [*getattr(self, "feature_names_in_", ())],
+            self._reading_["roles"],
+        )
+        used = roles["treatment"] + roles["controls"]
+        X = with_unused(X, names, [names[j] for j in used if j < len(names)])
         data, fit = self.read_data(X), CrossFit(**self._cross_fit_)
         treated, controls = (columns_of(data, r) for r in ("treatment", "controls"))
         data.X.check_finite(treated, missing_ok=data.spec.drop)

@@ -8,6 +8,7 @@ import numpy as np
 
 from skgmm._data.columns import Columns
 from skgmm._data.dataset import Dataset
+from skgmm._data.frames import as_frame
 from skgmm._data.labels import label_values
 from skgmm._data.roles import assign_roles, labels_taken
 from skgmm._utils.linalg import Array
@@ -89,6 +90,17 @@ def control_table(data: Dataset) -> Any:
     ]
     frame = X.frame.with_columns(*made) if made else X.frame
     return frame[:, own + [X.width + i for i in range(len(made))]].to_native()
+
+
+def with_unused(X: Any, names: list[str], needed: list[str]) -> Any:
+    """Give a frame with the `needed` columns all the fit's `names`, the others NaN."""
+    frame = as_frame(X)
+    given = set(() if frame is None else frame.columns)
+    # scikit-learn requires that the fit's own columns in another order be refused.
+    if not needed or given == set(names) or not given.issuperset(needed):
+        return X
+    blank = [nw.lit(np.nan).alias(name) for name in names if name not in needed]
+    return frame.select(needed).with_columns(blank).select(names).to_native()
 
 
 def row_keys(X: Columns, columns: list[int]) -> Array:

@@ -300,6 +300,93 @@ def test_a_learner_may_show_predict_only_once_fitted():
 
 
 ROWS = np.arange(N)
+FIRMS = X.assign(firm=ROWS // 8, id=ROWS // 8, name=(ROWS // 8).astype(str))
+DUMMIES = pd.get_dummies(FIRMS["name"])
+
+
+def encoding(column):
+    coder = OneHotEncoder(handle_unknown="ignore")
+    return make_pipeline(make_column_transformer((coder, [column])), Ridge())
+
+
+@pytest.mark.parametrize("folds", [{"clusters": "firm"}, {"bandwidth": 2}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"controls": ["a", "firm"], "categorical": "firm"},
+        {"controls": ["name"], "learner": make_pipeline(OneHotEncoder(), Ridge())},
+        {"controls": ["id"], "learner": encoding("id")},
+        {"controls": [*DUMMIES]},
+    ],
+)
+def test_levels_that_folds_hold_out_whole_are_refused(options, folds):
+    with pytest.raises(ValueError, match="100% .* '(firm|name|id|0)'.*demean"):
+        model(cv=3, **options, **folds).fit(FIRMS.join(DUMMIES), Y)
+
+
+def test_a_few_unseen_levels_warn_and_a_clusters_measurements_do_not():
+    frame = FIRMS.assign(rare=ROWS < 8, size=ROWS // 8 * 1.5)
+    with pytest.warns(DataWarning, match="3% .* controls 'rare' that"):
+        model(cv=3, controls=["size", "rare"], clusters="firm").fit(frame, Y)
+
+
+def test_no_fold_holds_a_whole_stratum():
+    frame, survey = FIRMS.assign(p=ROWS % 2), SurveyCovariance("name", "p")
+    fit = model(Spy(), cv=2, covariance=survey).fit(frame, Y)
+    for part in left_out(fit, frame):
+        assert part.value_counts("name").tolist() == [4] * 30
+
+
+@pytest.mark.parametrize("roles", [(["d", "up", "down"],), ("d", ["z1", "up", "down"])])
+def test_a_dummy_trap_is_refused_whatever_the_learner(roles):
+    frame = X.assign(up=X["e"] > 0, down=X["e"] <= 0)
+    with pytest.raises(ValueError, match="'down' is collinear with 'up' and a const"):
+        model(ExtraTreeRegressor(), *roles).fit(frame, Y)
+
+
+def test_options_reach_into_a_copy_of_a_dict_of_learners():
+    given = {"y": Ridge(1), "treatment": Spy()}
+    fit = model(given).set_params(learner__y__alpha=5, learner__treatment=Ridge(5))
+    assert_same(fit.fit(X, Y), model().fit(X, Y))
+    assert (fit.get_params()["learner__y__alpha"], given["y"].alpha) == (5, 1)
+    assert isinstance(given["treatment"], Spy)
+    with pytest.raises(ValueError, match="'learner__alpha'.*is a dict"):
+        fit.set_params(learner__alpha=1)
+
+
+def test_a_categorical_columns_name_is_a_key_for_its_dummies():
+    learners = {"y": Ridge(), "k": DummyRegressor(), "k[2]": Ridge()}
+    fit = model(learners, "k", categorical="k").fit(X.assign(k=ROWS // 80), Y)
+    kinds = [type(fit.learners_[name][0][0]) for name in fit.treatment_]
+    assert kinds == [DummyRegressor, Ridge]
+
+
+def test_a_learners_group_splitter_gets_the_clusters():
+    search = GridSearchCV(Ridge(), {"alpha": [5]}, cv=GroupKFold(2))
+    folds, firms = PredefinedSplit(ROWS // 120), ROWS[120:] // 8
+    fit = model(make_pipeline(search), cv=folds, clusters="firm").fit(FIRMS, Y)
+    peer = clone(search).fit(X[CONTROLS][120:], Y[120:], groups=firms)
+    assert fit.learners_["out"][0][0][-1].best_score_ == pytest.approx(peer.best_score_)
+    with pytest.raises(ValueError, match="from `clusters`"):
+        model(search).fit(X, Y)
+
+
+@pytest.mark.parametrize("read", [pd.DataFrame, pl.from_pandas])
+def test_predict_needs_only_the_treatments_and_controls(read):
+    frame = X.assign(k=ROWS // 120, g=ROWS, w=1)
+    fit = model(None, "d", ["z1", "k"], categorical="k", clusters="g")
+    fit.fit(read(frame), Y.to_numpy(), "w")
+    few = read(X[["b", "d", "a"]].assign(other=1))
+    assert_allclose(fit.predict(few), fit.predict(read(frame)))
+    with pytest.raises(ValueError, match="missing:\n- a"):
+        fit.predict(read(X[["b", "d"]]))
+
+
+def test_dates_and_a_name_for_y_are_refused_by_name():
+    with pytest.raises((TypeError, ValueError), match="'t' are not numbers"):
+        model(controls=["a", "t"]).fit(X.assign(t=ROWS.astype("datetime64[s]")), Y)
+    with pytest.raises(ValueError, match=r"Pass X\['e'\]"):
+        model().fit(X, "e")
 
 
 @pytest.mark.parametrize(
@@ -311,6 +398,10 @@ ROWS = np.arange(N)
         ({"learner": {"y": Ridge(), "outcome": Ridge()}}, "both"),
         ({"learner": LogisticRegression()}, "'out' is a classifier"),
         ({"learner": KNeighborsRegressor()}, "takes no `sample_weight`"),
+        (
+            {"learner": StackingRegressor([("a", make_pipeline(Ridge()))])},
+            "`sample_weight` to a pipeline",
+        ),
         ({"treatment": None}, "`treatment` has none"),
         ({"controls": []}, "`controls` has none"),
         ({"controls": ["a", "d"]}, "two roles"),

@@ -1,0 +1,67 @@
+"""Levels of the controls that a fold holds out whole, so that no learner knows them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.dataset import Dataset
+from skgmm._data.labels import label_values, own_levels
+from skgmm._dml.folds import Split, counted_rows
+from skgmm._dml.learners import encoded_columns
+from skgmm._dml.variables import row_keys
+from skgmm._utils.linalg import Array
+from skgmm._utils.validation import listing
+from skgmm.exceptions import DataWarning
+
+# The shares of rows with such a level from which a fit warns, and is refused.
+DOUBTED, REFUSED = 0.01, 0.25
+# Text with this many distinct values to a row is prose, and no label.
+PROSE = 0.9
+
+
+def _levels(data: Dataset, encoded: set[str]) -> Iterator[tuple[str, Array]]:
+    """Yield the name and the codes of each control that is a label or a dummy."""
+    X, used = data.X, counted_rows(data)
+    for j in data.learnt["roles"]["controls"]:
+        raw = X.raw(j)
+        values = label_values(raw)[used]
+        declared = j in X.dummies or X.names[j] in encoded or bool(own_levels(raw))
+        if not declared and values.dtype.kind in "fiubMm":
+            # Spare the sorting of plain measurements.
+            values = values[~np.isnan(values)]
+            others = values[values != values[:1]]
+            if (others != others[:1]).any():
+                continue
+        codes = np.unique(row_keys(X, [j]), return_inverse=True)[1]
+        count = len(np.unique(codes[used]))
+        text = any(isinstance(value, str) for value in values[:100])
+        # A dummy has two values, and may be missing.
+        if declared or count <= (PROSE * used.sum() if text else 3):
+            yield X.names[j], codes
+
+
+def check_levels(
+    data: Dataset, learners: list[Any], repeats: list[list[Split]]
+) -> None:
+    """Warn of, or refuse, held-out rows with a level that their training rows lack."""
+    splits = [split for own in repeats for split in own]
+    names, unseen = [], np.zeros((len(splits), data.X.length), bool)
+    for name, codes in _levels(data, encoded_columns(learners)):
+        new = [test & (np.bincount(codes, train) == 0)[codes] for train, test in splits]
+        if np.any(new):
+            names.append(name)
+            unseen |= new
+    share = np.average(unseen.sum(axis=0), weights=data.weights) / len(repeats)
+    message = (
+        f"{share:.0%} of held-out rows have a level of the controls {listing(names)} "
+        "that their training rows lack, so its effect is not removed, which biases the "
+        "estimate. Folds hold out whole clusters, PSUs or blocks of time, if there are "
+        "any. In place of dummies for those, control for each one's means of the "
+        "treatments, instruments and controls, or demean all columns and y within each "
+        "first. Merge levels that are merely rare."
+    )
+    if share >= REFUSED:
+        raise ValueError(message)
+    if share >= DOUBTED:
+        data.X.notes.add(DataWarning, message)

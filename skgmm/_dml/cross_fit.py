@@ -106,8 +106,8 @@ def cross_fit(
     given = learners_for(settings.own.learner, roles, sources, values[used])
     splitting, seeding = np.random.default_rng(settings.seed).spawn(2)
     repeats, kind = make_splits(data, settings, splitting)
-    check_levels(data, given, repeats)
     groups = min(cluster_codes(data, settings), key=np.max, default=None)
+    check_levels(data, given, repeats, groups)
     controls, names = control_table(data), [*roles]
     jobs = [
         (repeat, a, split, int(seeding.integers(2**62)))

@@ -61,7 +61,7 @@ class Targets(NamedTuple):
         """Refuse collinear columns, which nonlinear learners would hide."""
         for role in ("treatment", "instruments"):
             names = self.named(role)
-            A = self.values[np.ix_(used, [own == role for own in self.roles.values()])]
+            A = self.values[used][:, [own == role for own in self.roles.values()]]
             # Taking one row off all removes a constant, without rounding.
             for j, others in independent_columns(A - A[0], COLLINEAR).relations.items():
                 if others:

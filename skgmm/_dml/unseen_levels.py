@@ -7,6 +7,7 @@ import numpy as np
 
 from skgmm._data.dataset import Dataset
 from skgmm._data.labels import label_values, own_levels
+from skgmm._data.rows import crossed
 from skgmm._dml.folds import Split, counted_rows
 from skgmm._dml.learners import encoded_columns
 from skgmm._dml.variables import row_keys
@@ -18,6 +19,8 @@ from skgmm.exceptions import DataWarning
 DOUBTED, REFUSED = 0.01, 0.25
 # Text with this many distinct values to a row is prose, and no label.
 PROSE = 0.9
+# Up to so many clusters in a level, their residuals are strongly related.
+FEW = 4
 
 
 def _levels(data: Dataset, encoded: set[str]) -> Iterator[tuple[str, Array]]:
@@ -41,13 +44,34 @@ def _levels(data: Dataset, encoded: set[str]) -> Iterator[tuple[str, Array]]:
             yield X.names[j], codes
 
 
+def _note_few_clusters(data: Dataset, levels: dict[str, Array], groups: Array) -> None:
+    """Warn of levels whose few clusters predict each other, and so share errors."""
+    rows, few = np.flatnonzero(counted_rows(data)), {}
+    for name, codes in levels.items():
+        first = np.unique(crossed(codes, groups)[rows], return_index=True)[1]
+        counts = np.bincount(codes[rows[first]])[codes[rows]]
+        if (found := (counts > 1) & (counts <= FEW)).any():
+            few[name] = found
+    if np.any([*few.values()], axis=0).mean() >= REFUSED:
+        data.X.notes.add(
+            DataWarning,
+            f"Many levels of the controls {listing(few)} have only 2 to {FEW} clusters "
+            "or PSUs. These predict each other, so standard errors may be far too "
+            "small. Set `clusters` to those levels, and demean all columns and y "
+            "within them in place of these controls.",
+        )
+
+
 def check_levels(
-    data: Dataset, learners: list[Any], repeats: list[list[Split]]
+    data: Dataset, learners: list[Any], repeats: list[list[Split]], groups: Array | None
 ) -> None:
     """Warn of, or refuse, held-out rows with a level that their training rows lack."""
     splits = [split for own in repeats for split in own]
     names, unseen = [], np.zeros((len(splits), data.X.length), bool)
-    for name, codes in _levels(data, encoded_columns(learners)):
+    levels = dict(_levels(data, encoded_columns(learners)))
+    if groups is not None:
+        _note_few_clusters(data, levels, groups)
+    for name, codes in levels.items():
         new = [test & (np.bincount(codes, train) == 0)[codes] for train, test in splits]
         if np.any(new):
             names.append(name)

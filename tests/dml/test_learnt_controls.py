@@ -331,10 +331,15 @@ def test_a_few_unseen_levels_warn_and_a_clusters_measurements_do_not():
 
 
 def test_no_fold_holds_a_whole_stratum():
-    frame, survey = FIRMS.assign(p=ROWS % 2), SurveyCovariance("name", "p")
+    frame, survey = (
+        FIRMS.join(DUMMIES).assign(p=ROWS % 2),
+        SurveyCovariance("name", "p"),
+    )
     fit = model(Spy(), cv=2, covariance=survey).fit(frame, Y)
     for part in left_out(fit, frame):
         assert part.value_counts("name").tolist() == [4] * 30
+    with pytest.warns(DataWarning, match="'0'.* only 2 to 4 clusters"):
+        model(cv=2, controls=[*DUMMIES], covariance=survey).fit(frame, Y)
 
 
 @pytest.mark.parametrize("roles", [(["d", "up", "down"],), ("d", ["z1", "up", "down"])])

@@ -157,7 +157,9 @@ def store(folder):
         **models_of_frames(X, y),
         **{name: (getattr(covariance, name)(), X, None) for name in covariance.__all__},
     }
-    fits = {name: (model.fit(*data), *data) for name, (model, *data) in models.items()}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "SpatialCovariance got no `coordinates`")
+        fits = {name: (m.fit(*data), *data) for name, (m, *data) in models.items()}
     expected = {name: evidence(*fit) for name, fit in fits.items()}
     expected["fit.checkpoint"] = checkpointed_fit(
         folder / "fit.checkpoint", X

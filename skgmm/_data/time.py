@@ -21,6 +21,8 @@ SHUFFLED_SHARE = 0.25
 SHORTEST_FOLD, MOST_FOLDS = 5, 20
 # Steps are whole multiples of the shortest if they miss one by less than this.
 UNEVEN = 0.2
+# A mean step of so many times the shortest suggests that dates are irregular.
+SPARSE = 3
 CONVERT = "Convert it to dates, numbers or an ordered categorical."
 
 
@@ -113,7 +115,17 @@ def _dates(title: str, periods: Periods, notes: Diagnostics) -> Array:
             f"{periods.labels[np.argmax(uneven)]}, so the length of a lag is unknown. "
             "Number the periods with whole numbers, of which some are consecutive."
         )
-    return np.append(0, np.cumsum(steps.round())).astype(np.intp)[periods.codes]
+    steps = steps.round()
+    if len(steps) and (np.median(steps) > 1 or steps.mean() > SPARSE):
+        first, second = periods.labels[np.argmin(steps) :][:2]
+        notes.add(
+            DataWarning,
+            f"{title} has its shortest step from {first} to {second}, and `lags` "
+            f"counts such periods. But its steps average {steps.mean():.3g} "
+            "periods, so the lags may pair few rows. Correct any irregular dates, or "
+            "give `time` as the year or the wave's number.",
+        )
+    return np.append(0, np.cumsum(steps)).astype(np.intp)[periods.codes]
 
 
 def read_rows(

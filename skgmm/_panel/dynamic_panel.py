@@ -191,6 +191,11 @@ class DynamicPanelGMM(MomentEstimator):
                 "no order in time, and allows for serial correlation already. Leave it "
                 "unset."
             )
+        if settings.data.lags is not None:
+            raise ValueError(
+                "A dynamic panel sums each unit's periods, so its `covariance` cannot "
+                "take `lags`. Leave lags=None, which pairs near units in all periods."
+            )
         if self.system and settings.any_homoskedastic:
             raise ValueError(
                 "A system's errors hold the unit effects, so `covariance` cannot be "

@@ -1,5 +1,6 @@
 """The tests of a dynamic panel, and what a fit keeps for them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,14 +37,17 @@ def _serial_correlations(fit: Fit, model: PanelModel) -> Array:
     s, moved = rows.scaled(s), np.concatenate([block @ B for _, block in G.blocks()])
     if (cov := fit.problem.settings.covariance).columns or cov.related:
         # Only that covariance knows which units belong together.
-        S = cov.frozen(fit.long_run).apply(MomentMatrix.of(s + moved), rows).S
-        return total / np.sqrt(
-            np.where(S.diagonal() > 0, S.diagonal() * rows.n, np.nan)
-        )
-    if rows.groups is not None:
-        s, moved = (group_sums(rows.counted(A), rows.groups) for A in (s, moved))
-    counted = s if rows.clusters else rows.counted(s)
-    variance = np.vecdot(counted.T, (s + 2 * moved).T) + np.vecdot(slopes @ V, slopes)
+        cov = replace(cov.frozen(fit.long_run), center=False)
+        both = np.hstack([s, s + 2 * moved])
+        own = rows.n * cov.apply(MomentMatrix.of(both), rows).S.diagonal(len(orders))
+        if cov.by_design:
+            # Put back the mean that a design removes: under the null it is zero.
+            own += total * rows.mean(s + 2 * moved) * rows.n / fit.degrees[0]
+    else:
+        if rows.groups is not None:
+            s, moved = (group_sums(rows.counted(A), rows.groups) for A in (s, moved))
+        own = np.vecdot((s if rows.clusters else rows.counted(s)).T, (s + 2 * moved).T)
+    variance = own + np.vecdot(slopes @ V, slopes)
     return total / np.sqrt(np.where(variance > 0, variance, np.nan))
 
 

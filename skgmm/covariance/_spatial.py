@@ -137,8 +137,7 @@ class SpatialCovariance(RelatedCovariance):
         y : None
             Not used.
         coordinates : array-like of shape (n_samples, n_coordinates), default=None
-            Where each row lies. Without them no rows are paired, which draws a warning
-            if an option such as `cutoff` was changed.
+            Where each row lies. Without them no rows are paired, which draws a warning.
         time : array-like of shape (n_samples,), default=None
             Each row's period, for `lags`.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -222,8 +221,7 @@ class SpatialCovariance(RelatedCovariance):
         if reach.lags is not None and rows.dates is None:
             raise ValueError(
                 "`lags` needs `time`, with a period for each row of the moments. Name "
-                "it, or leave lags=None to pair all periods, as a model that sums each "
-                "unit's rows must."
+                "it, or leave lags=None to pair all periods."
             )
         dates = None if reach.lags is None else rows.dates
         return Pairs(self._places(rows), dates, rows.counts, reach)
@@ -234,12 +232,11 @@ class SpatialCovariance(RelatedCovariance):
         notes = Diagnostics()
         if self.coordinates is None:
             # Generic code fits any covariance, with its defaults, to a bare matrix.
-            if self._reach() != SpatialCovariance()._reach():
-                notes.add(
-                    DataWarning,
-                    "SpatialCovariance got no `coordinates`, so no rows are paired. "
-                    "Pass their values, as in fit(G, coordinates=X[['lat', 'lon']]).",
-                )
+            notes.add(
+                DataWarning,
+                "SpatialCovariance got no `coordinates`, so no rows are paired. "
+                "Pass their values, as in fit(G, coordinates=X[['lat', 'lon']]).",
+            )
             return LongRunCovariance(G.second_moments(rows), notes=notes)
         pairs = self._once(rows, self._find_pairs)
         if (pieces := pairs.pieces) < min(FEW_PIECES, rows.n / 4):
@@ -284,4 +281,7 @@ class SpatialCovariance(RelatedCovariance):
         if reach.lags is None:
             return text + ", all periods paired" * (rows.periods is not None)
         whose = "the same place" if reach.same_place else "near places"
-        return f"{text}, {whose} paired up to {reach.lags} periods apart"
+        text += f", {whose} paired up to {reach.lags} periods apart"
+        if rows.dates is None:
+            return text
+        return f"{text} (`time` spans {np.ptp(rows.dates) + 1})"

@@ -107,7 +107,8 @@ def make_stages(
                 f"{draw.named(lonely)}, so its variance is unknown. Merge it with a "
                 'similar one, or set `lonely_psu` to "certainty", "centered" or '
                 '"scaled". To study a part of a survey, pass all rows and give the '
-                "others a weight of zero."
+                "others a weight of zero. In a search, the folds can cause this in a "
+                'valid design: set lonely_psu="centered" there.'
             )
         if remedy != "centered":
             weights[lonely] = 0

@@ -1,9 +1,13 @@
 """The statistics for a break at each of some dates."""
 
+from dataclasses import replace
+from typing import cast
+
 import numpy as np
 
 from skgmm._data.data_spec import Resample
 from skgmm._data.rows import MomentMatrix, group_sums
+from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.protocols import AdditivelySeparable, Regression
 from skgmm._meta.refit import Refit
@@ -15,6 +19,7 @@ from skgmm._utils.linalg import Array, complement, sandwich, symmetric, whiten
 from skgmm._utils.warnings import Diagnostics
 from skgmm._variance.corrections import row_influence
 from skgmm._variance.small_sample import ReferenceDistribution
+from skgmm.covariance._robust import ClusterCovariance
 
 # A part with a smaller share of the information on some direction does not identify it.
 NO_SHARE = 1e-6
@@ -62,15 +67,14 @@ class Breaks:
         self.df, self.extra = len(self.tested), fit.whitener.rank - fit.sensitivity.rank
 
     def _calibrated(self, statistic: float, degrees: tuple[float, float]) -> float:
-        """Under finite-sample inference, return the chi-squared with Hotelling's p."""
+        """Return the chi-squared with Hotelling's p, if finite-sample or by design."""
         if not statistic >= 0:
             return statistic
         options = self.problem.settings.variance_options
-        return (
-            ReferenceDistribution(options, degrees)
-            .criterion(statistic, self.df)
-            .as_chi2()
-        )
+        reference = ReferenceDistribution(options, degrees)
+        if self.cov.by_design:
+            return reference.wald(statistic, self.df, degrees[1]).as_chi2()
+        return reference.criterion(statistic, self.df).as_chi2()
 
     def _before(self, A: Array) -> Array:
         """Return the sum of the rows before each date, over n."""
@@ -79,9 +83,17 @@ class Breaks:
             / self.rows.n
         )
 
-    def _variance(self, A: Array) -> Array:
-        """Return the covariance of the mean of these rows."""
-        return self.cov.for_pairs().apply(MomentMatrix.of(A), self.rows).S / self.rows.n
+    def _variance(self, A: Array, null: bool = True) -> Array:
+        """Return the covariance of these rows' mean, which is zero under the `null`."""
+        cov, rows = self.cov.for_pairs(), self.rows
+        # A part can have few clusters. Centred on their own mean, or on those of the
+        # strata, they give a statistic with far heavier tails than chi-squared.
+        if null and cov.by_design:
+            cov = CovarianceEstimator(ClusterCovariance(), False)
+            rows = replace(rows, clusters=(cast(Array, rows.groups),))
+        elif null and (rows.clusters or cov.related):
+            cov = replace(cov, center=False)
+        return cov.apply(MomentMatrix.of(A), rows).S / rows.n
 
     def _G(self, params: Array) -> Array:
         return self.model.moments(params).array()
@@ -189,7 +201,7 @@ class Breaks:
                     )
                     own = own - fit.problem.model.rows.mean(own)
                     moves[index] = own * sign * np.sqrt(fit.variance.factor) / share
-                V = self._variance(moves)
+                V = self._variance(moves, null=False)
             statistic = _quadratic_form((first.params - second.params)[self.tested], V)
             each = [fit.variance.distribution.df or 0 for fit in (first, second)]
             df = min(each) if shared else sum(each)

@@ -152,7 +152,12 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
     def _folds(
         self, fit: Fit, data: Linearised, fitted: Any, arrays: list[Any], groups: Any
     ) -> list[Fold]:
-        fitted._replace_fitted(fitted.make_attributes(fit))
+        attributes = fitted.make_attributes(fit)
+        # The whole design has passed, so only a fold can leave a stratum one PSU.
+        for key, value in fitted.get_params().items():
+            if key.endswith("__lonely_psu") and value == "raise":
+                fitted.set_params(**{key: "centered"})
+        fitted._replace_fitted(attributes)
 
         def problem(index: Array) -> Any:
             rows = (a if isinstance(a, str) else take_rows(a, index) for a in arrays)

@@ -212,7 +212,10 @@ def test_doubtful_estimates_warn(monkeypatch):
     with pytest.warns(SingularCovarianceWarning, match="indefinite.*smaller `cutoff`"):
         line.fit((-1.0) ** np.arange(40)[:, None], coordinates=np.arange(40))
     with pytest.warns(DataWarning, match="got no `coordinates`"):
-        SpatialCovariance(cutoff=50).fit(G)
+        SpatialCovariance().fit(G)
+    days = np.datetime64("2000-06-30") + 365 * (np.arange(N) % 5) + (np.arange(N) == 0)
+    with pytest.warns(DataWarning, match="shortest step from 2000-06-30.* 2000-07-01"):
+        SpatialCovariance(lags=2).fit(G, coordinates=WHERE, time=days)
     with pytest.warns(CovarianceWarning, match=r"only 1\.\d independent pieces"):
         SpatialCovariance(cutoff=9000).fit(G, coordinates=WHERE)
     monkeypatch.setattr(memory, "_usable_bytes", lambda: 10_000)

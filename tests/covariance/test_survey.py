@@ -7,9 +7,10 @@ from scipy import stats
 
 from skgmm import DynamicPanelGMM, GMMRegressor, SMMEstimator, inference
 from skgmm._data.rows import MomentMatrix
-from skgmm.covariance import SurveyCovariance
+from skgmm.covariance import ClusterCovariance, SpatialCovariance, SurveyCovariance
 from skgmm.datasets import make_dynamic_panel, make_iv
 from skgmm.exceptions import CovarianceWarning, SingularCovarianceWarning
+from skgmm.model_selection import MomentSearchCV
 
 RNG, N = np.random.default_rng(0), 240
 X, y = make_iv(N, as_frame=True, random_state=0)
@@ -104,6 +105,51 @@ def test_a_panel_samples_its_units():
     assert_allclose(model.cov_params_, clustered * 60 / 59)
     with pytest.raises(ValueError, match="a row cannot be a PSU"):
         model.set_params(covariance=SurveyCovariance()).fit(frame)
+
+
+def test_a_panels_ar_test_is_the_clustered_one():
+    frame = make_dynamic_panel(90, 4, random_state=0).eval("g = unit // 3")
+    frame = frame.assign(lat=frame["g"], lon=0)
+
+    def z(covariance, **options):
+        roles = {"dependent": "y", "entity": "unit", "time": "time", "collapse": True}
+        model = DynamicPanelGMM(**roles, covariance=covariance, **options)
+        return model.fit(frame).ar_test(1).statistic
+
+    clustered = z(ClusterCovariance(center=True), clusters="g")
+    assert_allclose(z(SpatialCovariance(cutoff=0, center=True)), clustered)
+    assert_allclose(z(SurveyCovariance(psu="g")), clustered * np.sqrt(29 / 30))
+    with pytest.raises(ValueError, match="cannot take `lags`"):
+        z(SpatialCovariance(lags=1))
+
+
+def test_stability_allows_for_few_psus():
+    frame = X.assign(cell=CELL, late=1.0 * (np.arange(N) >= 120))
+
+    def test(break_at=None, **way):
+        model = GMMRegressor(exogenous="x", **way)
+        return inference.stability_test(model, frame, y, break_at)
+
+    clustered = test(clusters="cell").statistics
+    assert_allclose(test(covariance=DESIGN).statistics, clustered)
+    assert_allclose(
+        test(clusters="cell", inference="finite-sample").statistics, clustered
+    )
+    # At a known date it is the design's adjusted F test of the interactions.
+    frame["slope"] = frame["late"] * frame["x"]
+    both = GMMRegressor(exogenous=["x", "late", "slope"], covariance=DESIGN)
+    expected = both.fit(frame, y).wald_test(["late = 0", "slope = 0"]).pvalue
+    assert_allclose(test(120, covariance=DESIGN).pvalue, expected)
+
+
+def test_folds_may_leave_a_stratum_one_psu():
+    model = GMMRegressor(**ROLES, covariance=DESIGN)
+    sets = {"instruments": [ROLES["instruments"][:1], ROLES["instruments"]]}
+    search = MomentSearchCV(model, sets, "held-out").fit(X, y)
+    assert np.isfinite(search.cv_results_["mean_test_score"]).all()
+    assert search.best_estimator_.covariance.lonely_psu == DESIGN.lonely_psu == "raise"
+    with pytest.raises(ValueError, match=r"only one PSU.*folds"):
+        search.fit(LONELY, y)
 
 
 def test_long_labels_stay_apart():

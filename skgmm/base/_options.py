@@ -1,5 +1,6 @@
 """The options that estimators share, and the checks of how they combine."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ from skgmm._utils.validation import (
 from skgmm._utils.warnings import Diagnostics
 from skgmm.covariance import ClusterCovariance, HACCovariance, RobustCovariance
 from skgmm.covariance._base import BaseCovariance
+from skgmm.covariance._related import RelatedCovariance
 from skgmm.exceptions import DataWarning
 
 WEIGHTINGS = ["two-step", "one-step", "iterated", "cue", "el", "et"]
@@ -139,7 +141,11 @@ def _check_declaration(option: str, covariance: Any) -> None:
             "arguments of its `fit` to columns of X, such as {'coordinates': ['lat', "
             f"'lon']}}; got {declared or declare!r}."
         )
-    for argument in declared:
+    # A subclass of ours may pass all its arguments on.
+    ours = isinstance(covariance, RelatedCovariance)
+    for argument in (
+        () if ours and inspect.getfullargspec(covariance.fit).varkw else declared
+    ):
         if not names_argument(covariance.fit, argument):
             raise TypeError(
                 f"In `{option}`, {name} declares columns for {argument!r}, but its "

@@ -198,8 +198,11 @@ def test_a_covariance_subclass_that_changes_nothing_changes_nothing(name, option
     if "variance" in options and name[0] in "FV":
         options = {"inference": "dof"}
     options = options | {"exogenous": [], "clusters": 5 if name[:2] == "Cl" else None}
+    given = {"coordinates": [5], "cutoff": 2, "metric": "euclidean"}
+    given = given if name == "SpatialCovariance" else {}
     own, ours = (
-        iv(covariance=kind(), **options).fit(GROUPED + 2, y) for kind in (Same, parent)
+        iv(covariance=kind(**given), **options).fit(GROUPED + 2, y)
+        for kind in (Same, parent)
     )
     assert_allclose(own.conf_int(), ours.conf_int(), rtol=1e-9)
     assert type(own.covariance_estimator_) is Same

@@ -79,7 +79,7 @@ class Estimates(Table):
         self.estimate, self.df, self._inference = estimate, df, inference
         self._sandwich = variances, parts
         if len(estimate) <= FEW:
-            self.cov = self.cov
+            self.cov = self.cov  # formed now, and so stored as a plain array
         self._tabulate(names, variances, 0.95)
         return self
 

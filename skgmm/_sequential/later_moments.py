@@ -12,7 +12,7 @@ from skgmm._dml.variables import row_keys
 from skgmm._meta.sample import Sample
 from skgmm._sequential.generated import Data
 from skgmm._sequential.moved import Moved
-from skgmm._sequential.steps import with_step
+from skgmm._sequential.steps import kept_of, with_step
 from skgmm._utils.linalg import Array, finite, matrix_root, root_diagonal
 from skgmm._utils.validation import listing
 from skgmm.base._influence import sensitivity
@@ -29,14 +29,6 @@ def full_sensitivity(sample: Sample) -> Array:
     if problem.full is problem.model:
         return sensitivity(problem, state)
     return state.influence @ problem.full.basis.to_raw
-
-
-def _following(fit: Any) -> Reuse:
-    """Keep what a fit learnt, but for a formula's group means, which must move too."""
-    reuse = fit._as_fitted()
-    transforms = reuse.learnt.get("transforms", {})
-    kept = {key: state for key, state in transforms.items() if "groups" not in state}
-    return reuse._replace(learnt=reuse.learnt | {"transforms": kept})
 
 
 def _refuse_changed_columns(fit: Any, given: Columns, moved: Columns) -> None:
@@ -82,8 +74,9 @@ class LaterMoments:
     def _means(self, fit: Any) -> Array:
         found = []
         for (later, own), sample in self._steps(fit):
+            reuse = Reuse(later._seed_, kept_of(later))
             try:
-                model = later._problem_for(_following(later), *own[:3]).full
+                model = later._problem_for(reuse, *own[:3]).full
             except ValueError as error:
                 raise ValueError(
                     "SequentialGMM calls `generate` with slightly other estimates too, "

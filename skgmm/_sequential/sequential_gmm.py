@@ -219,6 +219,11 @@ class SequentialGMM(MomentEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, reuse: Reuse | None) -> Self:
         """Fit both steps. In a resample they keep what they have learnt."""
+        if reuse is not None and type(self).fit is not SequentialGMM.fit:
+            raise TypeError(
+                f"This tool cannot follow the `fit` of {type(self).__name__}. Put its "
+                "changes into `generate` or into a step, and use SequentialGMM itself."
+            )
         twin, drawn = self._copy(), reuse and reuse.resample
         if drawn is None:
             twin._replace_fitted({})

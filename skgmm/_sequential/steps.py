@@ -63,6 +63,13 @@ def fresh(step: Any) -> Any:
     return copy
 
 
+def kept_of(fit: Any) -> dict[str, Any]:
+    """Return what a fit learnt, less a formula's group means, which must move."""
+    transforms = fit._reading_.get("transforms", {})
+    kept = {key: state for key, state in transforms.items() if "groups" not in state}
+    return fit._reading_ | {"transforms": kept}
+
+
 def fit_step(step: Any, X: Any, y: Any, weights: Any, reuse: Reuse | None) -> Any:
     """Return the step, fitted. In a resample it is a fit, and keeps what it learnt."""
     again = reuse is not None and reuse.resample is not None
@@ -80,7 +87,7 @@ def fit_step(step: Any, X: Any, y: Any, weights: Any, reuse: Reuse | None) -> An
     if is_sequential(step):
         return step._copy()._fit(X, y, weights, reuse)
     if again:
-        reuse = reuse._replace(learnt=step._reading_)
+        reuse = reuse._replace(learnt=kept_of(step))
     return fit_copy(step, reuse, X, y, weights)[0]
 
 

@@ -73,9 +73,8 @@ class StepsPlan(Plan):
         final: Any = split(estimator)[1]
         final._require_rows(X, "The bootstrap")
         final.make_spec()
-        X, y, weights = repeat_rows(
-            X, y, sample_weight, split(final.first)[1].make_spec().data
-        )
+        first = split(final._unfitted_steps()[0])[1]
+        X, y, weights = repeat_rows(X, y, sample_weight, first.make_spec().data)
         if pandas_index(X) is not None and X.index.has_duplicates:
             X, y, weights = _drawn(Data.of(X, y, weights), np.arange(len(X)))
         _, X, y = unwrap(estimator, X, y, weights)

@@ -453,6 +453,10 @@ def test_group_means_in_a_formula_follow_the_first_step(frame):
         for term in ("means", "v.groupby(firm).transform('mean')")
     )
     assert_allclose(written.cov_params_, made.cov_params_, 1e-6)
+    first, second = (
+        bootstrap(fit, frame, n_resamples=2, random_state=0) for fit in (made, written)
+    )
+    assert_allclose(first.draws, second.draws)
 
 
 def test_a_residual_near_a_pole_does_not_decide_the_slope():
@@ -513,6 +517,16 @@ def test_the_bootstrap_refits_both_steps(frame):
     for params, errors in zip(result.draws, result.std_error_draws, strict=True):
         assert not np.allclose(params, fit.params_)
         assert errors == pytest.approx(fit.std_errors_, 0.6)
+
+
+def test_the_bootstrap_takes_the_second_steps_kind_of_weights(frame):
+    both, second = control_function(weight_type="sampling"), control_function()
+    second.set_params(second__weight_type="sampling")
+    found, expected = (
+        bootstrap(model, frame, sample_weight="size", n_resamples=2, random_state=0)
+        for model in (second, both)
+    )
+    assert_allclose(found.draws, expected.draws)
 
 
 def test_the_bootstrap_refuses_lags(frame):

@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skgmm._data.columns import Columns
-from skgmm._data.dataset import Dataset
+from skgmm._data.dataset import Dataset, require_y
 from skgmm._data.frames import as_frame
 from skgmm._data.labels import label_values
 from skgmm._data.roles import assign_roles, labels_taken
@@ -37,20 +37,18 @@ def find_roles(data: Dataset, own: Any) -> dict[str, list[int]]:
                 f"`{role}` has none of the columns of X (n_features={X.width}). Name "
                 "some. For a model without controls, use GMMRegressor."
             )
-    y = data.y
-    for role, columns in roles.items() if y is not None and y.labelled else ():
+    y = require_y(data)
+    keys = row_keys(y, [0])
+    for role, columns in roles.items():
         for j in columns:
-            if _same_values(X, j, y):
+            # A treatment that equals y shows in the results; such a control does not.
+            suspect = X.names[j] == y.names[0] or (role == "controls" and np.ptp(keys))
+            if suspect and np.array_equal(row_keys(X, [j]), keys):
                 raise ValueError(
                     f"The column {X.names[j]!r} is y, and is in `{role}` too. Drop it "
                     "from X, or list the `controls` without it."
                 )
     return roles
-
-
-def _same_values(X: Columns, j: int, y: Any) -> bool:
-    named = X.names[j] == y.names[0]
-    return named and np.array_equal(row_keys(X, [j]), row_keys(y, [0]))
 
 
 def columns_of(data: Dataset, role: str) -> list[int]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from skgmm._gmm.protocols import Simulated
 from skgmm._gmm.variance_options import VarianceOptions
+from skgmm._meta.same_rows import require_same_rows
 from skgmm._meta.sample import Sample
 from skgmm._meta.wrappers import split, unwrap
 from skgmm._utils.linalg import Array, column_norms, finite, positive, sandwich, whiten
@@ -141,11 +142,11 @@ def influences_of(
     final: Any = split(estimator)[1]
     with silence():
         weights = final._weights(weights, purpose)
+        _, made, y = unwrap(estimator, X, y, weights)
+        require_same_rows(X, made)
         if hasattr(final, "_influences"):  # it has several sets of moments
-            return final._influences(
-                *unwrap(estimator, X, y, weights)[1:], weights, purpose
-            )
-    return Influences.of(Sample(estimator, X, y, weights, purpose))
+            return final._influences(made, y, weights, purpose)
+    return Influences.of(Sample(final, made, y, weights, purpose))
 
 
 def merged_counts(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.columns import Columns
-from skgmm._data.frames import pandas_index
+from skgmm._data.frames import count_rows, is_numbered, pandas_index
 from skgmm._data.labels import is_missing, label_values
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list, listing, optional_import
@@ -80,6 +80,23 @@ def are_identical(first: Columns, second: Columns) -> bool:
     every = (np.arange(first.length),) * 2
     columns = ((first.raw(j), second.raw(j)) for j in range(first.width))
     return all(np.array_equal(*both_given(a, b, every)) for a, b in columns)
+
+
+def require_same_rows(given: Any, made: Any) -> None:
+    """Refuse a pipeline that moves or drops rows, which are followed by position."""
+    ours, theirs = pandas_index(given), pandas_index(made)
+    same = count_rows(given) == count_rows(made)
+    if same and ours is not None and theirs is not None and not ours.equals(theirs):
+        every = np.arange(len(ours))
+        renumbered = is_numbered(theirs)
+        same = renumbered and not conflicts(
+            Columns(given), Columns(made), (every, every)
+        )
+    if not same:
+        raise ValueError(
+            "A step of the pipeline sorts or drops rows, so they cannot be matched "
+            "with another fit's. Do that to X before passing it, and keep its index."
+        )
 
 
 def _kind(level: Any) -> str:

@@ -17,7 +17,7 @@ from skgmm._sequential.generated import Data
 from skgmm._sequential.later_moments import full_sensitivity
 from skgmm._sequential.step_labels import dependence_of, read_labels
 from skgmm._sequential.steps import estimates_of
-from skgmm._utils.linalg import Array, finite, matrix_root, regress, sandwich
+from skgmm._utils.linalg import Array, finite, matrix_root, sandwich, solve_exactly
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
 from skgmm.base._influence import covariance_of_sums, moments_of_rows
@@ -51,8 +51,8 @@ def _meat(
 ) -> Array:
     """Return the meat for the last step's own bread, which its degrees need."""
     bread, h = chain.steps[-1].fit._state_.bread, Orthonormal.of(chain.h @ slopes.T)
-    rows = regress(bread, chain.parts[-1].correction @ h.B)
-    others = regress(bread, matrix_root(sandwich(slopes, chain.extra)).T)
+    rows = solve_exactly(bread, chain.parts[-1].correction @ h.B)
+    others = solve_exactly(bread, matrix_root(sandwich(slopes, chain.extra)).T)
     return sandwich(rows, covariance_of_sums(h.Q, data, cov).S) + others @ others.T
 
 
@@ -107,7 +107,9 @@ def _counted(
         "_n_rows_": data.rows.n,
         "_state_": replace(
             state,
-            S=sandwich(regress(state.to_raw, basis.to_raw[fit.fitted_moments_]), S),
+            S=sandwich(
+                solve_exactly(state.to_raw, basis.to_raw[fit.fitted_moments_]), S
+            ),
             meat=meat,
             efficient=False,
             likelihood=None,

@@ -7,7 +7,7 @@ influence on those, each row adds D h to its own share of the mean moments.
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_triangular
 
 from skgmm._data.columns import Columns
 from skgmm._meta.influences import Influences, merged_counts, plain_influence
@@ -70,9 +70,11 @@ class Chain:
                     "The later steps do not change with the estimates of "
                     f"{type(sample.fit).__name__}, so the errors lack their noise. In "
                     "`generate`, use the fit that it is given, through `predict` or "
-                    "`params_`, and fit nothing anew.",
+                    "`params_`, and fit nothing anew. Name generated weights in "
+                    "`second_weight`.",
                 )
-        total = np.linalg.inv(np.eye(len(direct)) - direct)
+        same = np.eye(len(direct))
+        total = solve_triangular(same - direct, same, lower=True)
         return D @ total, total[sizes[-2] :]
 
 

@@ -81,10 +81,11 @@ def check_generated(generate: Any, first: Any, data: Data, column: Any) -> None:
             "`generate` gave two different results for the same fit and X, so it draws "
             "random numbers or keeps a state. Seed its generator inside it."
         )
-    if new.length < X.length and not {*X.keys} & {*new.keys}:
+    if not (np.array_equal(places, data.places) or {*X.keys} & {*new.keys}):
         raise ValueError(
-            "`generate` returned fewer rows and none of X's columns, so they may be "
-            "groups and no rows of X. Return X's own rows, as X.assign(...)[mask] does."
+            "`generate` returned another index than X's and none of its columns, so "
+            f"its rows may be groups, or be numbered anew. {KEEP_INDEX}, and some "
+            "columns."
         )
     if found := conflicts(X, new, (places, np.arange(len(places)))):
         raise ValueError(

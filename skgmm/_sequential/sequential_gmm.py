@@ -54,7 +54,8 @@ def _fit_first(first: Any, data: Data, reuse: Reuse | None) -> Any:
         ) from error
 
 
-def _fit_second(second: Any, data: Data, reuse: Reuse | None, column: Any) -> Any:
+def _fit_second(model: Any, second: Any, given: Data, reuse: Reuse | None) -> Any:
+    data, column = model._second_data(given), model.second_weight
     try:
         return fit_step(second, data.X, data.y, data.weights, reuse)
     except ValueError as error:
@@ -63,6 +64,10 @@ def _fit_second(second: Any, data: Data, reuse: Reuse | None, column: Any) -> An
             "Raised as `second` was fitted to what `generate` returned"
             f"{weights * (column is not None)}."
         )
+        if len(data.places) < len(given.places) and "one PSU" in str(error):
+            error.add_note('In `generate`, keep all rows, with NaN and missing="drop".')
+        for note in vars(split(model.first_)[1])["warnings_"]:
+            error.add_note(f"The first step warned: {note}")
         raise
 
 
@@ -240,9 +245,7 @@ class SequentialGMM(MomentEstimator):
             twin.first_ = _fit_first(first, data, reuse)
             if drawn is None:
                 check_generated(self.generate, twin.first_, data, self.second_weight)
-            twin.second_ = _fit_second(
-                second, twin._second_data(data), reuse, self.second_weight
-            )
+            twin.second_ = _fit_second(twin, second, data, reuse)
             attributes = sequential_attributes(twin, data, drawn)
         if reuse is None:
             emit(attributes["warnings_"], 2)

@@ -7,6 +7,7 @@ import numpy as np
 from skgmm._data.columns import Columns
 from skgmm._data.dataset import Dataset
 from skgmm._meta.dependence import Dependence
+from skgmm._meta.same_rows import both_given
 from skgmm._sequential.generated import Data
 from skgmm._sequential.steps import Step
 from skgmm._utils.linalg import Array
@@ -40,13 +41,20 @@ def labels_of(given: Data, steps: list[Step]) -> Columns:
         )
     if len(own.places) == len(given.places):
         return Columns(own.X).take(np.argsort(own.places))
+    X, made, pairs = (
+        Columns(given.X),
+        Columns(own.X),
+        (own.places, np.arange(len(own.places))),
+    )
     with suppress(ValueError):
-        dependence.columns(X := Columns(given.X))
-        if dependence.is_by_name():
+        columns = zip(dependence.columns(X), dependence.columns(made), strict=True)
+        values = (both_given(X.raw(i), made.raw(j), pairs) for i, j in columns)
+        if dependence.is_by_name() and all(np.array_equal(*two) for two in values):
             return X
     raise ValueError(
         f"`generate` leaves out rows, whose labels for {dependence} must then come "
-        "from X. Add those columns to X, and give them to `second` by name."
+        "from X. Add those columns to X, keep them as they are, and give them to "
+        "`second` by name."
     )
 
 

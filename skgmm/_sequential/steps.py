@@ -7,6 +7,7 @@ import sklearn
 from sklearn.base import clone
 
 from skgmm._data.frames import count_rows
+from skgmm._meta.same_rows import require_same_rows
 from skgmm._meta.transformers import Transformers
 from skgmm._meta.wrappers import fit_copy, split, unwrap
 from skgmm._sequential.generated import Data
@@ -94,6 +95,7 @@ def fit_step(step: Any, X: Any, y: Any, weights: Any, reuse: Reuse | None) -> An
 def steps_of(estimator: Any, data: Data) -> list[Step]:
     """Return the fits within a fitted estimator, in their order."""
     final, X, y = unwrap(estimator, *data[:3])
+    require_same_rows(data.X, X)
     if not is_sequential(final):
         return [Step(final, data._replace(X=X, y=y))]
     inner = final._steps(Data(X, y, data.weights, np.arange(count_rows(X))))

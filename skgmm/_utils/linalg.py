@@ -242,6 +242,12 @@ def regress(X: Array, Y: Array, weights: Array | None = None) -> Array:
     return (solution.T / scale).T
 
 
+def solve_exactly(A: Array, B: Array) -> Array:
+    """Return an X with A X = B, where there is one, whatever the units of the rows."""
+    scale = positive(column_norms(A.T))
+    return regress((A.T / scale).T, (B.T / scale).T)
+
+
 def complement(A: Array) -> Array:
     """Return an orthonormal basis of what is orthogonal to A's columns."""
     return np.linalg.qr(A, mode="complete")[0][:, A.shape[1] :]

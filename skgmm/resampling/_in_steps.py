@@ -15,7 +15,7 @@ from skgmm._sequential.first_step_noise import Chain, total_influence
 from skgmm._sequential.generated import Data
 from skgmm._sequential.step_labels import read_labels
 from skgmm._sequential.steps import fit_step, is_sequential
-from skgmm._utils.linalg import Array, column_norms, regress
+from skgmm._utils.linalg import Array, column_norms, solve_exactly
 from skgmm._utils.warnings import Diagnostics, silence
 from skgmm.base._spec import Reuse
 from skgmm.resampling._plan import Plan
@@ -52,7 +52,7 @@ class Refitted(Scheme):
             return unconverged(fit.warnings_)
         # In the population that is resampled, the moments' mean is the sample's.
         state, whole = fit._state_, self.fitted
-        centre = regress(state.to_raw, whole.moment_means_[whole.fitted_moments_])
+        centre = solve_exactly(state.to_raw, whole.moment_means_[whole.fitted_moments_])
         j = general_j(state.mean - centre, state.D, state.S, state.n)[0]
         usable = np.isfinite(whole.std_errors_)
         return estimate_record(fit.params_, fit.std_errors_, j, usable)

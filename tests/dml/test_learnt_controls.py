@@ -491,3 +491,8 @@ def test_the_bootstrap_keeps_the_folds_or_refuses():
     steps = make_pipeline(StandardScaler().set_output(transform="pandas"), model())
     with pytest.warns(DataWarning, match="held fixed"):
         assert np.isfinite(bootstrap(steps, X, Y, n_resamples=9).std_errors).all()
+
+
+def test_an_unnamed_outcome_among_the_controls_is_refused():
+    with pytest.raises(ValueError, match="'copy' is y"):
+        model(controls=None).fit(X[["d", "a"]].assign(copy=Y), Y.to_numpy())

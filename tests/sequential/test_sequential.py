@@ -296,6 +296,33 @@ def test_frequencies_are_repeated_rows(frame):
     assert_allclose(fit.cov_params_, heckman().fit(long).cov_params_, 1e-6)
 
 
+def test_the_units_of_a_column_are_free(frame):
+    fit = control_function().fit(frame)
+    other = control_function().fit(
+        frame.assign(x=1e12 * frame["x"], z=1e-9 * frame["z"])
+    )
+    assert_allclose(other.std_errors_ * [1, 1e12, 1, 1], fit.std_errors_, 1e-6)
+
+
+def test_rows_that_are_lost_track_of_are_refused(frame):
+    shuffled = frame.reset_index(drop=True).sample(frac=1, random_state=0)
+    fresh = SequentialGMM(
+        ols("price ~ z"), GMMRegressor(), lambda f, X: pd.DataFrame({"p": f.predict(X)})
+    )
+    with pytest.raises(ValueError, match="numbered anew"):
+        fresh.fit(shuffled, shuffled["sales"])
+    recoded = heckman(lambda f, X: selected(f, X).eval("firm = firm // 5"))
+    with pytest.raises(ValueError, match="keep them as they are"):
+        recoded.set_params(second__clusters="firm").fit(frame)
+    for move in pd.DataFrame.sort_index, lambda X: X[1:]:
+        moving = make_pipeline(FunctionTransformer(move), control_function().second)
+        with pytest.raises(ValueError, match="sorts or drops rows"):
+            control_function().set_params(second=moving).fit(shuffled)
+        rows = shuffled.assign(v=shuffled["z"])
+        with pytest.raises(ValueError, match="sorts or drops rows"):
+            inference.stack({"a": (moving.fit(rows), rows)})
+
+
 def test_generate_cannot_change_the_users_frame(frame):
     def in_place(first, X):
         X["v"] = X["price"] - first.predict(X)

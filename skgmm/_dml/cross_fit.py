@@ -9,14 +9,14 @@ from skgmm._data.dataset import Dataset, require_y
 from skgmm._data.frames import take_rows
 from skgmm._dml.folds import cluster_codes, counted_rows, fold_labels, make_splits
 from skgmm._dml.learners import expected, fit_fold, learners_for
-from skgmm._dml.unseen_levels import check_levels
-from skgmm._dml.variables import (
+from skgmm._dml.role_columns import (
     columns_of,
     control_table,
     mixed,
     row_keys,
     text_columns,
 )
+from skgmm._dml.unseen_levels import check_levels
 from skgmm._utils.linalg import Array
 from skgmm._utils.parallel import parallel_map
 from skgmm._utils.validation import listing

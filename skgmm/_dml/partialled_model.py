@@ -12,7 +12,7 @@ from skgmm._data.reading import is_table_of_counts
 from skgmm._data.roles import Roles
 from skgmm._dml.cross_fit import CrossFit
 from skgmm._dml.folds import counted_rows
-from skgmm._dml.variables import columns_of
+from skgmm._dml.role_columns import columns_of
 from skgmm._linear.equations import EquationsModel
 from skgmm._utils.linalg import Array, independent_columns, positive, regress
 from skgmm._utils.validation import listing

@@ -17,7 +17,7 @@ from skgmm._dml.cross_fit import CrossFit, cross_fit
 from skgmm._dml.folds import check_cv, counted_rows
 from skgmm._dml.learners import nested_params, with_params
 from skgmm._dml.partialled_model import PartialledModel, Targets
-from skgmm._dml.variables import (
+from skgmm._dml.role_columns import (
     check_controls,
     columns_of,
     control_table,

@@ -10,7 +10,7 @@ from skgmm._data.labels import label_values, own_levels
 from skgmm._data.rows import crossed
 from skgmm._dml.folds import Split, counted_rows
 from skgmm._dml.learners import encoded_columns
-from skgmm._dml.variables import row_keys
+from skgmm._dml.role_columns import row_keys
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import listing
 from skgmm.exceptions import DataWarning

@@ -6,8 +6,8 @@ import numpy as np
 
 from skgmm._gmm.protocols import Simulated
 from skgmm._gmm.variance_options import VarianceOptions
+from skgmm._meta.fit_sample import Sample
 from skgmm._meta.same_rows import require_same_rows
-from skgmm._meta.sample import Sample
 from skgmm._meta.wrappers import split, unwrap
 from skgmm._utils.linalg import Array, column_norms, finite, positive, sandwich, whiten
 from skgmm._utils.warnings import silence

@@ -15,8 +15,8 @@ from skgmm._results.attributes import moment_errors
 from skgmm._sequential.first_step_noise import Chain
 from skgmm._sequential.generated import Data
 from skgmm._sequential.later_moments import full_sensitivity
+from skgmm._sequential.nesting import estimates_of
 from skgmm._sequential.step_labels import dependence_of, read_labels
-from skgmm._sequential.steps import estimates_of
 from skgmm._utils.linalg import Array, finite, matrix_root, sandwich, solve_exactly
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics

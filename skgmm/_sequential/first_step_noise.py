@@ -10,12 +10,12 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from skgmm._data.columns import Columns
+from skgmm._meta.fit_sample import Sample
 from skgmm._meta.influences import Influences, merged_counts, plain_influence
 from skgmm._meta.same_rows import are_identical
-from skgmm._meta.sample import Sample
 from skgmm._sequential.generated import Data
 from skgmm._sequential.later_moments import LaterMoments
-from skgmm._sequential.steps import Step
+from skgmm._sequential.nesting import Step
 from skgmm._utils.linalg import Array
 from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import DataWarning

@@ -8,11 +8,11 @@ from scipy.linalg import block_diag
 
 from skgmm._data.columns import Columns
 from skgmm._data.labels import label_values
-from skgmm._dml.variables import row_keys
-from skgmm._meta.sample import Sample
+from skgmm._dml.role_columns import row_keys
+from skgmm._meta.fit_sample import Sample
 from skgmm._sequential.generated import Data
 from skgmm._sequential.moved import Moved
-from skgmm._sequential.steps import kept_of, with_step
+from skgmm._sequential.nesting import kept_of, with_step
 from skgmm._utils.linalg import Array, finite, matrix_root, root_diagonal
 from skgmm._utils.validation import listing
 from skgmm.base._influence import sensitivity

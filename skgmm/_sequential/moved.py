@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._meta.sample import Sample
+from skgmm._meta.fit_sample import Sample
 from skgmm._results.fit import Fit, fit_problem
 from skgmm._utils.linalg import Array, finite
 

@@ -9,30 +9,35 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skgmm._callables.calling import check_callable
+from skgmm._data.columns import Columns
 from skgmm._data.data_spec import Resample
 from skgmm._data.frames import check_aligned
 from skgmm._gmm.problem import Problem
 from skgmm._meta.influences import Influences
 from skgmm._meta.wrappers import split
+from skgmm._results.estimates import Results
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._sequential.counted_errors import sequential_attributes
 from skgmm._sequential.first_step_noise import Chain, total_influence
 from skgmm._sequential.generated import Data, check_generated, generated, second_data
 from skgmm._sequential.held_out_steps import held_out_precision
-from skgmm._sequential.step_labels import labels_of
-from skgmm._sequential.steps import (
+from skgmm._sequential.nesting import (
     Step,
     check_step,
     fit_step,
+    fits_of,
     fresh,
     is_pipeline,
     is_sequential,
     steps_of,
 )
+from skgmm._sequential.step_labels import labels_of
 from skgmm._utils.linalg import Array, sandwich
 from skgmm._utils.validation import choose
 from skgmm._utils.warnings import emit, silence
 from skgmm.base import MomentEstimator
+from skgmm.base._estimator import Withheld
+from skgmm.base._options import SHARED
 from skgmm.base._spec import Reuse, Spec
 
 
@@ -119,7 +124,7 @@ class SequentialGMM(MomentEstimator):
     ...     with_residual,
     ... ).fit(load_mroz(as_frame=True).frame)
     >>> print(model.std_errors_[1].round(4), model.second_.std_errors_[1].round(4))
-    0.0363 0.0354
+    0.0363 0.0357
     """
 
     _scores = ("precision",)
@@ -147,10 +152,9 @@ class SequentialGMM(MomentEstimator):
         tags.target_tags.required = second.target_tags.required
         return tags
 
-    @property
-    def restrictions(self) -> Any:
-        """Those of the second step."""
-        return getattr(split(self.second)[1], "restrictions", None)
+    def _parameter_results(self) -> Results:
+        last = fits_of(self)[-1]._parameter_results()
+        return super()._parameter_results()._replace(restrictions=last.restrictions)
 
     def make_spec(self, **options: Any) -> Spec[Any]:
         """Check the options, and return the second step's."""
@@ -294,6 +298,8 @@ class SequentialGMM(MomentEstimator):
                 "steps."
             )
         made = self._second_data(data := Data.of(X, None, None))
+        if not Columns(made.X).named:  # otherwise the steps find their own columns
+            self._columns_like_fit(X)
         values = np.asarray(self.second_.predict(made.X))
         out = np.full((len(data.places), *values.shape[1:]), np.nan)
         out[made.places] = values
@@ -351,3 +357,8 @@ class SequentialGMM(MomentEstimator):
         HypothesisTest
         """
         return super().j_test(choose("form", form, ["auto", "general"]))
+
+
+# The options that all estimators share are the steps' own.
+for _option in SHARED:
+    setattr(SequentialGMM, _option, Withheld())

@@ -9,7 +9,7 @@ from skgmm._data.dataset import Dataset
 from skgmm._meta.dependence import Dependence
 from skgmm._meta.same_rows import both_given
 from skgmm._sequential.generated import Data
-from skgmm._sequential.steps import Step
+from skgmm._sequential.nesting import Step
 from skgmm._utils.linalg import Array
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skgmm._linear.predicted_effects import effect_solver
-from skgmm._meta.sample import Sample
+from skgmm._meta.fit_sample import Sample
 from skgmm._results.combinations import idle_directions, unidentified, variances
 from skgmm._utils.linalg import NO_VARIANCE, Array, finite, sandwich
 from skgmm._utils.memory import require_memory

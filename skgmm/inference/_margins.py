@@ -13,7 +13,7 @@ from skgmm._data.frames import check_aligned
 from skgmm._data.labels import label_text, plain_label
 from skgmm._data.reading import weight_values
 from skgmm._data.rows import crossed, read_weights
-from skgmm._meta.sample import Sample
+from skgmm._meta.fit_sample import Sample
 from skgmm._meta.transformers import TargetTransformer
 from skgmm._meta.wrappers import split
 from skgmm._results.estimates import Estimates

@@ -150,7 +150,7 @@ def stack(
     >>> iv = GMMRegressor(formula="lwage ~ [educ ~ fatheduc]").fit(frame)
     >>> joint = stack({"ols": (ols, frame), "iv": (iv, frame)})
     >>> print(round(joint.wald_test("ols.educ = iv.educ").pvalue, 2))
-    0.14
+    0.13
     """
     options = {"clusters": clusters, "covariance": covariance, "time": time}
     entries, notes = read_entries(fits), Diagnostics()

@@ -13,8 +13,8 @@ from skgmm._gmm.protocols import Simulated
 from skgmm._meta.wrappers import split, unwrap
 from skgmm._sequential.first_step_noise import Chain, total_influence
 from skgmm._sequential.generated import Data
+from skgmm._sequential.nesting import fit_step, is_sequential
 from skgmm._sequential.step_labels import read_labels
-from skgmm._sequential.steps import fit_step, is_sequential
 from skgmm._utils.linalg import Array, column_norms, solve_exactly
 from skgmm._utils.warnings import Diagnostics, silence
 from skgmm.base._spec import Reuse

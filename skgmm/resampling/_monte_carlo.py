@@ -11,7 +11,7 @@ from skgmm._callables.parameter_options import read_params
 from skgmm._meta.transformers import fit_stages
 from skgmm._meta.wrappers import named_estimators, split
 from skgmm._results.table import Table
-from skgmm._sequential.steps import fit_step
+from skgmm._sequential.nesting import fit_step
 from skgmm._utils.checkpoint import Checkpoint
 from skgmm._utils.linalg import Array
 from skgmm._utils.memory import require_memory

@@ -95,7 +95,8 @@ def test_a_subclasss_own_option_is_not_taken_for_ours():
 
 @pytest.mark.parametrize("name", [n for n in skgmm.__all__ if not n.islower()])
 def test_every_attribute_of_a_new_estimator_is_an_option(name):
-    model = getattr(skgmm, name)()
+    required = {"PartiallyLinearGMM": (None, 0), "SequentialGMM": (iv(), iv(), None)}
+    model = getattr(skgmm, name)(*required.get(name, ()))
     public = (n for n in dir(model) if not n.startswith("_") and hasattr(model, n))
     values = {n for n in public if not callable(getattr(model, n))}
     assert values <= model.get_params().keys()

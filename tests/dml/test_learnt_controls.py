@@ -137,7 +137,8 @@ def test_a_classifier_gives_probabilities_and_a_dict_gives_each_column_its_own()
 def test_learners_get_the_controls_by_name_and_type(read):
     frame = X[["d", "a"]].assign(town=np.resize(list("pqrs"), N))
     coding = make_column_transformer(
-        (OneHotEncoder(drop="first"), ["town"]), remainder="passthrough"
+        (OneHotEncoder(sparse_output=False, drop="first"), ["town"]),
+        remainder="passthrough",
     )
     peer = model(controls=None).fit(pd.get_dummies(frame, drop_first=True), Y)
     for each in (

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 from scipy.stats import norm
 
 from skgmm import GeneralizedLinearGMM, GMMRegressor, SequentialGMM
@@ -47,7 +47,7 @@ def selection(rng: np.random.Generator) -> list[bool]:
 
 def weighting(rng: np.random.Generator) -> list[bool]:
     x, u = rng.normal(size=(2, N))
-    d = (rng.random(N) < expit(x / 2)) * 1
+    d = (rng.random(N) < special.expit(x / 2)) * 1
 
     def with_weights(first: GeneralizedLinearGMM, X: pd.DataFrame) -> pd.DataFrame:
         return X.assign(w=1 / np.abs(1 - X["d"] - first.predict(X)))

@@ -32,9 +32,8 @@ endloop
 printf "RESULT %.12g %20.12g\\n", best, $coeff'
 """
 R = """
-suppressMessages({{library(gmm); library(sandwich)}})
+suppressMessages({{ {prepare} }})
 d <- read.csv("{data}")
-{prepare}
 times <- numeric(3)
 for (i in 1:3) {{
     begun <- Sys.time()
@@ -61,6 +60,8 @@ def timed(program: str, frame: Any, command: str, prepare: str = "") -> Any:
         data, script = Path(folder, "data.csv"), Path(folder, "script.inp")
         frame.to_csv(data, index=False)
         template = {"gretl": GRETL, "R": R, "pydynpd": PYDYNPD}[program]
+        if program == "R":
+            prepare = prepare or "library(gmm); library(sandwich)"
         script.write_text(template.format(data=data, command=command, prepare=prepare))
         run = subprocess.run(
             [*PROGRAMS[program], script], capture_output=True, text=True
@@ -71,3 +72,9 @@ def timed(program: str, frame: Any, command: str, prepare: str = "") -> Any:
         raise RuntimeError(f"{program} failed:\n{run.stdout}{run.stderr}")
     values = np.array(run.stdout.split("RESULT")[-1].splitlines()[0].split(), float)
     return values[0], values[1:]
+
+
+def fixest(frame: Any, fit: str) -> Any:
+    """Time a call of R's fixest on every core, with its estimates and their errors."""
+    command = f"{{f <- {fit}; c(coef(f), se(f))}}"
+    return timed("R", frame, command, "library(fixest); setFixest_nthreads(0)")

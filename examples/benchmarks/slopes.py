@@ -7,7 +7,7 @@ import warnings
 from functools import partial
 
 import numpy as np
-from speed_linear import workers
+from speed_effects import workers
 from timing import race, size
 
 from skgmm import GMMRegressor

@@ -13,6 +13,7 @@ from importlib.metadata import PackageNotFoundError, version
 
 import matplotlib.pyplot as plt
 import speed_counts
+import speed_effects
 import speed_linear
 import speed_models
 import speed_tools
@@ -51,7 +52,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(", ".join(map(installed, PACKAGES.split())))
     print(f"Python {platform.python_version()}, {os.cpu_count()} cores\n")
-    parts = speed_linear, speed_counts, speed_models, speed_tools
+    parts = speed_linear, speed_effects, speed_counts, speed_models, speed_tools
     every = [workload for part in parts for workload in part.WORKLOADS]
     races = []
     for workload in [w for w in every if w.__name__ in sys.argv] or every:

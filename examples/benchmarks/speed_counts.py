@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
-from other_programs import timed
-from speed_linear import workers
+from other_programs import fixest
+from speed_effects import workers
 from timing import Race, Rows, peak_memory, race, size
 
 from skgmm import GeneralizedLinearGMM
@@ -55,8 +55,7 @@ def _races(name: str, frame: Any, formula: str, cluster: str) -> Rows:
     assert_allclose(found[0], theirs[0], rtol=1e-5)
     assert_allclose(found[1], theirs[1], rtol=1e-2)
     yield Race(name, "pyfixest", *times)
-    command = f"{{f <- fepois({formula}, d, ~{cluster}, notes=F); c(coef(f), se(f))}}"
-    if timing := timed("R", frame, command, "library(fixest); setFixest_nthreads(0)"):
+    if timing := fixest(frame, f"fepois({formula}, d, ~{cluster}, notes=F)"):
         assert_allclose(np.concatenate(found), timing[1], rtol=1e-4)
         yield Race(name, "R's fixest", times[0], timing[0])
     share = peak_memory(ours) / frame.memory_usage().sum()

@@ -5,6 +5,7 @@ The effect with most levels is swept out exactly, by its means, which leaves a
 the rest of their effect.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +14,11 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from skgmm._data.cross_table import CrossTable
+from skgmm._data.cross_table import CrossTable, pair_counts
 from skgmm._data.level_basis import LevelBasis, Regressors, Term
-from skgmm._data.reduced_system import ReducedSystem
+from skgmm._data.reduced_system import ReducedSystem, Solved
 from skgmm._utils.linalg import EPS, Array
+from skgmm._utils.threads import map_in_threads
 
 # A column is done once the dummies' means of it are below this share of its size.
 TOLERANCE = 1e-13
@@ -26,6 +28,8 @@ ACCURACY = 1e-9
 DENSE = 4000
 # Up to this many entries, dense tables are quicker than sparse ones.
 SMALL = 20_000
+# Above this many rows, a column is worth a thread.
+LONG = 100_000
 
 
 def components(
@@ -41,15 +45,17 @@ def components(
     # Each of the many levels joins one of the few, which makes the graph small.
     joined = np.full(max(sizes), -1)
     joined[many] = few
-    start, end, group = few, joined[many], np.arange(size)
+    group = np.arange(size)
     # Some of the rows mostly connect all that the others do.
-    for step in [len(few) // (8 * size)] * (len(few) > SMALL + 16 * size) + [1]:
-        edges = np.ones(len(start[::step]), dtype=bool), (start[::step], end[::step])
+    for step in [len(few) // (16 * size)] * (len(few) > SMALL + 32 * size) + [1]:
+        start, end = group[few[::step]], group[joined][many[::step]]
+        apart = np.flatnonzero(start != end)
+        edges = np.ones(len(apart), dtype=bool), (start[apart], end[apart])
         graph = sparse.coo_array(edges, shape=(size, size))
         size, found = csgraph.connected_components(graph, directed=False)
-        start, end, group = found[start], found[end], found[group]
-        apart = np.flatnonzero(start != end)
-        start, end = start[apart], end[apart]
+        group = found[group]
+        if size == 1:
+            break
     absent = np.flatnonzero(joined < 0)
     joined = group[joined]
     joined[absent] = size + np.arange(len(absent))
@@ -85,6 +91,8 @@ class Absorber:
         self.sloped = any(given.slopes for given in self.regressors)
         # The layout of each pair of effects, shared by the `reweighted` absorbers.
         self._layouts: dict[tuple[int, int], CrossTable] | None = None
+        # The first columns to be absorbed. A fit's residuals are a combination of them.
+        self._known: Solved | None = None
 
     def only(self, effects: list[int]) -> "Absorber":
         """Return the absorber of some of the effects."""
@@ -109,9 +117,11 @@ class Absorber:
         if (size := shape[0] * shape[1]) <= SMALL:
             sums = np.bincount(a.codes * shape[1] + b.codes, products, size)
             return sums.reshape(shape).astype(float)
+        if products is None:
+            return pair_counts(a.codes, b.codes, shape)
         layouts = {} if self._layouts is None else self._layouts
         if (i, j) not in layouts:
-            layouts[i, j] = CrossTable.of(a.codes, b.codes)
+            layouts[i, j] = CrossTable.of(a.codes, b.codes, shape)
         return layouts[i, j].sums(products)
 
     def _effect(self, term: Term) -> int:
@@ -126,37 +136,52 @@ class Absorber:
     def _factor(self) -> Any:
         return self._system.factor
 
-    def _absorb(self, columns: Array) -> tuple[Array, list[Array]]:
-        """Return the rows of `columns` less their effects, and those of `others`."""
-        out = np.array(columns, dtype=float)
+    def _sweep(self, x: Array) -> None:
+        for term in self.swept:
+            x -= term.times(term.coefficients(x))
 
-        def sweep(x: Array) -> None:
-            for term in self.swept:
-                x -= term.times(term.coefficients(x))
+    def _each(self, func: Callable[[int], Any], count: int) -> Array:
+        """Stack what `func` gives for each column. Long columns share the threads."""
+        each: Any = map_in_threads if len(self.codes[0]) > LONG and count > 1 else map
+        return np.array([*each(func, range(count))])
 
-        def squares() -> Array:
-            return np.vecdot(out, out if self.weights is None else out * self.weights)
+    def _reduced(self, columns: Array) -> tuple[Array, Array, Array]:
+        """Return the rows of `columns` less the largest effect.
 
-        rounding = EPS**2 * squares()
-        for x in out:
-            sweep(x)
-            sweep(x)  # again, for the rounding error in the first means
-        if not self.others:
-            return out, []
-        rhs = [np.concatenate([term.sums(x) for term in self.others]) for x in out]
-        B = self._system.solve(
-            np.column_stack(rhs), TOLERANCE**2 * squares() + rounding
-        )
-        solved = np.split(B, self.ends[:-1])
-        for i, x in enumerate(out):
-            for term, values in zip(self.others, solved, strict=True):
-                x -= term.times(values[:, i].copy())
-            sweep(x)
-        return out, solved
+        With them come their sums in the other effects, and the goal for matching those.
+        """
+        out = np.empty(np.shape(columns))
+        rhs = np.empty((sum(len(term.size) for term in self.others), len(out)))
+
+        def squares(x: Array) -> float:
+            return np.dot(x, x if self.weights is None else x * self.weights)
+
+        def reduce(i: int) -> float:
+            out[i], x = columns[i], out[i]
+            rounding = EPS**2 * squares(x)
+            self._sweep(x)
+            self._sweep(x)  # again, for the rounding error in the first means
+            if self.others:
+                rhs[:, i] = np.concatenate([term.sums(x) for term in self.others])
+            return TOLERANCE**2 * squares(x) + rounding
+
+        return out, rhs, self._each(reduce, len(out))
 
     def residuals(self, columns: Array) -> Array:
         """Return each row of `columns`, which holds one variable, less its effects."""
-        return self._absorb(columns)[0]
+        out, rhs, goal = self._reduced(columns)
+        if not self.others:
+            return out
+        B, parts = self._system.solve(rhs, goal), self._system.parts
+        self._known = self._known or Solved(B, rhs, goal)
+
+        def finish(i: int) -> None:
+            for term, part in zip(self.others, parts, strict=True):
+                out[i] -= term.times(B[part, i].copy())
+            self._sweep(out[i])
+
+        self._each(finish, len(out))
+        return out
 
     def step(self, scores: Array, sizes: Array, share: float) -> Array:
         """Return D (D'WD)^- D's for each row s of `scores`, as Newton's method needs.
@@ -189,10 +214,12 @@ class Absorber:
 
         The first effect with a constant holds the overall level.
         """
-        solved, rest = self._absorb(U.T)[1] if self.others else [], np.array(U.T)
-        for term, values in zip(self.others, solved, strict=True):
-            rest -= [term.times(column) for column in values.T]
-        own = [np.column_stack([t.coefficients(u) for u in rest]) for t in self.swept]
+        own = [np.column_stack([t.coefficients(u) for u in U.T]) for t in self.swept]
+        solved = []
+        if self.others:
+            B = self._system.solve(*self._reduced(U.T)[1:], self._known)
+            own = [*map(np.subtract, own, self._system.swept_fit(B))]
+            solved = np.split(B, self.ends[:-1])
         start = sum(len(basis.terms) for basis in self.bases[: self.first])
         solved[start:start] = own
         ends = np.cumsum([len(basis.terms) for basis in self.bases])

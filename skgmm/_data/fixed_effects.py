@@ -36,8 +36,10 @@ def singleton_rounds(
     Such a row is fitted exactly, and leaving it out can leave another alone. Only the
     effects that have `constants` count.
     """
-    counts = np.ones(len(codes[0])) if counts is None else counts
     sizes = [np.bincount(c, counts) for c in codes]
+    if not any((sizes[effect] == 1).any() for effect in constants):
+        return []
+    counts = np.ones(len(codes[0])) if counts is None else counts
     # The sum of the row numbers in a level is, once one row is left, that row.
     totals = [np.bincount(c, counts * np.arange(len(c))) for c in codes]
     rounds: list[tuple[int, Array]] = []
@@ -87,10 +89,13 @@ class Effects:
     def solve(self, residuals: Array) -> list[Array]:
         """Return levels by regressors by equations, from the residuals of `whole`."""
         values, codes = [], self.codes
-        found = self.hosted.restored(self.absorber.effects(residuals[self.kept]))
+        used = residuals.take(self.kept, axis=0)
+        found = self.hosted.restored(self.absorber.effects(used))
         for levels, own, solved in zip(self.levels, codes, found, strict=True):
-            values.append(np.zeros((len(levels), *solved.shape[1:])))
-            values[-1][np.flatnonzero(np.bincount(own[self.kept]))] = solved
+            values.append(solved)
+            if len(solved) != len(levels):
+                values[-1] = np.zeros((len(levels), *solved.shape[1:]))
+                values[-1][np.flatnonzero(np.bincount(own[self.kept]))] = solved
         for effect, rows in reversed(self.rounds):
             left = residuals[rows] - self.sums(values, rows)
             values[effect][codes[effect][rows], 0] += left
@@ -168,7 +173,8 @@ def with_effects(data: Dataset, screen: Screen | None = None) -> Dataset:
             [given.take(kept) for given in regressors],
         )
         kept = kept[used_rows]
-    own, clusters = [compact(c[kept]) for c in codes], data.rows.clusters
+    every, clusters = drawn is None and not rounds, data.rows.clusters
+    own = codes if every else [compact(c[kept]) for c in codes]
     if data.training:
         nested = [[is_nested(c, cluster) for cluster in clusters] for c in own]
         data = learning(data, nested=nested)

@@ -130,8 +130,11 @@ def _encode_numbers(values: Array) -> tuple[Array, Array]:
             shifted = values.astype(np.intp)
             if values.dtype.kind == "i" or np.array_equal(shifted, values):
                 shifted -= low
-                present = np.bincount(shifted) > 0
+                present = np.zeros(high - low + 1, dtype=bool)
+                present[shifted] = True
                 distinct = (np.flatnonzero(present) + low).astype(values.dtype)
+                if len(distinct) == len(present):
+                    return distinct, shifted
                 return distinct, (np.cumsum(present) - 1)[shifted]
     return np.unique(values, return_inverse=True)
 

@@ -6,9 +6,9 @@ connected. Where they are not, as along a chain, a sparse factorisation is cheap
 """
 
 from collections.abc import Callable
-from functools import cached_property
-from itertools import combinations
-from typing import Any
+from functools import reduce
+from itertools import chain, combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,22 +17,68 @@ from scipy.sparse.linalg import splu
 
 from skgmm._data.level_basis import Term
 from skgmm._utils.linalg import Array, positive
+from skgmm._utils.threads import map_in_threads
 
 # With well-connected levels, this many steps shrink the squared residual this much.
 PATIENCE, PROGRESS = 40, 1e-8
 # Added to the diagonal, so that the singular system can be factorised.
 RIDGE = 1e-12
+# This many swept levels stay in the cache between two products, in one thread.
+STRIP = 2**15
+# Each strip costs a pass over the levels of the other effects.
+MOST_STRIPS = 8
+# With fewer cells than this in a row, one loop over all cells beats one for each row.
+SHORT = 5
 
 
 class InseparableEffects(ValueError):
     """The effects' equations could not be solved."""
 
 
+class Solved(NamedTuple):
+    """The solutions `B` for the sums `rhs`, each to within its `goal`."""
+
+    B: Array
+    rhs: Array
+    goal: Array
+
+
+def _rows(T: Any, levels: slice) -> Any:
+    """Return some rows of a table in the form that is quickest."""
+    if not sparse.issparse(T):
+        return T[levels]
+    ends = T.indptr[levels.start : levels.stop + 1]
+    cells, shape = slice(ends[0], ends[-1]), (len(ends) - 1, T.shape[1])
+    T = sparse.csr_array((T.data[cells], T.indices[cells], ends - ends[0]), shape)
+    return T.tocoo(copy=False) if T.nnz < SHORT * shape[0] else T
+
+
 def _times(T: Any, B: Array) -> Array:
     """SciPy multiplies the rows of a table by a few columns faster one at a time."""
-    if B.shape[1] in (2, 3) and sparse.issparse(T):
+    if B.shape[1] in (2, 3) and getattr(T, "format", None) == "csr":
         return np.column_stack([T @ column for column in B.T])
     return T @ B
+
+
+class _Strip:
+    """Some levels of a swept term, with their table for each other term."""
+
+    def __init__(self, tables: list[Any], size: Array, levels: slice) -> None:
+        self.levels, self.size = levels, size[levels, None]
+        self.tables = [_rows(T, levels) for T in tables]
+        self.transposed = [T.T for T in self.tables]
+
+    def fit(self, parts: list[Array]) -> Array:
+        return reduce(np.add, map(_times, self.tables, parts)) / self.size
+
+    def sums(self, coefficients: Array) -> Array:
+        return np.concatenate([T @ coefficients for T in self.transposed])
+
+
+def _strips(tables: list[Any], size: Array) -> list[_Strip]:
+    count = min(1 + len(size) // STRIP, MOST_STRIPS)
+    ends = [len(size) * i // count for i in range(count + 1)]
+    return [_Strip(tables, size, levels) for levels in map(slice, ends, ends[1:])]
 
 
 class ReducedSystem:
@@ -44,41 +90,36 @@ class ReducedSystem:
         self.diagonal = np.concatenate([term.size for term in others])
         ends = np.cumsum([0] + [len(term.size) for term in others]).tolist()
         self.parts = [*map(slice, ends, ends[1:])]
-        self.sizes = [term.size[:, None] for term in swept]
+        self.sizes = [term.size for term in swept]
         self.links = [[table(a, b) for b in others] for a in swept]
+        self.strips = [*map(_strips, self.links, self.sizes)]
         pairs = combinations(range(len(others)), 2)
         tables = {(i, j): table(others[i], others[j]) for i, j in pairs}
         self.upper = {pair: T for pair, T in tables.items() if T is not None}
+        self.lower = [T.T for T in self.upper.values()]
         self.factor: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"factor": None}
 
-    @cached_property
-    def _transposed(self) -> tuple[list[list[Any]], list[Any]]:
-        links = [[T.T for T in row] for row in self.links]
-        return links, [T.T for T in self.upper.values()]
-
     def swept_fit(self, B: Array) -> list[Array]:
         """Return the coefficients of D b on each swept term."""
-        return [
-            sum(_times(T, B[part]) for T, part in zip(row, self.parts, strict=True))
-            / size
-            for row, size in zip(self.links, self.sizes, strict=True)
-        ]
+        parts = [B[part] for part in self.parts]
+        return [np.concatenate([s.fit(parts) for s in own]) for own in self.strips]
 
     def sums_of(self, coefficients: list[Array]) -> Array:
         """Return D'W times the swept terms with these coefficients."""
-        rows = zip(self._transposed[0], coefficients, strict=True)
-        return np.sum([np.concatenate([T @ A for T in row]) for row, A in rows], axis=0)
+        terms = zip(self.strips, coefficients, strict=True)
+        return reduce(np.add, (s.sums(A[s.levels]) for own, A in terms for s in own))
 
     def _apply(self, B: Array) -> Array:
-        out = self.diagonal[:, None] * B - self.sums_of(self.swept_fit(B))
-        for ((i, j), T), lower in zip(
-            self.upper.items(), self._transposed[1], strict=True
-        ):
-            out[self.parts[i]] += _times(T, B[self.parts[j]])
-            out[self.parts[j]] += lower @ B[self.parts[i]]
+        parts, out = [B[part] for part in self.parts], self.diagonal[:, None] * B
+        each: Any = map_in_threads if self.strips[0][1:] else map
+        for sums in each(lambda s: s.sums(s.fit(parts)), chain(*self.strips)):
+            out -= sums
+        for ((i, j), T), lower in zip(self.upper.items(), self.lower, strict=True):
+            out[self.parts[i]] += _times(T, parts[j])
+            out[self.parts[j]] += lower @ parts[i]
         return out
 
     def explicit(self) -> Any:
@@ -88,7 +129,7 @@ class ReducedSystem:
         for (i, j), T in self.upper.items():
             blocks[i, j], blocks[j, i] = sparse.csr_array(T), sparse.csr_array(T.T)
         links = [[*map(sparse.csr_array, row)] for row in self.links]
-        scale = sparse.diags_array(np.concatenate(self.sizes)[:, 0] ** -0.5)
+        scale = sparse.diags_array(np.concatenate(self.sizes) ** -0.5)
         C = scale @ sparse.block_array(links, format="csr")
         return (sparse.block_array(blocks, format="csr") - C.T @ C).tocsr()
 
@@ -135,8 +176,25 @@ class ReducedSystem:
             B[order] += factor.solve(R[order])
         return B, False
 
-    def solve(self, rhs: Array, goal: Array) -> Array:
+    def _combine(self, known: Solved, rhs: Array, goal: Array) -> Array | None:
+        """Return the solution, if a few steps lead to it from those that are known."""
+        # In units of their own error, sums that are mere rounding count for nothing.
+        scale, error = self.diagonal[:, None] ** -0.5, np.sqrt(positive(known.goal))
+        sums, wanted = known.rhs * scale / error, rhs * scale
+        if not np.isfinite(np.square(sums).sum() + np.square(wanted).sum()):
+            return None
+        B = known.B / error @ np.linalg.lstsq(sums, wanted, PROGRESS)[0]
+        R = rhs - self._apply(B)
+        if (np.square(R * scale).sum(0) > PROGRESS * np.square(wanted).sum(0)).any():
+            return None
+        B, _, done = self._iterate(B, R, goal, PATIENCE)
+        return B if done else None
+
+    def solve(self, rhs: Array, goal: Array, known: Solved | None = None) -> Array:
         """Return b, once the scaled squares of its residuals are within `goal`."""
+        known = known if self.factor is None else None
+        if known and (found := self._combine(known, rhs, goal)) is not None:
+            return found
         B, done = np.zeros_like(rhs), False
         R, before = rhs, np.inf
         while self.factor is None and not done:

@@ -7,12 +7,17 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from panels import ROLES, assert_same_fit, dummies, panel, slopes
+from scipy import sparse
 from sklearn.model_selection import GridSearchCV, GroupKFold
+from threadpoolctl import threadpool_limits
 
 from skgmm import GMMRegressor, SystemGMM, inference
+from skgmm._data import absorption, reduced_system
 from skgmm._data.absorption import Absorber
+from skgmm._data.cross_table import pair_counts
+from skgmm._data.level_basis import Regressors
 from skgmm.exceptions import DataWarning, GMMWarning, IdentificationWarning
 from skgmm.resampling import bootstrap
 
@@ -155,6 +160,64 @@ def test_residuals_are_exact_however_levels_connect(mobility, third):
     assert np.abs(absorber.residuals(np.sin(firm[None]))).max() < 1e-9
     assert absorber.rank() == rank
     assert (absorber._factor is not None) == (mobility == "chain")
+
+
+def movers():
+    """Return the codes of 200 workers, their 120 firms and 4 years."""
+    rng, rows = np.random.default_rng(0), np.arange(800)
+    return [rows // 4, rng.permutation(rows % 120), rows % 4], rng
+
+
+@pytest.mark.parametrize("sloped", [False, True])
+@pytest.mark.parametrize("short", [0, 5])
+def test_strips_and_threads_leave_the_residuals_of_least_squares(
+    sloped, short, monkeypatch
+):
+    codes, rng = movers()
+    x, slope = rng.normal(size=(3, 800)), rng.normal(size=800)
+    D = np.hstack([np.eye(c.max() + 1)[c] for c in codes])
+    D = np.hstack([D, D[:, :200] * slope[:, None] * sloped])
+    regressors = [Regressors((slope,) * sloped), Regressors(), Regressors()]
+    monkeypatch.setattr(absorption, "LONG", 0)
+    monkeypatch.setattr(reduced_system, "STRIP", 70)
+    monkeypatch.setattr(reduced_system, "SHORT", short)
+    alone = Absorber(codes, None, regressors).residuals(x)
+    assert_allclose(alone, x - (D @ np.linalg.lstsq(D, x.T, 1e-10)[0]).T, atol=1e-10)
+    with threadpool_limits(2):
+        assert_array_equal(Absorber(codes, None, regressors).residuals(x), alone)
+
+
+@pytest.mark.parametrize("related", [True, False])
+def test_effects_start_from_those_of_the_columns(related, monkeypatch):
+    codes, rng = movers()
+    # Columns in far-apart units, one twice, and one that is absorbed whole.
+    x = rng.normal(size=(3, 800)) * [[1e-9], [1], [1e9]]
+    x = np.vstack([x, x[1], np.sin(codes[0])])
+    u = ([1e9, 1, 1e-9, 1, 1] @ x if related else rng.normal(size=800))[:, None]
+    expected, absorber = Absorber(codes, None).effects(u), Absorber(codes, None)
+    absorber.residuals(x)
+    steps, apply = [], absorber._system._apply
+    monkeypatch.setattr(
+        absorber._system, "_apply", lambda B: steps.append(1) or apply(B)
+    )
+    assert_allclose(np.vstack(absorber.effects(u)), np.vstack(expected), atol=1e-11)
+    assert (len(steps) < 8) == related
+
+
+@pytest.mark.parametrize("size", [2**15 - 1, 2**15, 2**16 - 1, 2**16])
+def test_pairs_are_counted_at_the_limits_of_short_numbers(size):
+    shape, rng = (2**16 - 1, size), np.random.default_rng(0)
+    pairs = [rng.choice([0, 1, n - 1], 50) for n in shape]
+    expected = sparse.csr_array((np.ones(50), pairs), shape)
+    assert not (pair_counts(*pairs, shape) != expected).nnz
+
+
+@pytest.mark.parametrize("bridged", [False, True])
+def test_one_row_among_many_can_connect_two_groups(bridged):
+    rng, worker = np.random.default_rng(0), np.arange(30_000) // 3
+    firm = rng.integers(10, size=30_000) + 10 * (worker % 2)
+    firm[1] += 10 * bridged
+    assert Absorber([worker, firm], None).rank() == 10_020 - 2 + bridged
 
 
 def test_effects_are_stored_plainly_and_unseen_ones_are_named():

@@ -25,7 +25,7 @@ from skgmm._smm.minimum_distance import MinimumDistance
 from skgmm._smm.smm_estimator import SMMEstimator
 from skgmm.storage import publish as _publish
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "DynamicPanelGMM",
     "GMMRegressor",

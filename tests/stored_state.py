@@ -12,12 +12,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from models import iv, nonlinear_iv, normal_smm, powers, smm_iv, with_labels
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 
 import skgmm
 from skgmm import SystemGMM, covariance
 from skgmm.metrics import moment_scorer
 from skgmm.moments import BinShares, Powers
+from skgmm.parameters import Simplex
 from skgmm.resampling import bootstrap, monte_carlo
 
 FOLDER = Path(__file__).parent / "compat" / "stored"
@@ -27,6 +29,9 @@ def evidence(fit, X, y):
     """Return numbers that between them use all of a fit's stored state."""
     if not hasattr(fit, "params_"):
         return [*fit.transform(X)[0], *fit.precision_[0], fit.score(X)]
+    if isinstance(fit, skgmm.SequentialGMM):  # it has no one set of moments to score
+        numbers = [*fit.conf_int().ravel(), *np.asarray(fit.influence(X, y))[0]]
+        return [*numbers, *evidence(fit.first_, X, y), *fit.predict(X[:2])]
     numbers = [
         *fit.conf_int().ravel(),
         *fit.sensitivity().ravel(),
@@ -43,11 +48,11 @@ def evidence(fit, X, y):
         if hasattr(fit, "ar_test")
         else []
     )
-    numbers += (
-        [fit.hj_test().pvalue, *fit.alphas_std_errors_]
-        if hasattr(fit, "hj_test")
-        else []
-    )
+    if isinstance(fit, skgmm.LinearFactorModel):
+        numbers += [fit.hj_test().pvalue] if fit.method == "sdf" else []
+        numbers += [*fit.alphas_std_errors_]
+    if isinstance(fit, skgmm.GeneralizedLinearGMM):  # its formula holds the outcome
+        numbers += [fit.n_separated_, *fit.predict(X[:2])]
     return [float(number) for number in numbers]
 
 
@@ -125,6 +130,72 @@ def models_of_frames(X, y):
     }
 
 
+def with_residual(first, X):
+    return X.assign(residual=X["x"] - first.predict(X))
+
+
+def normal_powers(params):
+    mu, sigma = params
+    return [mu, mu**2 + sigma**2, mu**3 + 3 * mu * sigma**2]
+
+
+def share_moments(params, X, y):
+    return (X[:, :1] < [-0.5, 0.5]) - params["shares"][:2].cumsum()
+
+
+def further_models(X, y):
+    """Return the models with steps, learners, panels, places or structured values."""
+    frame = pd.DataFrame(X, columns=["x", "a", "b", "c", "d"])
+    row = np.arange(120)
+    frame = frame.assign(y=y, firm=row // 6, year=row % 6, region=row // 30)
+    frame["count"] = np.round(np.exp(y / 3))
+    gaps = X[:, 1:] + 2 * X[:, :1] + 1
+    gaps[:30, 0] = np.nan
+    linear, text = skgmm.GMMRegressor, "y ~ [x ~ a + b]"
+    of_frame = {
+        "GeneralizedLinearGMM": skgmm.GeneralizedLinearGMM(
+            formula="count ~ [x ~ a + b] | firm", clusters="firm"
+        ),
+        "SequentialGMM": skgmm.SequentialGMM(
+            linear(formula="x ~ a + b"),
+            linear(formula="y ~ x + residual"),
+            with_residual,
+        ),
+        "panel formula": linear(
+            formula="y ~ L1.c + [x ~ a + b] | firm[year]", entity="firm", time="year"
+        ),
+        "places": linear(
+            formula=text, covariance=covariance.SpatialCovariance(("c", "d"), cutoff=30)
+        ),
+        "survey": linear(
+            formula=text, covariance=covariance.SurveyCovariance("region", "firm")
+        ),
+    }
+    return {
+        **{name: (model, frame, None) for name, model in of_frame.items()},
+        "PartiallyLinearGMM": (
+            skgmm.PartiallyLinearGMM(
+                LinearRegression(), 0, instruments=[1, 2], cv=2, random_state=0
+            ),
+            X,
+            y,
+        ),
+        "MinimumDistance": (
+            skgmm.MinimumDistance(normal_powers, powers, start=[0, 1]),
+            X[:, :1],
+            None,
+        ),
+        "structured NonlinearGMM": (
+            skgmm.NonlinearGMM(
+                share_moments, start={"shares": Simplex([0.3, 0.3, 0.4])}
+            ),
+            X,
+            None,
+        ),
+        "short assets": (skgmm.LinearFactorModel(missing="keep"), X[:, :1], gaps),
+    }
+
+
 def store(folder):
     X, y = skgmm.datasets.make_time_series_iv(120, autocorrelation=0.3, random_state=0)
     equations = {
@@ -155,6 +226,7 @@ def store(folder):
         ),
         "conditional SMMEstimator": (smm_iv(), X, y),
         **models_of_frames(X, y),
+        **further_models(X, y),
         **{name: (getattr(covariance, name)(), X, None) for name in covariance.__all__},
     }
     with warnings.catch_warnings():
@@ -178,5 +250,8 @@ def store(folder):
 
 
 if __name__ == "__main__":
+    # Pickles hold functions by their module's name, which must not be __main__.
+    import stored_state
+
     (FOLDER / skgmm.__version__).mkdir(parents=True)
-    store(FOLDER / skgmm.__version__)
+    stored_state.store(FOLDER / skgmm.__version__)

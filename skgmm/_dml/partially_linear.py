@@ -61,6 +61,10 @@ class PartiallyLinearGMM(RegressorMixin, MomentEstimator):
     for rows that it has not seen. Linear GMM on the residuals gives the estimate. This
     is double machine learning, and the defaults equal DoubleML's on the same folds.
 
+    Most fits need only `learner`, `treatment` and `random_state`. Add `instruments` for
+    an endogenous treatment, `controls` if X has other columns, and `clusters` if rows
+    are correlated.
+
     Parameters
     ----------
     learner : regressor, pipeline or dict
@@ -70,10 +74,14 @@ class PartiallyLinearGMM(RegressorMixin, MomentEstimator):
         column, with its ``predict_proba``.
     treatment : column or list of columns
         The regressors whose coefficients are estimated.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the folds, and any learner or splitter that has no seed of its own.
     instruments : column or list of columns, default=None
         At least one for each treatment. None takes the treatments as exogenous.
     controls : column or list of columns, default=None
         None takes every column that has no other role.
+    clusters
+        For correlated rows, as in :class:`~skgmm.GMMRegressor`.
     cv : int, splitter or iterable of (train, test), default=5
         A number draws folds at random, of whole `clusters`; under a kernel they are
         blocks of time. A splitter gets the clusters as groups. Positions are those in
@@ -82,15 +90,13 @@ class PartiallyLinearGMM(RegressorMixin, MomentEstimator):
         How often to draw the folds. Each row's predictions are averaged over them.
     n_jobs : int, default=None
         Number of workers that fit the learners.
-    random_state : int, Generator or RandomState, default=None
-        Seeds the folds, and any learner or splitter that has no seed of its own.
     weighting : str, default="one-step"
         As in :class:`GMMRegressor`. The default is 2SLS on the residuals.
     missing : {"raise", "drop", "keep"}, default="raise"
         "keep" passes missing controls on to the learner.
     scoring : {None, "precision", "r2", "moments"}, default=None
         What ``score`` is. None is R².
-    clusters, time, kernel, bandwidth, covariance, weight_covariance, weight_type
+    time, kernel, bandwidth, covariance, weight_covariance, weight_type
         As in :class:`GMMRegressor`. Weights also go to the learner's ``fit``.
     categorical, k_class, fuller, initial_weight, moments, scored_moments, restrictions
         As in :class:`GMMRegressor`.

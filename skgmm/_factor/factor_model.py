@@ -44,6 +44,9 @@ class LinearFactorModel(MomentEstimator):
     Call ``fit(factors, returns)``, with a row for each period and a column of
     returns for each asset. Returns are in excess of the risk-free rate.
 
+    Most fits need no option, or only `method` and `zero_beta`. Add ``missing="keep"``
+    if some assets lack returns, and `kernel` for serial correlation.
+
     Parameters
     ----------
     method : {"two-pass", "time-series", "gmm", "sdf"}, default="two-pass"
@@ -54,6 +57,12 @@ class LinearFactorModel(MomentEstimator):
     zero_beta : bool, default=False
         Whether to estimate the return of an asset with no betas, in "two-pass" and
         "gmm".
+    missing : {"raise", "drop", "keep"}, default="raise"
+        "drop" takes the periods that have every return. With "keep" each asset uses
+        the periods in which it has one, which "sdf" cannot do. Both leave out the
+        periods that lack a factor.
+    kernel
+        For correlated rows, as in :class:`~skgmm.GMMRegressor`.
     weighting : str, default=None
         None is "two-step" for "gmm", and otherwise "one-step". With "two-step",
         "two-pass" and "sdf" weight the assets efficiently.
@@ -66,11 +75,7 @@ class LinearFactorModel(MomentEstimator):
         "two-pass" also takes "shanken", for independent errors of constant variance,
         and "fama-macbeth", which takes the betas as known. With a `kernel` the latter
         is Newey and West's, on each period's own premia.
-    missing : {"raise", "drop", "keep"}, default="raise"
-        "drop" takes the periods that have every return. With "keep" each asset uses
-        the periods in which it has one, which "sdf" cannot do. Both leave out the
-        periods that lack a factor.
-    kernel, bandwidth, covariance, weight_covariance, initial_weight, clusters, time
+    bandwidth, covariance, weight_covariance, initial_weight, clusters, time
         As in :class:`~skgmm.GMMRegressor`.
     entity : column, default=None
         The unit, where the periods of several markets are stacked. It is no factor.

@@ -34,6 +34,10 @@ class GeneralizedLinearGMM(RolesEstimator):
     quasi-likelihood one, as in ``ppmlhdfe``, ``fepois`` and ``fracreg``. With them the
     moments are z(y - m) or z(y/m - 1), as in ``ivpoisson gmm``. It needs no start.
 
+    Most fits need only `formula`, and `link` for a share. Add `offset` for an exposure,
+    `errors` with instruments, `clusters` if rows are correlated, and
+    ``inference="finite-sample"`` with many zeros.
+
     Parameters
     ----------
     formula : str, default=None
@@ -47,6 +51,8 @@ class GeneralizedLinearGMM(RolesEstimator):
         Whether the instruments are unrelated to y - m, or to y/m - 1. The second suits
         an omitted variable in the index. Without instruments, and with the log link,
         it gives the gamma quasi-likelihood.
+    clusters, inference
+        As in :class:`~skgmm.GMMRegressor`.
     endogenous, instruments, exogenous, fit_intercept, categorical, missing
         As in :class:`GMMRegressor`.
     absorb, singletons, absorbed_dof
@@ -54,9 +60,9 @@ class GeneralizedLinearGMM(RolesEstimator):
     weighting, initial_weight, moments, scored_moments, restrictions
         As in :class:`GMMRegressor`. Without instruments the first weight is the inverse
         information, so that one step gives the restricted quasi-likelihood estimate.
-    kernel, bandwidth, covariance, weight_covariance, clusters, time, entity
+    kernel, bandwidth, covariance, weight_covariance, time, entity
         As in :class:`GMMRegressor`, but for "homoskedastic".
-    weight_type, variance, inference, leverage
+    weight_type, variance, leverage
         As in :class:`GMMRegressor`.
     scoring : {None, "deviance", "r2", "precision", "moments"}, default=None
         What ``score`` is. None is "deviance", the share of the Poisson or Bernoulli

@@ -59,6 +59,11 @@ class GMMRegressor(RolesEstimator):
     several columns is a system of equations with common regressors. With no
     other options the results equal Stata's ``gmm`` and linearmodels' ``IVGMM``.
 
+    Most fits need only `formula`, or else `endogenous`, `instruments` and `exogenous`.
+    Add `absorb` for fixed effects, `clusters` or `kernel` if rows are correlated,
+    ``missing="drop"`` for incomplete rows, and ``inference="finite-sample"`` in a small
+    sample. ``weighting="one-step"`` gives 2SLS.
+
     Parameters
     ----------
     formula : str, default=None
@@ -72,12 +77,48 @@ class GMMRegressor(RolesEstimator):
         Excluded instruments. Exogenous regressors instrument themselves.
     exogenous : column or list of columns, default=None
         Exogenous regressors. None takes every column that has no other role.
-    fit_intercept : bool, default=True
-        Whether to add a constant, named "const", as regressor and instrument.
     absorb : column or list of columns, default=None
         Fixed effects to partial out, which replace the constant. ``"a^b"`` has a
         level for each pair, ``"a[x]"`` adds a slope on x for each level, and
         ``"a[[x]]"`` has those slopes alone.
+    clusters : column or list of columns, default=None
+        Labels of any type, for each way of clustering. ``"a^b"`` has a cluster for
+        each pair.
+    kernel : str or callable, default=None
+        Setting this or `bandwidth` selects
+        :class:`~skgmm.covariance.HACCovariance`, with its default for the other.
+    missing : {"raise", "drop"}, default="raise"
+        What happens to rows that lack a value which the model uses.
+    inference : {"asymptotic", "dof", "finite-sample"}, default="asymptotic"
+        "dof" applies n/(n-k), or the cluster factor, with t and F.
+        "finite-sample" allows for the noise in the weight and in S, and for leverage.
+    weighting : str, default="two-step"
+        Also "one-step", which keeps `initial_weight` and so gives 2SLS; "iterated";
+        "cue", which updates the weight continuously; "el" for empirical likelihood;
+        and "et" for exponential tilting.
+    bandwidth : float or str, default=None
+        The number of lags, or a rule for it. With `kernel` alone the rule is
+        "andrews", or "testing" under finite-sample inference.
+    time : column, default=None
+        Orders the rows. Where it repeats, an estimator of serial correlation
+        sums the moments by period (Driscoll-Kraay).
+    entity : column, default=None
+        The unit of a panel. A formula's lags then stay within it, and go by `time`.
+        It does not set `clusters`.
+    covariance : "homoskedastic", "robust" or covariance object, default=None
+        Estimates the moments' covariance S. None is robust, or clustered if
+        `clusters` is set. An object is cloned, and tuned as
+        ``covariance__bandwidth``.
+    leverage : {None, "hc2", "hc3", "cr2", "cv3"}, default=None
+        Undoes each row's or cluster's pull on its own residuals, and gives each
+        parameter its own t distribution. With `clusters`, "hc2" is CR2 and "hc3" CV3.
+    variance : str, default="sandwich"
+        "sandwich" uses the last weight and S at the estimate. "efficient" is
+        (D'S^-1 D)^-1 / n, and "last-weight" (D'WD)^-1 / n.
+        "windmeijer" is the last with his correction for the estimated weight.
+        "misspecification-robust" holds even if the moments are false.
+    fit_intercept : bool, default=True
+        Whether to add a constant, named "const", as regressor and instrument.
     singletons : {"drop", "keep"}, default="drop"
         What happens to rows that are alone in a level of an absorbed effect.
     absorbed_dof : {"nonnested", "rank"}, default="nonnested"
@@ -85,12 +126,6 @@ class GMMRegressor(RolesEstimator):
         are not nested in `clusters` and all slopes, or by the rank of their dummies.
     categorical : column or list of columns, default=None
         Columns to turn into dummies, in any role. Their levels are learnt in ``fit``.
-    missing : {"raise", "drop"}, default="raise"
-        What happens to rows that lack a value which the model uses.
-    weighting : str, default="two-step"
-        Also "one-step", which keeps `initial_weight` and so gives 2SLS; "iterated";
-        "cue", which updates the weight continuously; "el" for empirical likelihood;
-        and "et" for exponential tilting.
     k_class : None, "liml", "fuller" or float, default=None
         A k-class estimator in place of GMM. A number is its kappa.
     fuller : float, default=1.0
@@ -100,27 +135,8 @@ class GMMRegressor(RolesEstimator):
         otherwise the identity. "diagonal" is the moments' inverse variances, at the
         estimate that this weight itself gives. An array must be positive semi-definite,
         in the order of ``moment_names_``; a data frame is read by its labels.
-    kernel : str or callable, default=None
-        Setting this or `bandwidth` selects
-        :class:`~skgmm.covariance.HACCovariance`, with its default for the other.
-    bandwidth : float or str, default=None
-        The number of lags, or a rule for it. With `kernel` alone the rule is
-        "andrews", or "testing" under finite-sample inference.
-    covariance : "homoskedastic", "robust" or covariance object, default=None
-        Estimates the moments' covariance S. None is robust, or clustered if
-        `clusters` is set. An object is cloned, and tuned as
-        ``covariance__bandwidth``.
     weight_covariance : the same types, default=None
         Another estimator of S, used for the weight alone.
-    clusters : column or list of columns, default=None
-        Labels of any type, for each way of clustering. ``"a^b"`` has a cluster for
-        each pair.
-    time : column, default=None
-        Orders the rows. Where it repeats, an estimator of serial correlation
-        sums the moments by period (Driscoll-Kraay).
-    entity : column, default=None
-        The unit of a panel. A formula's lags then stay within it, and go by `time`.
-        It does not set `clusters`.
     weight_type : {"auto", "frequency", "sampling"}, default="auto"
         Whether `sample_weight` counts repeated rows, or scales each row by
         sqrt(w / mean w). "auto" counts, and warns of what look like survey weights.
@@ -136,17 +152,6 @@ class GMMRegressor(RolesEstimator):
     restrictions : str, list of str, dict or tuple, default=None
         Linear equations such as ``"a = 2*b"``, ``{name: value}``, or ``(R, r)`` for
         ``R @ params = r``. The nonlinear estimators take all that ``wald_test`` does.
-    variance : str, default="sandwich"
-        "sandwich" uses the last weight and S at the estimate. "efficient" is
-        (D'S^-1 D)^-1 / n, and "last-weight" (D'WD)^-1 / n.
-        "windmeijer" is the last with his correction for the estimated weight.
-        "misspecification-robust" holds even if the moments are false.
-    inference : {"asymptotic", "dof", "finite-sample"}, default="asymptotic"
-        "dof" applies n/(n-k), or the cluster factor, with t and F.
-        "finite-sample" allows for the noise in the weight and in S, and for leverage.
-    leverage : {None, "hc2", "hc3", "cr2", "cv3"}, default=None
-        Undoes each row's or cluster's pull on its own residuals, and gives each
-        parameter its own t distribution. With `clusters`, "hc2" is CR2 and "hc3" CV3.
     max_iter : int, default=1000
         Limit on weighting steps, and on the optimiser's iterations in each.
     tol : float, default=1e-10

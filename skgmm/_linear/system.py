@@ -21,6 +21,9 @@ class SystemGMM(LinearEstimator):
     equation's "instruments" the regressors that only the others have; without
     them the equations are just identified, and the result is OLS.
 
+    Most fits need only `equations`. Add `restrictions` to tie equations together, and
+    `clusters` or `kernel` if rows are correlated.
+
     Parameters
     ----------
     equations : dict, default=None
@@ -28,6 +31,10 @@ class SystemGMM(LinearEstimator):
         "exogenous", "endogenous" and "instruments" (the excluded ones). It may
         override "fit_intercept". None regresses each column of y on all of X.
         Formulas may stand in for all of the dicts.
+    restrictions
+        As in :class:`GMMRegressor`, with names such as ``"demand:price"``.
+    clusters, kernel
+        For correlated rows, as in :class:`~skgmm.GMMRegressor`.
     formula : dict, default=None
         Each equation's name and its formula, in place of `equations`.
     fit_intercept : bool, default=True
@@ -36,9 +43,9 @@ class SystemGMM(LinearEstimator):
         As in :class:`GMMRegressor`. Every equation absorbs the same effects.
     weighting, initial_weight, weight_covariance
         How the moments are weighted, as in :class:`GMMRegressor`.
-    kernel, bandwidth, covariance, clusters, time, entity, weight_type
+    bandwidth, covariance, time, entity, weight_type
         How their covariance is estimated, as in :class:`GMMRegressor`.
-    moments, scored_moments, restrictions, variance, inference, leverage
+    moments, scored_moments, variance, inference, leverage
         As in :class:`GMMRegressor`, which also lists the shared attributes.
     max_iter : int, default=1000
         Limit on weighting steps, and on the optimiser's iterations in each.

@@ -29,6 +29,10 @@ class NonlinearGMM(FunctionEstimator):
     index. Any other with fewer rows than X, as lags make, belongs to the last rows. A
     data frame or dict names its columns.
 
+    Most fits need only one function, `start`, and `instruments` for a residual or a
+    prediction. Add `bounds` to limit the search, `columns` if X has missing values, and
+    `clusters` or `kernel` if rows are correlated.
+
     Parameters
     ----------
     moment_func : callable, default=None
@@ -39,26 +43,28 @@ class NonlinearGMM(FunctionEstimator):
     predict_func : callable, default=None
         ``predict_func(params, X)``, which ``predict`` calls. Alone, it defines
         the residual as y less the prediction.
-    columns : column or list of columns, default=None
-        The columns of X that the functions read. They get only these, in this order,
-        and missing values count in these, in `instruments` and in y alone. None gives
-        them all of X, and finds by trial which missing values they need.
-    instruments : list, dict, callable or OptimalInstruments, default=None
-        The complete list of columns, or their selector; a dict with a list for each
-        residual; a function of X that returns n by q by m matrices; or
-        :class:`~skgmm.moments.OptimalInstruments`. None is the constant alone.
-    instrument_constant : bool, default=True
-        Whether lists of instruments gain a constant.
     start : dict, array-like or callable, default=None
         Starting values; a dict names the parameters. If any of its values is an array,
         or a structure from :mod:`skgmm.parameters`, the functions get a dict like it.
         A callable gets X and returns any of these.
-    named_params : bool, default=False
-        Whether the functions get a dict even if `start` holds only numbers.
+    instruments : list, dict, callable or OptimalInstruments, default=None
+        The complete list of columns, or their selector; a dict with a list for each
+        residual; a function of X that returns n by q by m matrices; or
+        :class:`~skgmm.moments.OptimalInstruments`. None is the constant alone.
     bounds : dict or list of pairs, default=None
         Lower and upper limits, with None for no limit. The name of an array sets those
         of all its entries. The functions see no value outside them, or outside
         `restrictions`.
+    columns : column or list of columns, default=None
+        The columns of X that the functions read. They get only these, in this order,
+        and missing values count in these, in `instruments` and in y alone. None gives
+        them all of X, and finds by trial which missing values they need.
+    clusters, kernel
+        For correlated rows, as in :class:`~skgmm.GMMRegressor`.
+    instrument_constant : bool, default=True
+        Whether lists of instruments gain a constant.
+    named_params : bool, default=False
+        Whether the functions get a dict even if `start` holds only numbers.
     calibrated : dict or Estimates, default=None
         Parameters held at estimates from independent data, as
         ``{name: (value, std_error)}``. Those that `start` does not name follow
@@ -87,7 +93,7 @@ class NonlinearGMM(FunctionEstimator):
     entity : column, default=None
         The unit of a panel. The functions then get the rows by unit, and by `time`
         within each. Their lags must stay within a unit. It does not set `clusters`.
-    kernel, bandwidth, covariance, clusters, time, weight_type
+    bandwidth, covariance, time, weight_type
         How their covariance is estimated, as in :class:`GMMRegressor`.
     categorical : column or list of columns, default=None
         As in :class:`GMMRegressor`. Functions get dummies in a category's place.

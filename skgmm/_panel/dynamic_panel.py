@@ -53,6 +53,10 @@ class DynamicPanelGMM(MomentEstimator):
     formula will do too, such as ``"np.log(w)"`` or ``"D.x"``. The defaults give
     two-step difference GMM with Windmeijer's standard errors.
 
+    Most fits need only `dependent`, `entity`, `time` and the roles `endogenous`,
+    `predetermined` and `exogenous`. Add `time_effects` for period dummies, `system` for
+    a persistent series, and `collapse` or `gmm_instruments` for fewer instruments.
+
     Parameters
     ----------
     dependent : column or term, default=None
@@ -69,16 +73,19 @@ class DynamicPanelGMM(MomentEstimator):
     exogenous : column or list of columns, default=None
         Regressors that are uncorrelated with all errors, and in a system with the
         unit effects too. They instrument themselves.
-    instruments : column or list of columns, default=None
-        Outside instruments, used as the exogenous regressors are.
+    time_effects : bool or "both", default=False
+        Whether to add period dummies. A system instruments them in levels, or with
+        "both" in both equations.
+    system : bool, default=False
+        Whether to add the equation in levels, instrumented by lagged differences.
+    collapse : bool, default=False
+        Whether each lag is one instrument, and not one for each period.
     gmm_instruments : dict, default=None
         The first and last lag of each column whose levels are instruments, as in
         ``{"n": (2, 4), "w": (2, None)}``. None takes lags 2 and up of the outcome
         and the endogenous variables, and 1 and up of predetermined ones.
-    collapse : bool, default=False
-        Whether each lag is one instrument, and not one for each period.
-    system : bool, default=False
-        Whether to add the equation in levels, instrumented by lagged differences.
+    instruments : column or list of columns, default=None
+        Outside instruments, used as the exogenous regressors are.
     fit_intercept : bool, default=True
         Whether a system has a constant. Without one the unit effects must have a
         mean of zero, in the first level of any category. Differences never have one.
@@ -89,9 +96,6 @@ class DynamicPanelGMM(MomentEstimator):
         What removes the unit effects. Forward orthogonal deviations lose fewer
         rows to holes. Read it with ``get_params``: it is no attribute, or scikit-learn
         would take the estimator for a transformer.
-    time_effects : bool or "both", default=False
-        Whether to add period dummies. A system instruments them in levels, or with
-        "both" in both equations.
     weighting : str, default="two-step"
         Also "one-step", "iterated", "cue", "el" and "et".
     initial_weight : str or array, default="auto"

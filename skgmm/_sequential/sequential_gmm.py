@@ -83,6 +83,9 @@ class SequentialGMM(MomentEstimator):
     kind. The estimates are the second step's, and their errors count the noise of the
     first. Either step may be a ``SequentialGMM`` itself.
 
+    Most fits need only `first`, `second` and `generate`. Options such as `clusters` are
+    set on the steps.
+
     Parameters
     ----------
     first : estimator or pipeline

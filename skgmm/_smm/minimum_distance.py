@@ -23,6 +23,9 @@ class MinimumDistance(MatchingEstimator):
     This suits covariance structures and impulse responses. ``fit`` computes the
     statistics, and ``fit_moments`` takes them ready.
 
+    Most fits need only `model_func`, `moment_func` and `start`. With many statistics,
+    set ``weighting="one-step"``.
+
     Parameters
     ----------
     model_func : callable, default=None
@@ -36,19 +39,21 @@ class MinimumDistance(MatchingEstimator):
         counts each distinct entry once. The covariance of statistics comes from a
         bootstrap that follows `clusters`, `time` and the kernel. None matches the
         means of X's columns.
+    start
+        As in :class:`NonlinearGMM`. A dict names the parameters.
+    weighting, initial_weight, weight_covariance
+        As in :class:`SMMEstimator`. The default is optimal minimum distance.
+        "one-step" weighs by the inverse variances, or with "identity" equally.
     n_covariance_draws : int, default=None
         Resamples of that bootstrap. None takes 1000, or 20 for each statistic.
     undefined, max_evaluations, checkpoint, entity
         As in :class:`SMMEstimator`.
-    start, named_params, bounds, calibrated, jacobian, optimizer, n_starts, verbose
+    named_params, bounds, calibrated, jacobian, optimizer, n_starts, verbose
         As in :class:`SMMEstimator`. The moments are data minus model.
     n_jobs : int, default=None
         Processes for the starts, or for several points once one takes 0.1 seconds.
     random_state : int, Generator or RandomState, default=0
         Seeds the bootstrap and further starts.
-    weighting, initial_weight, weight_covariance
-        As in :class:`SMMEstimator`. The default is optimal minimum distance.
-        "one-step" weighs by the inverse variances, or with "identity" equally.
     kernel, bandwidth, covariance, clusters, time, weight_type
         How the statistics' covariance is estimated, as in :class:`GMMRegressor`.
     columns, categorical, missing

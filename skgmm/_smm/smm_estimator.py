@@ -29,6 +29,11 @@ class SMMEstimator(MatchingEstimator):
     simulation noise. The functions see neither `clusters` nor, without `entity`,
     `time`. With no functions the model is linear with Gaussian errors.
 
+    Most fits need only `simulator`, `moment_func`, `start` and `random_state`. Give
+    `bounds`, set `shocks` unless each row takes one normal draw, and raise
+    `n_simulations` for less noise. A costly model adds `solve_func` and `checkpoint`,
+    and a time series `kernel`.
+
     Parameters
     ----------
     simulator : callable, default=None
@@ -42,13 +47,31 @@ class SMMEstimator(MatchingEstimator):
         gets their sampling weights. A builder from
         :mod:`skgmm.moments` is cloned and learns from the training data alone.
         None matches means and variances, given X if the model is conditional.
-    expected_moment_func : callable, default=None
-        ``expected_moment_func(params, shocks, X)`` returns an unbiased estimate
-        of the model's contributions, in place of `simulator`.
+    start, bounds
+        As in :class:`NonlinearGMM`. A dict names the parameters.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the shocks and everything else that is random.
+    shocks : str, callable or array-like, default="normal"
+        "normal" or "uniform", one per row; ``shocks(rng, n_rows)``; an array
+        with one entry per simulation along its first axis, which may be an integer
+        seed or a JAX key; or "rng", for a generator that is reseeded alike at every
+        call.
+    n_simulations : int, default=None
+        Simulated samples. None takes 20, or the length of an array of shocks.
     solve_func : callable, default=None
         ``solve_func(params)`` solves the model, once for each value of the
         parameters. `simulator` gets the result as the keyword `solution`. If it
         names `previous`, it gets an earlier solution to start from, or None.
+    checkpoint : path, default=None
+        A file that stores each simulation. It serves a killed fit, fits with other
+        bounds, starts, weights, `moments` or inference, and the tools. Other data,
+        functions or shocks are refused, except that clones and tools then get a file
+        of their own beside it.
+    kernel
+        For correlated rows, as in :class:`~skgmm.GMMRegressor`.
+    expected_moment_func : callable, default=None
+        ``expected_moment_func(params, shocks, X)`` returns an unbiased estimate
+        of the model's contributions, in place of `simulator`.
     undefined : exception class or tuple of them, default=()
         Errors that mean "no solution here". Like NaN, they make the search back off.
     entity : column, default=None
@@ -61,13 +84,6 @@ class SMMEstimator(MatchingEstimator):
         Whether y is simulated given X. "auto" means: if y is passed.
     instruments, instrument_constant
         Multiply conditional contributions, as in :class:`NonlinearGMM`.
-    shocks : str, callable or array-like, default="normal"
-        "normal" or "uniform", one per row; ``shocks(rng, n_rows)``; an array
-        with one entry per simulation along its first axis, which may be an integer
-        seed or a JAX key; or "rng", for a generator that is reseeded alike at every
-        call.
-    n_simulations : int, default=None
-        Simulated samples. None takes 20, or the length of an array of shocks.
     simulation_length : int, default=None
         Rows of each sample in an unconditional model. None takes those of X.
         Statistics that are counts or sums are scaled to the size of the data.
@@ -86,24 +102,17 @@ class SMMEstimator(MatchingEstimator):
     n_covariance_draws : int, default=None
         Bootstrap resamples (1000 by default) or further draws (200 by default), where
         S needs either.
-    checkpoint : path, default=None
-        A file that stores each simulation. It serves a killed fit, fits with other
-        bounds, starts, weights, `moments` or inference, and the tools. Other data,
-        functions or shocks are refused, except that clones and tools then get a file
-        of their own beside it.
-    start, named_params, bounds, calibrated, jacobian, optimizer, n_starts, verbose
+    named_params, calibrated, jacobian, optimizer, n_starts, verbose
         As in :class:`NonlinearGMM`. The moments are data minus simulation. "auto"
         is "derivative-free" if they are nonsmooth or all parameters are bounded.
     n_jobs : int, default=None
         Processes for the starts, or else for several points or the draws at one,
         once those take 0.1 seconds. Results do not depend on it.
-    random_state : int, Generator or RandomState, default=None
-        Seeds the shocks and everything else that is random.
     weighting, initial_weight, weight_covariance
         As in :class:`GMMRegressor`. `initial_weight` may also be "percent", for
         errors relative to the data moments, or "diagonal", for their inverse
         variances, which is what "auto" means without instruments.
-    kernel, bandwidth, covariance, clusters, time, weight_type
+    bandwidth, covariance, clusters, time, weight_type
         How their covariance is estimated, as in :class:`GMMRegressor`.
     columns, categorical, missing
         As in :class:`NonlinearGMM`. An unconditional sample is like the `columns`,

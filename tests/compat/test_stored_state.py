@@ -1,6 +1,7 @@
 """What users stored with any release still opens, whole."""
 
 import copy
+import inspect
 import io
 import json
 import pickle
@@ -52,11 +53,12 @@ def test_pickles_give_the_numbers_they_gave(folder):
 
 @RELEASES
 @pytest.mark.filterwarnings("ignore:The score is R²")
+@pytest.mark.filterwarnings("ignore:SpatialCovariance got no `coordinates`")
 def test_stored_estimators_print_clone_and_refit(folder):
     fits, expected = opened(folder)
     for name, (fit, X, y) in fits.items():
         assert repr(fit).startswith(type(fit).__name__)
-        assert fit.get_params().keys() >= type(fit)().get_params().keys()
+        assert fit.get_params().keys() >= inspect.signature(type(fit)).parameters.keys()
         score, again = fit.score(X, y), pickle.loads(pickle.dumps(fit))
         refits = [clone(fit).fit(X, y), copy.copy(fit).fit(X, y)]
         if "step function" in str(getattr(fit, "summary", str)()):
@@ -126,8 +128,10 @@ def test_checkpoints_resume_without_repeating_work(folder, tmp_path, monkeypatch
     stored_state.checkpointed_fit(
         shutil.copy(folder / "fit.checkpoint", tmp_path), X, simulator=simulator
     )
-    # Three draws check that the model is the same.
-    assert len(calls) == 3 < fresh
+    # Three draws check that the model is the same. A later file sees that this
+    # simulator is other code, and also checks the ends of each parameter's range.
+    checks = 3 if folder.name.startswith(("0.1.", "0.2.")) else 13
+    assert len(calls) == checks < fresh / 3
 
     # The first batch checks that the problem is the same.
     calls, batch = [], Batched.__call__
@@ -161,8 +165,11 @@ def test_checkpoints_resume(folder, tmp_path):
 
 
 @pytest.mark.parametrize("name", stored_state.FURTHER_CHECKPOINTS)
-def test_searches_and_studies_resume(name, tmp_path):
-    folder = shutil.copytree(stored_state.FOLDER / "0.2.0-final", tmp_path / "old")
+@pytest.mark.parametrize(
+    "release", sorted(p.parent.name for p in stored_state.FOLDER.glob("*/steps.*"))
+)
+def test_searches_and_studies_resume(release, name, tmp_path):
+    folder = shutil.copytree(stored_state.FOLDER / release, tmp_path / "old")
     fits, expected = opened(folder)
     X, run = fits["GMMRegressor"][1], stored_state.FURTHER_CHECKPOINTS[name]
     files, calls = set(folder.iterdir()), []
@@ -182,7 +189,8 @@ def test_searches_and_studies_resume(name, tmp_path):
 def test_this_release_stores_only_public_classes_and_no_data(tmp_path):
     assert (stored_state.FOLDER / skgmm.__version__).is_dir()
     stored_state.store(tmp_path)
-    assert opened(tmp_path)[0].keys() >= set(skgmm.covariance.__all__)
+    estimators = {name for name in skgmm.__all__ if not name.islower()}
+    assert opened(tmp_path)[0].keys() >= estimators | set(skgmm.covariance.__all__)
     X, y = skgmm.datasets.make_iv(20_000, random_state=0)
     for make in (stored_state.iv, stored_state.nonlinear_iv, stored_state.smm_iv):
         assert len(pickle.dumps(make().fit(X, y))) < y.nbytes / 10

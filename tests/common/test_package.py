@@ -65,6 +65,13 @@ def test_examples_recover_their_true_parameters(case):
     assert j.pvalue > 0.001 if j.df else abs(j.statistic) < 1e-8
 
 
+def test_the_production_function_recovers_its_elasticities():
+    fit = example("production_function").production_function(np.random.default_rng(0))
+    assert_allclose(
+        fit.delta_method(["last:l", "last:k"]).estimate, [0.6, 0.3], atol=0.015
+    )
+
+
 @pytest.mark.parametrize(
     "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem
 )
@@ -91,6 +98,9 @@ PAGES = [
 ]
 
 
+# A search would take a candidate's warning, which tests raise, for a failed fit.
+@pytest.mark.filterwarnings("ignore:The instruments for 'x' are many")
+@pytest.mark.filterwarnings("error::sklearn.exceptions.FitFailedWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_code_runs_and_prints_what_it_shows(
     page, tmp_path, monkeypatch, capsys
@@ -123,7 +133,8 @@ def test_every_public_name_is_in_the_manual():
 
 
 def test_every_citation_is_in_the_references():
-    listed = " ".join((ROOT / "docs" / "references.md").read_text().split()).split("- ")
+    page = (ROOT / "docs" / "methods.md").read_text().split("\n## References\n")[1]
+    listed = " ".join(page.split()).split("- ")
     texts = [
         path.read_text()
         for path in [*ROOT.glob("skgmm/**/*.py"), *ROOT.glob("docs/*.md")]

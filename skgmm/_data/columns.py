@@ -3,8 +3,8 @@
 import copy
 import re
 from collections.abc import Iterable, Sequence
-from functools import cached_property
-from itertools import groupby, pairwise
+from functools import cached_property, lru_cache
+from itertools import groupby, pairwise, repeat
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -16,6 +16,7 @@ from skgmm._data.frames import (
     as_array,
     as_frame,
     as_series,
+    column_labels,
     dense,
     is_numbered,
     pandas_index,
@@ -33,6 +34,11 @@ SET_OUTPUT = (
     'In a pipeline, call set_output(transform="pandas"), and give a '
     "ColumnTransformer verbose_feature_names_out=False."
 )
+
+
+@lru_cache(maxsize=16)
+def _numbered(label: str, *keys: Any) -> tuple[str, ...]:
+    return tuple(f"{label.lower()}{j}" for j in keys)
 
 
 class Columns:
@@ -54,22 +60,24 @@ class Columns:
         names: Sequence[str] = (),
         positional: bool = False,
     ) -> None:
-        self.label, self.frame = label, as_frame(data)
-        if self.frame is not None and all(self.frame.shape):
-            self.native, self.keys = data, self.frame.columns
+        self.label = label
+        if (keys := column_labels(data)) is not None:
+            self.native, self.keys, self.is_frame = data, keys, True
         else:
-            self.frame, self.native = None, self._checked(data)
+            self.native, self.is_frame = self._checked(data), False
             self.keys = list(range(self.native.shape[1]))
         self.length, self.width = self.native.shape
         # scikit-learn takes labels for names only if all of them are text.
-        self.named = all(isinstance(key, str) for key in self.keys)
-        self.labelled = not positional and (self.named or not is_numbered(self.keys))
+        self.named = self.is_frame and all(map(isinstance, self.keys, repeat(str)))
+        own = self.is_frame and (self.named or not is_numbered(self.keys))
+        self.labelled = own and not positional
         self.anonymous = not (self.labelled or names)
-        self.names = [str(key) for key in self.keys] if self.labelled else list(names)
-        self.names = self.names or [f"{label.lower()}{j}" for j in self.keys]
-        index = pandas_index(self.native)
-        levels = [] if index is None else index.names
-        self.names += [n for n in levels if isinstance(n, str) and n not in self.names]
+        self.names = [*map(str, self.keys)] if self.labelled else list(names)
+        if not self.names:
+            self.names = [*_numbered(label, *self.keys)]
+        if (index := pandas_index(self.native)) is not None:
+            levels = [n for n in index.names if isinstance(n, str)]
+            self.names += [n for n in levels if n not in self.names]
         self.dummies: dict[int, list[int]] = {}
         # Added columns that were computed from single precision.
         self.rounded: frozenset[int] = frozenset()
@@ -77,6 +85,11 @@ class Columns:
         self._blocks: list[Any] = []
         self._added: dict[int, tuple[int, int]] = {}
         self._numbers: dict[int, Array | None] = {}
+
+    @cached_property
+    def frame(self) -> Any:
+        """The narwhals frame, if this is one. A small fit would feel making it."""
+        return as_frame(self.native) if self.is_frame else None
 
     def _checked(self, data: Any) -> Any:
         if isinstance(data, np.ma.MaskedArray):
@@ -110,7 +123,7 @@ class Columns:
         """Return the table with other values in its own columns."""
         twin = copy.copy(self)
         twin.native, twin.frame, twin.length = native, as_frame(native), native.shape[0]
-        twin._numbers = {}
+        twin.is_frame, twin._numbers = twin.frame is not None, {}
         vars(twin).pop("_matrix", None)
         return twin
 
@@ -178,7 +191,7 @@ class Columns:
                 "name, so that folds and resamples keep the rows together."
             )
         keys = as_list(keys)
-        if all(type(key) is int for key in keys) and not self.labelled:
+        if not self.labelled and {int}.issuperset(map(type, keys)):
             return locate(option, keys, self.names, "column", "", self.width)
         if not self.named:
             keys = [self._by_label(option, key) for key in keys]
@@ -210,6 +223,8 @@ class Columns:
 
     def expand(self, columns: Iterable[int]) -> list[int]:
         """Replace each categorical column by its dummies, less the base level."""
+        if not self.dummies:
+            return list(columns)
         return [i for j in columns for i in self.dummies.get(j, [j, j])[1:]]
 
     def title(self, j: int) -> str:
@@ -222,7 +237,7 @@ class Columns:
         if j in self._added:
             block, place = self._added[j]
             return self._blocks[block], place
-        return self.native if self.frame is None else None, j
+        return None if self.is_frame else self.native, j
 
     def raw(self, j: int) -> Any:
         block, place = self._block(j)
@@ -267,11 +282,11 @@ class Columns:
     @cached_property
     def _matrix(self) -> Any:
         """The table's own columns as one matrix, where that costs little."""
-        return self.native if self.frame is None else small_floats(self.frame)
+        return small_floats(self.native) if self.is_frame else self.native
 
     def plain(self, j: int) -> Array | None:
         """Return a frame's column, if it holds numbers that need no conversion."""
-        if self.frame is None or j >= self.width:
+        if not self.is_frame or j >= self.width:
             return None
         if self._matrix is not None:
             return self._matrix[:, j]

@@ -173,9 +173,7 @@ class Design:
         """Shift by the means, or in a large matrix by those of some rows."""
         weights = self.rows.weights
         if self._whole is not None:
-            means = self._whole @ (
-                np.ones(self.rows.length) if weights is None else weights
-            )
+            means = self._whole.dot(self._whole[0] if weights is None else weights)
             self.shift[1:] = means[1:] / means[0]
             self._whole -= self.shift[:, None]
             return

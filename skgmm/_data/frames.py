@@ -1,6 +1,8 @@
 """Arrays, sparse matrices and the frames of any library, treated alike."""
 
 import math
+import sys
+from functools import lru_cache
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -29,11 +31,38 @@ def as_frame(data: Any) -> Any:
     return frame if isinstance(frame, nw.DataFrame) else None
 
 
+def is_pandas(data: Any, kind: str = "DataFrame") -> bool:
+    return type(data) is getattr(sys.modules.get("pandas"), kind, None)
+
+
+def column_labels(data: Any) -> list[Any] | None:
+    """Return the labels of a data frame's columns; None for all else, or if empty."""
+    if is_pandas(data):
+        keys = data.columns.tolist()
+        if len(set(keys)) == len(keys):
+            return keys if all(data.shape) else None
+    frame = as_frame(data)  # refuses labels that are repeated
+    return frame.columns if frame is not None and all(frame.shape) else None
+
+
 def as_series(data: Any) -> Any:
     if isinstance(data, PLAIN):
         return None
     series = nw.from_native(data, series_only=True, pass_through=True)
     return series if isinstance(series, nw.Series) else None
+
+
+@lru_cache(maxsize=16)
+def _one_label(name: str) -> Any:
+    return sys.modules["pandas"].Index([name])
+
+
+def series_frame(series: Any, name: str) -> Any:
+    """Return `series.to_frame(name)`, most of whose time goes into the label."""
+    if not (is_pandas(series, "Series") and series.dtype == FLOAT):
+        return series.to_frame(name)
+    values, make = series.to_numpy()[:, None], sys.modules["pandas"].DataFrame
+    return make(values, series.index, _one_label(name), copy=False)
 
 
 def as_array(data: Any) -> Array:
@@ -51,12 +80,11 @@ def count_rows(data: Any) -> int:
     return data.shape[0] if hasattr(data, "shape") else len(data)
 
 
-def small_floats(frame: Any) -> Array | None:
+def small_floats(data: Any) -> Array | None:
     """Return a small frame of floats as one array, which is quickest to read."""
-    data = frame.to_native()
     if math.prod(data.shape) > SMALL_FRAME:
         return None
-    if frame.implementation.is_pandas():
+    if is_pandas(data) or (frame := as_frame(data)).implementation.is_pandas():
         return data.to_numpy() if set(data.dtypes.tolist()) == {FLOAT} else None
     return frame.to_numpy() if set(frame.schema.values()) == {nw.Float64()} else None
 

@@ -15,6 +15,7 @@ from skgmm._data.frames import (
     as_series,
     check_aligned,
     pandas_index,
+    series_frame,
 )
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import emit
@@ -38,7 +39,7 @@ def read_target(y: Any, X: Columns, names: Sequence[str] = ()) -> Columns:
     """Read y as a table, aligned with X, whose columns are any `names` of a fit."""
     if hasattr(y, "iloc") and y.ndim == 1:
         name = y.name if isinstance(y.name, str) and y.name else "y"
-        target = Columns(y.to_frame(name), "y")
+        target = Columns(series_frame(y, name), "y")
     elif (series := as_series(y)) is not None:
         name = series.name if isinstance(series.name, str) and series.name else "y"
         target = Columns(series.alias(name).to_frame().to_native(), "y")

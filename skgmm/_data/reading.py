@@ -66,13 +66,15 @@ def _note_survey_weights(data: Dataset) -> None:
 
 def _one_column(X: Columns, option: str, key: Any, needed: bool) -> int | None:
     """Find `time`, `entity` or `offset`."""
+    if key is None and not needed:
+        return None
     found = X.locate(option, key)
     if needed and len(found) != 1:
         raise ValueError(
             f"`{option}` must name one column of X, or a named level of its index; "
             f"got {key!r}."
         )
-    if len(found) > 1 or (option != "time" and key is not None and not found):
+    if len(found) > 1 or (option != "time" and not found):
         raise ValueError(f"`{option}` takes one column; got {len(found)}.")
     return found[0] if found else None
 
@@ -157,6 +159,8 @@ def _with_rows(
     data: Dataset, needed: dict[str | int, int], weights: Array | None
 ) -> Dataset:
     X, spec, clusters = data.X, data.spec, data.cluster_columns
+    if not (data.labels or spec.drop or spec.blocks) and weights is None:
+        return data
     labelled = (
         ~X.missing(needed.values()) if spec.drop and needed else np.ones(X.length, bool)
     )

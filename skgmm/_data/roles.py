@@ -29,6 +29,9 @@ class Roles:
     instruments: list[int]
     intercept: bool
 
+    def __hash__(self) -> int:
+        return hash((self.y, *self.exogenous, *self.endogenous, *self.instruments))
+
 
 def labels_taken(data: Dataset) -> dict[int, str]:
     """Return the columns whose role rules out another."""
@@ -115,7 +118,7 @@ def read_roles(
 
 def _named_as_product(name: str, factor: str, names: list[str]) -> bool:
     """Tell whether a name is like "x w", "x^2", "x:w" or a spline's "x_sp_0"."""
-    if factor not in name or name == factor:
+    if name == factor:
         return False
     parts = [re.sub(r"\^\d+$", "", part) for part in re.split(r"[ :*]+", name)]
     product = factor in parts and all(part in names for part in parts)
@@ -145,16 +148,16 @@ def _equal_to_products(
 
 def note_endogenous_products(X: Columns, roles: Roles) -> None:
     """Warn of regressors that are exogenous by default, but made of endogenous ones."""
-    held = X.frame is not None or isinstance(X.native, np.ndarray)
+    held = X.is_frame or isinstance(X.native, np.ndarray)
     plain = [j for j in roles.exogenous if j < X.width and held]
     searched = plain and roles.endogenous and X.length >= GLANCE
     equal = list(_equal_to_products(X, roles.endogenous, plain)) if searched else []
+    names = X.names
     for j in roles.endogenous:
-        found = [
-            i
-            for i in roles.exogenous
-            if _named_as_product(X.names[i], X.names[j], X.names)
-        ] or [product for factor, product in equal if factor == j]
+        alike = (i for i in roles.exogenous if names[j] in names[i])
+        found = [i for i in alike if _named_as_product(names[i], names[j], names)] or [
+            product for factor, product in equal if factor == j
+        ]
         if found:
             X.notes.add(
                 DataWarning,

@@ -32,7 +32,9 @@ def block_sum(func: Callable[[slice], Array], n_rows: int, width: int) -> Array:
     def total(run: list[slice]) -> Array:
         return sum(map(func, run[1:]), func(run[0]))
 
-    parts = list(block_slices(n_rows, width)) or [slice(0, 0)]
+    if n_rows * max(width, 1) <= CACHED:
+        return func(slice(0, n_rows))
+    parts = list(block_slices(n_rows, width))
     if len(parts) < 2 * RUN or width > THIN:
         return total(parts)
     return sum_in_threads(
@@ -125,7 +127,7 @@ class Rows:
     def n(self) -> int:
         return self.length if self.counts is None else round(self.counts.sum())
 
-    @cached_property
+    @property
     def weights(self) -> Array | None:
         return self.counts if self.scale is None else self.scale
 
@@ -330,7 +332,7 @@ class MomentMatrix:
         if self.squares is not None:
             return self.squares() / rows.n
         if self.whole is not None and rows.counts is None and self.whole.size <= CACHED:
-            return self.whole.T @ self.whole / rows.n
+            return self.whole.T.dot(self.whole) / rows.n
 
         def squares(part: slice) -> Array:
             block = self.block(part)

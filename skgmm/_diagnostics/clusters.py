@@ -78,10 +78,10 @@ def effective_clusters(fit: Fit, codes: Array) -> Array:
 
 
 def few_effective_clusters(fit: Fit) -> Iterator[GMMWarning]:
-    model, names = fit.problem.model, np.array(fit.problem.space.names)
-    rows = model.rows
+    model, rows = fit.problem.model, fit.problem.model.rows
     if not (rows.clusters and isinstance(model, InstrumentedResiduals)):
         return
+    names = np.array(fit.problem.space.names)
     each = [effective_clusters(fit, codes) for codes in rows.clusters]
     effective, count = np.min(each, axis=0), min(rows.cluster_counts)
     few = (fit.std_errors > 0) & (effective < min(FEW_CLUSTERS, UNEVEN * count))

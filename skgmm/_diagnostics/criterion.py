@@ -139,6 +139,8 @@ def unreliable_errors(fit: Fit) -> Iterator[GMMWarning]:
 
 def curvature(fit: Fit) -> str:
     """Say if the criterion is far from quadratic."""
+    if fit.history.g.interpolation is None:
+        return ""
     if not (bend := _bends(fit)).max(initial=0.0) > CURVED:
         return ""
     curved = np.array(fit.problem.space.names)[bend > CURVED]

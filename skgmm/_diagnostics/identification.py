@@ -58,6 +58,8 @@ def unidentified(fit: Fit) -> Iterator[GMMWarning]:
 
 def without_variance(fit: Fit) -> Iterator[GMMWarning]:
     """Name the standard errors that are NaN for a reason that no other check gives."""
+    if not fit.variance.withheld:
+        return
     lost = np.isnan(fit.std_errors)
     lost[fit.variance.vanished] = False
     told = fit.sensitivity.relations or fit.whitener.indefinite or fit.variance.notes

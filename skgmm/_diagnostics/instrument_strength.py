@@ -9,7 +9,6 @@ from skgmm._data.rows import MomentMatrix
 from skgmm._gmm.point_estimate import PointEstimate
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.steps import take_steps
-from skgmm._utils.linalg import positive
 from skgmm._utils.protocol import ByClass
 from skgmm._utils.validation import listing
 from skgmm.covariance._base import LongRunCovariance
@@ -99,6 +98,9 @@ def first_stages(at: PointEstimate) -> list[FirstStageF]:
 
 def _design_effect(at: PointEstimate, columns: list[int]) -> float:
     """Return how many times the variance exceeds the homoskedastic one, at least 1."""
-    H = at.sensitivity.H[columns]
-    usual = np.vecdot(H @ at.history.g.noise(at.params), H)
-    return float((np.vecdot(H @ at.long_run.S, H) / positive(usual)).max(initial=1.0))
+    H = at.sensitivity.H.take(columns, axis=0)
+    own, usual = (
+        np.vecdot(H.dot(S), H).tolist()
+        for S in (at.long_run.S, at.history.g.noise(at.params))
+    )
+    return max(1.0, *(a / (b if b > 0 else 1) for a, b in zip(own, usual, strict=True)))

@@ -1,7 +1,6 @@
 """Linear factor models of asset returns."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
@@ -19,13 +18,12 @@ from skgmm._factor.two_pass import CLASSICAL, TwoPass, check_classical
 from skgmm._results.fit import Fit
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.table import Table
-from skgmm._utils.linalg import Array, sandwich, whiten
+from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_flag, choose, listing
 from skgmm.base import MomentEstimator
 from skgmm.base._estimator import Withheld
 from skgmm.base._options import VARIANCES
 from skgmm.base._spec import Spec
-from skgmm.covariance._base import LongRunCovariance
 
 # Each method's own weighting and variance.
 DEFAULTS = {
@@ -222,36 +220,14 @@ class LinearFactorModel(MomentEstimator):
     def make_attributes(self, fit: Fit) -> dict[str, Any]:
         data, model = fit.problem.data, fit.problem.model
         found = super().make_attributes(fit) | factor_attributes(fit)
-        state, cov = found["_state_"], fit.problem.settings.covariance
+        state = found["_state_"]
         if len(model.basis.names) >= model.rows.n:
             state = replace(state, few_clusters=True)
         if self.variance in CLASSICAL:
             words = state.conventions | {"Variance": CLASSICAL[self.variance]}
             state = replace(state, conventions=words)
-        if model.compressed:
-            found["_rule_"] = cov.estimator._copy(), fit.long_run.tuning, cov.center
         labelled = bool(data and data.y and data.y.labelled)
         return found | {"_state_": state, "_labelled_": labelled}
-
-    # With more assets than periods, a two-pass fit leaves these three until asked.
-
-    @cached_property
-    def moment_covariance_(self) -> Array:  # type: ignore[override]
-        """S, the long-run covariance of the moments."""
-        return sandwich(self._state_.to_raw, self._state_.S)
-
-    @cached_property
-    def weight_matrix_(self) -> Array:
-        """W, the last weight."""
-        return np.eye(len(self._state_.to_raw))
-
-    @cached_property
-    def covariance_estimator_(self) -> Any:
-        """The covariance estimator, as if it had been fitted to the moments."""
-        (rule, tuning, center), S = self._rule_, self.moment_covariance_
-        estimator = rule._copy()
-        estimator._store(LongRunCovariance(S, tuning), whiten(S).matrix, center)
-        return estimator
 
     def _factors(self, X: Any) -> tuple[Columns, list[int]]:
         """Return X and its factors' positions. It may lack labels and weights."""

@@ -9,7 +9,11 @@ from skgmm._data.fixed_effects import Effects
 from skgmm._data.roles import Roles
 from skgmm._glm.links import Link
 from skgmm._glm.screening import offset_values, regressor_values
-from skgmm._linear.equation_columns import EquationColumns
+from skgmm._linear.equation_columns import (
+    effect_attributes,
+    effect_terms,
+    equation_columns,
+)
 from skgmm._utils.linalg import Array
 
 # A relation is broken beyond these shares of its regressor's spread, and of its size.
@@ -26,7 +30,7 @@ def fitted_index(
     Each of those has a relation: a combination of the regressors and effects that is
     zero in the rows of the fit. The index of a row that breaks one is not determined.
     """
-    layout, effects = EquationColumns(data, [roles], with_outcomes=False), data.effects
+    layout, effects = equation_columns(data, [roles], with_outcomes=False), data.effects
     omitted = data.learnt["omitted"]
     every = np.zeros(len(layout.params))
     every[np.setdiff1d(np.arange(len(every)), [*omitted])] = params
@@ -52,10 +56,10 @@ def fitted_index(
             B, limits = np.vstack([B, 0 * every]), np.append(limits, UNDETERMINED)
             gaps = np.vstack([gaps, effects.sums(drawn, rows)[:, 0]])
         values = effects.solve(gaps.T)
-        attributes |= layout.effect_attributes(values)
+        attributes |= effect_attributes(effects, values, layout.single)
         for found, given in zip(values, drawn, strict=False):
             found[..., -1:] -= given
-        terms = {name: v[:, 1:] for name, v in layout.effect_terms(values).items()}
+        terms = {name: v[:, 1:] for name, v in effect_terms(effects, values).items()}
         if len(limits):
             gaps[len(omitted) + 1 :] = 0
             gaps = gaps - effects.sums(values, rows).T

@@ -15,7 +15,7 @@ from skgmm._glm.expected import expected_outcome, linked_index
 from skgmm._glm.links import LINKS, Link, Residual
 from skgmm._glm.mean_model import MeanModel
 from skgmm._glm.screening import check_range, without_separated
-from skgmm._linear.equation_columns import EquationColumns
+from skgmm._linear.equation_columns import equation_columns
 from skgmm._linear.regressor import RolesEstimator
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list, choose, listing
@@ -217,7 +217,7 @@ _INCIDENTAL = (
 
 def _refuse_by_position(data: Dataset, roles: Roles, settings: Spec[Any]) -> None:
     """Refuse options that would mean something else once regressors are omitted."""
-    names = EquationColumns(data, [roles], with_outcomes=False).params
+    names = equation_columns(data, [roles], with_outcomes=False).params
     omitted = [names[j] for j in data.learnt["omitted"]]
     doubtful = {
         option: any(not isinstance(k, str) or k in omitted for k in as_list(keys))

@@ -34,7 +34,7 @@ from skgmm._glm.short_groups import short_groups
 from skgmm._gmm.instruments import ColumnInstruments
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.residuals import ResidualModel
-from skgmm._linear.equation_columns import EquationColumns
+from skgmm._linear.equation_columns import equation_columns
 from skgmm._linear.equations import absorbed_design, with_instruments_added
 from skgmm._linear.linear_model import LinearModel
 from skgmm._linear.reduced_form import endogenous_columns, strength
@@ -110,8 +110,8 @@ class MeanModel(ResidualModel):
         self.data, self.every_role = data, roles
         restrictions = data.spec.restrictions
         roles = without_omitted(roles, data)
-        self.layout = layout = EquationColumns(data, [roles], with_outcomes=False)
-        self.regressors, effects = layout.equations[0].regressors, data.effects
+        self.layout = layout = equation_columns(data, [roles], with_outcomes=False)
+        self.regressors, effects = [*layout.equations[0].regressors], data.effects
         if effects is not None:
             self.n_absorbed, self.absorber = effects.n_params, effects.absorber
         y, offset = outcome(data, roles, residual.link), offset_values(data)
@@ -255,12 +255,14 @@ class MeanModel(ResidualModel):
             yield from short_groups(self.absorber, self.rows.n, errors)
 
     def conventions(self) -> dict[str, str]:
-        words = self.layout.conventions() | {"Link": self.newton.residual.describe()}
+        words = self.layout.conventions(self.data.effects) | {
+            "Link": self.newton.residual.describe()
+        }
         learnt = self.data.learnt
         if "offset" in learnt:
             words["Offset"] = learnt["offset"]
         if learnt["omitted"]:
-            names = EquationColumns(self.data, [self.every_role], False).params
+            names = equation_columns(self.data, [self.every_role], False).params
             words["Omitted"] = ", ".join(names[j] for j in learnt["omitted"])
         return words
 

@@ -14,6 +14,7 @@ from skgmm._data.rows import Rows, block_slices
 from skgmm._gmm.basis import Basis
 from skgmm._utils.linalg import (
     Array,
+    identity,
     independent_columns,
     invert_upper,
     left_inverse,
@@ -73,13 +74,14 @@ class _Block:
     """
 
     def __init__(self, design: Design, columns: tuple[int, ...]) -> None:
-        R, count = design.factor.take(columns, axis=1), len(columns)
+        places, count = np.array(columns, np.intp), len(columns)
+        R = design.factor.take(places, axis=1)
         self.kept, self.relations = list(range(count)), dict[int, list[int]]()
         self.mix: Array | None = None
-        to_work = np.eye(count)
+        to_work = identity(count)
         from_work, self.factor = to_work.copy(), R
         if not design.well_conditioned:
-            norms = design.rounding[list(columns)]
+            norms = design.rounding[places]
             self.kept, self.relations = independent_columns(R, design.tolerance, norms)
             self.mix = invert_upper(triangular_factor(R[:, self.kept])).T
             to_work = self.mix @ to_work[self.kept]
@@ -87,17 +89,18 @@ class _Block:
             coefficients[:, self.kept] = np.eye(len(self.kept))
             from_work = (triangular_factor(R[:, self.kept]) @ coefficients).T
             self.factor = R @ to_work.T
-        chosen = [columns[i] for i in self.kept]
+        chosen = [columns[i] for i in self.kept] if self.relations else [*columns]
         contiguous = chosen and chosen == list(range(chosen[0], chosen[-1] + 1))
         self.index = slice(chosen[0], chosen[-1] + 1) if contiguous else chosen
         self.to_raw, self.to_work = from_work, to_work
-        self.to_demeaned = from_work.take(self.kept, axis=0)
+        self.to_demeaned = from_work[self.kept] if self.relations else from_work.copy()
         if count and columns[0] == 0:
-            shift = design.shift.take(columns)
-            self.to_raw = from_work + shift[:, None] * from_work[0]
-            self.to_work[:, 0] -= to_work @ shift
-            means = R[0].take(self.kept[1:]) / R[0, 0]
-            self.to_demeaned[1:] -= means[:, None] * from_work[0]
+            # The constant is the first working instrument, times a number.
+            shift, unit = design.shift.take(places), from_work[0, 0]
+            self.to_raw[:, 0] += shift * unit
+            self.to_work[:, 0] -= to_work.dot(shift)
+            means = design.factor[0, self.index][1:]
+            self.to_demeaned[1:, 0] -= means * (unit / R[0, 0])
 
     def values(self, design_block: Array) -> Array:
         chosen = design_block[self.index]
@@ -106,6 +109,10 @@ class _Block:
 
 def _diagonal(blocks: list[Array]) -> Array:
     return blocks[0] if len(blocks) == 1 else block_diag(*blocks)
+
+
+def _joined(blocks: list[Array]) -> Array:
+    return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
 
 class ColumnInstruments(Instruments):
@@ -128,7 +135,7 @@ class ColumnInstruments(Instruments):
         self.blocks = blocks = [self._distinct[columns] for columns in self.lists]
         self.owner = np.arange(len(blocks)).repeat([len(b.kept) for b in blocks])
         self._starts = [0, *accumulate(map(len, self.lists))]
-        self.factor = np.concatenate([block.factor for block in blocks], axis=1)
+        self.factor = _joined([block.factor for block in blocks])
         kept = [
             s + i for s, b in zip(self._starts, blocks, strict=False) for i in b.kept
         ]
@@ -193,7 +200,7 @@ class ColumnInstruments(Instruments):
     def linear_moments(self, coefficients: Array, part: slice) -> Array:
         """Return moments whose residuals combine the design's own columns."""
         block = self.design.block(part)
-        U = (coefficients.T @ block).T
+        U = coefficients.T.dot(block).T
         return self._multiply(self._values(block), U, part, spare=not self.design.held)
 
     def direct_squares(self, coefficients: Array) -> Callable[[], Array] | None:
@@ -216,7 +223,7 @@ class ColumnInstruments(Instruments):
 
     @cached_property
     def _gram(self) -> Array:
-        return self.factor.T @ self.factor
+        return self.factor.T.dot(self.factor)
 
     def covariance(self, Sigma: Array) -> Array:
         each = Sigma if len(Sigma) == 1 else Sigma[self.owner[:, None], self.owner]

@@ -33,8 +33,8 @@ class MomentModel:
     absorber: Absorber | None = None
     # Where a row of moments sums rows of the data: each of those's row, or -1.
     members: Array | None = None
-    # Whether the raw moments are so many that the estimator forms its attributes of
-    # moments by moments only on demand.
+    # Whether the raw moments are so many that the working ones are only the
+    # combinations that matter, under the identity as the raw moments' weight.
     compressed = False
     # For advice: whether the user can steer a nonlinear search, and what else than
     # instruments gives the moments.

@@ -50,6 +50,9 @@ def long_run_at(
     # A census has no variance, whatever the regressors.
     if T is None or (cov.by_design and not long_run.S.any()):
         return long_run
+    whitener = long_run.whitener
+    if whitener is None or whitener.varies_beside(T):
+        return long_run
     V = null_directions(long_run.S, T)
     if not V.size:
         return long_run

@@ -119,12 +119,14 @@ def invert_long_run(
 ) -> Whitener:
     """Whiten S, and pass on what is doubtful about it."""
     notes.merge(long_run.notes)
-    if not np.isfinite(long_run.S).all():
+    if (whitener := long_run.whitener) is None:
         raise ValueError(
             "The moments are too large to square in floating point. Rescale them, "
             "or start nearer the solution."
         )
-    whitener, basis = whiten(long_run.filled), model.basis
+    if not whitener.singular:
+        return whitener
+    basis = model.basis
     explained = any(type(n) is SingularCovarianceWarning for n in long_run.notes)
     if _fits_exactly(model, long_run) and not explained:
         notes.add(
@@ -136,11 +138,7 @@ def invert_long_run(
     # A fit refuses moments with a stated variance of zero, unless they always hold.
     varying = np.count_nonzero(long_run.S.diagonal())
     meant = isinstance(model, Stated) and len(whitener.matrix) == varying
-    if (
-        whitener.singular
-        and not meant
-        and not any(type(n) is SingularCovarianceWarning for n in notes)
-    ):
+    if not (meant or any(type(n) is SingularCovarianceWarning for n in notes)):
         raw = whiten(sandwich(basis.to_raw[basis.kept], long_run.filled))
         involved = basis.kept[list(raw.involved or whitener.involved)]
         note_singular(notes, whitener, [basis.names[i] for i in involved], long_run)

@@ -16,7 +16,7 @@ from skgmm._diagnostics.instrument_strength import FirstStages, Strength
 from skgmm._gmm.instruments import ColumnInstruments
 from skgmm._gmm.protocols import Regression
 from skgmm._linear.batched_resamples import Batches
-from skgmm._linear.equation_columns import EquationColumns
+from skgmm._linear.equation_columns import effect_attributes, equation_columns
 from skgmm._linear.linear_model import LinearModel
 from skgmm._linear.reduced_form import (
     ReducedForm,
@@ -124,7 +124,7 @@ class EquationsModel(LinearModel):
     """One or several equations, with coefficients that map back to X's columns."""
 
     def __init__(self, data: Dataset, system: list[Roles]) -> None:
-        self.layout = layout = EquationColumns(data, system)
+        self.layout = layout = equation_columns(data, system)
         self.system = system
         self.effects: Effects | None = data.effects
         require_square_memory(sum(1 + len(r.exogenous + r.instruments) for r in system))
@@ -164,7 +164,7 @@ class EquationsModel(LinearModel):
         return f"absorbed by the fixed effects {listing(self.effects.names)}"
 
     def conventions(self) -> dict[str, str]:
-        return self.layout.conventions()
+        return self.layout.conventions(self.effects)
 
     def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
         layout, effects = self.layout, self.effects
@@ -173,4 +173,6 @@ class EquationsModel(LinearModel):
         A = self.slopes(params[:, None])[:, :, 0]
         A[self.targets, np.arange(self.n_equations)] += 1
         values = effects.solve(_stacked(effects.whole, layout.used).T @ A[1:])
-        return layout.attributes(params) | layout.effect_attributes(values)
+        return layout.attributes(params) | effect_attributes(
+            effects, values, layout.single
+        )

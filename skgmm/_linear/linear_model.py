@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Self
+from functools import lru_cache, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -23,12 +23,25 @@ from skgmm.exceptions import GMMWarning
 STRONG_SHARE, STRONG_INFLATION = 1e-4, 1e8
 
 
-@dataclass(frozen=True)
-class Equation:
+class Equation(NamedTuple):
     """Columns of a design; column 0 is the constant."""
 
     y: int
-    regressors: list[int]
+    regressors: tuple[int, ...]
+
+
+@lru_cache(maxsize=16)
+def _places(equations: tuple[Equation, ...], width: int) -> tuple[Array, ...]:
+    """Return the outcomes' columns, and each parameter's column and equation.
+
+    Then come the outcomes as combinations of the columns, and each parameter's cell
+    in that matrix.
+    """
+    targets = np.array([equation.y for equation in equations])
+    columns = np.array([c for e in equations for c in e.regressors], np.intp)
+    owner = np.arange(len(equations)).repeat([len(e.regressors) for e in equations])
+    outcomes = np.equal.outer(np.arange(width), targets) * 1.0
+    return targets, columns, owner, outcomes, columns * len(equations) + owner
 
 
 @dataclass
@@ -59,18 +72,19 @@ class LinearModel(ResidualModel):
         super().__init__(None, len(equations), instruments, space, start)
         self.design, self.equations = instruments.design, equations
         self.n_absorbed, self.absorber = n_absorbed, absorber
-        self.targets = np.array([equation.y for equation in equations])
-        self.columns = np.array([c for e in equations for c in e.regressors], np.intp)
-        sizes = [len(equation.regressors) for equation in equations]
-        self.owner = np.arange(len(equations)).repeat(sizes)
-        cross = instruments.factor.T @ self.design.raw_factor
-        self.level = cross[np.arange(self.width), self.targets[instruments.owner]]
-        self._outcomes = (
-            np.equal.outer(np.arange(self.design.width), self.targets) * 1.0
-        )
+        places = _places(tuple(equations), self.design.width)
+        self.targets, self.columns, self.owner, self._outcomes, self._cells = places
+        cross = instruments.factor.T.dot(self.design.raw_factor)
+        self.level = cross[np.arange(len(cross)), self.targets[instruments.owner]]
+        self.D = -self._of_regressors(cross)
         self._latest: _Point | None = None
-        self._own = instruments.owner[:, None] == self.owner
-        self.D = -cross.take(self.columns, axis=1) * self._own
+
+    def _of_regressors(self, cross: Array) -> Array:
+        """Return Z'X from Z' times the design. Each equation has its own block."""
+        found = cross.take(self.columns, axis=1)
+        if len(self.equations) == 1:
+            return found
+        return found * (self.instruments.owner[:, None] == self.owner)
 
     def with_instruments(self, instruments: ColumnInstruments) -> Self:
         """Return the same equations with other instruments."""
@@ -88,15 +102,16 @@ class LinearModel(ResidualModel):
 
     def mean_function(self) -> LinearFunction:
         design, Z = self.design, self.instruments.factor
-        sizes, norms = positive(column_norms(Z)), positive(design.norms)
-        own, strong = norms[self.columns], False
+        sizes, norms, strong = column_norms(Z), design.norms, False
         if design.well_conditioned:
             # Judged on the shifted columns, which are better conditioned.
-            A = (Z / sizes).T @ design.factor.take(self.columns, axis=1) * self._own
-            squares = A.T @ A
-            strong = bool((squares.diagonal() > (STRONG_SHARE * own) ** 2).all())
+            A = self._of_regressors((Z / sizes).T.dot(design.factor))
+            squares = A.T.dot(A)
+            strong = all(squares.diagonal() > (STRONG_SHARE * norms[self.columns]) ** 2)
             strong = strong and stable_cholesky(squares, STRONG_INFLATION) is not None
-        units = norms[self.targets[self.owner]] / own
+        else:
+            sizes, norms = positive(sizes), positive(norms)
+        units = norms[self.targets[self.owner]] / norms[self.columns]
         return LinearFunction(
             self.level,
             self.D,
@@ -130,12 +145,12 @@ class LinearModel(ResidualModel):
 
     def _coefficients(self, params: Array) -> Array:
         design, A = self.design, self._outcomes.copy()
-        A[self.columns, self.owner] -= params
+        A.ravel()[self._cells] -= params
         if not design.well_conditioned:
             # An exact fit leaves rounding error, which is no sampling variation.
             rounding = design.tolerance / 8 * (design.rounding @ np.abs(A))
             A[:, column_norms(design.raw_factor @ A) <= rounding] = 0
-        A[0] += design.shift @ A
+        A[0] += design.shift.dot(A)
         return A
 
     def residuals(self, params: Array) -> Array:
@@ -162,8 +177,8 @@ class LinearModel(ResidualModel):
     def homoskedastic(self, params: Array) -> Array:
         point = self._at(params)
         if point.homoskedastic is None:
-            root = self.design.factor @ point.A
-            point.homoskedastic = self.instruments.covariance(root.T @ root)
+            root = self.design.factor.dot(point.A)
+            point.homoskedastic = self.instruments.covariance(root.T.dot(root))
         return point.homoskedastic
 
     def preliminary(self, params: Array) -> Array:
@@ -220,7 +235,7 @@ class LinearModel(ResidualModel):
         names, places = self.space.names[:k], list(range(2, 2 + 2 * k))
         return LinearModel(
             ColumnInstruments(design, [places[k:]], names),
-            [Equation(1, places[:k])],
+            [Equation(1, tuple(places[:k]))],
             names,
             self.n_absorbed,
             self.absorber,

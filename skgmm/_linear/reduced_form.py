@@ -1,5 +1,7 @@
 """The first stage of a linear equation, and the wild resamples built on it."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -28,43 +30,53 @@ def endogenous_columns(model: LinearModel, equation: int) -> list[int]:
     return [j for j, column in enumerate(own, start) if column not in listed]
 
 
+@lru_cache(maxsize=16)
+def _first_stage_columns(
+    regressors: tuple[int, ...], listed: tuple[int, ...], kept: tuple[int, ...]
+) -> tuple[list[int], int, int]:
+    """Order a first stage: exogenous, excluded, endogenous. Count the last two."""
+    columns = [listed[i] for i in kept]
+    excluded = [c for c in columns if c not in regressors]
+    endogenous = [c for c in regressors if c not in listed]
+    order = [c for c in columns if c in regressors] + excluded + endogenous
+    return order, len(excluded), len(endogenous)
+
+
 def strength(model: LinearModel, equation: int) -> Strength | None:
     """Measure a first stage without a pass over the data; None if there is none."""
-    endogenous = model.columns[endogenous_columns(model, equation)].tolist()
-    listed, regressors = (
+    listed, kept = (
         model.instruments.lists[equation],
-        model.equations[equation].regressors,
+        model.instruments.blocks[equation].kept,
     )
-    kept = [listed[i] for i in model.instruments.blocks[equation].kept]
-    excluded, q = [c for c in kept if c not in regressors], len(kept)
-    if not 0 < len(endogenous) <= len(excluded):
+    regressors, q = model.equations[equation].regressors, len(kept)
+    order, excluded, endogenous = _first_stage_columns(regressors, listed, (*kept,))
+    if not 0 < endogenous <= excluded:
         return None
-    order = [c for c in kept if c in regressors] + excluded + endogenous
     R = model.design.factor_of(order)
-    T = R[q - len(excluded) :, q:]
-    C = whiten(T.T @ T).matrix
-    if len(C) < len(endogenous):
+    T = R[q - excluded :, q:]
+    C = whiten(T.T.dot(T)).matrix
+    if len(C) < endogenous:
         return None
-    explained = T[: len(excluded)] @ C.T
-    shares, turn, _ = lapack.dsyev(explained.T @ explained)
-    share, df = max(shares[0], 0.0), model.rows.n - q - model.n_absorbed
-    f = share / max(1 - share, EPS) * df / len(excluded)
+    explained = T[:excluded].dot(C.T)
+    shares, turn, _ = lapack.dsyev(explained.T.dot(explained))
+    share, df = max(float(shares[0]), 0.0), model.rows.n - q - model.n_absorbed
+    f = share / max(1 - share, EPS) * df / excluded
 
     def moments() -> MomentMatrix:
         design, rows, inverse = model.design, model.rows, invert_upper(R[:q, :q])
         x = C.T @ turn[:, 0] / np.sqrt(max(1 - share, EPS))
-        A = np.zeros((design.width, 1 + len(excluded)))
+        A = np.zeros((design.width, 1 + excluded))
         A[order, 0] = np.append(-inverse @ R[:q, q:] @ x, x)
-        A[order[:q], 1:] = inverse[:, -len(excluded) :]
+        A[order[:q], 1:] = inverse[:, -excluded:]
 
         def block(part: slice) -> Array:
             values = A.T @ design.block(part)
             v = values[0] if rows.scale is None else values[0] * rows.scale[part]
             return (values[1:] * v).T
 
-        return MomentMatrix(rows.length, len(excluded), block)
+        return MomentMatrix(rows.length, excluded, block)
 
-    return Strength(float(f), len(excluded), moments) if df > 0 else None
+    return Strength(f, excluded, moments) if df > 0 else None
 
 
 class ReducedForm:
@@ -141,7 +153,7 @@ class WildResamples:
                 )
                 y = y + self.params[j] * x
             columns.append(y)
-            equations.append(Equation(len(columns), regressors))
+            equations.append(Equation(len(columns), tuple(regressors)))
         if model.absorber is not None:
             made = len(kept) - 1
             columns[made:] = model.absorber.residuals(np.array(columns[made:]))

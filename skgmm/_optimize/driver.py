@@ -64,10 +64,12 @@ def solve(
         return Solution(start, objective.value(start), nonsmooth=func.nonsmooth)
     if objective.quadratic and space.flat:
         sensitivity = linearise(func, free, start, objective.C)
-        params = free.project(start - sensitivity.H @ func(start))
-        residual = objective.C @ func(params)
+        params = free.project(start - sensitivity.H.dot(func(start)))
+        residual = objective.C.dot(func(params))
         return Solution(
-            params, float(residual @ residual), sensitivity=sensitivity.moved_to(params)
+            params,
+            float(residual.dot(residual)),
+            sensitivity=sensitivity.moved_to(params),
         )
     options = options.for_size(len(every), func.width)
     with within_budget() as search:

@@ -80,7 +80,7 @@ class Search(NamedTuple):
     outputs: list[str]
 
     def run(self, **changes: Any) -> list[Optimum]:
-        return find_optima(*self._replace(**changes)[:6])
+        return find_optima(*(self._replace(**changes) if changes else self)[:6])
 
     def described(self) -> dict[str, Any]:
         """Return what decides a search's result, other than the function's values."""

@@ -62,13 +62,14 @@ def linearise(
     """Return H = N (N'D'WDN)^-1 N'D'W, where N spans the identified directions."""
     if D is None:
         D = func.jacobian(params) if func.linear else finite(func.jacobian(params))
-    N, own = free.tangent(params), free.columns.tolist()
+    N, own = free.tangent(params), free.columns
     kept, relations = func.independent(params, D, N, C)
+    if free.restriction is None and not relations:
+        return Sensitivity(free, params, D, sensitivity_matrix(C, D), N, own, {})
     N = N[:, kept] if relations else N
-    named = {own[j]: [own[i] for i in partners] for j, partners in relations.items()}
-    whole = free.restriction is None and not relations
-    H = sensitivity_matrix(C, D) if whole else N @ sensitivity_matrix(C, D @ N)
-    return Sensitivity(free, params, D, H, N, free.columns.take(kept), named)
+    named = {int(own[j]): own[partners].tolist() for j, partners in relations.items()}
+    H = N @ sensitivity_matrix(C, D @ N)
+    return Sensitivity(free, params, D, H, N, own.take(kept), named)
 
 
 class StandardisedCoordinates:

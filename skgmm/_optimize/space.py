@@ -12,6 +12,7 @@ from skgmm._optimize.retraction import Retraction
 from skgmm._utils.linalg import (
     Array,
     column_norms,
+    identity,
     independent_columns,
     positive,
     regress,
@@ -323,7 +324,7 @@ class FreeParameters:
     def tangent(self, params: Array) -> Array:
         """Return the derivative of all parameters with respect to the free ones."""
         if self.restriction is None:
-            return np.eye(len(params))
+            return identity(len(params))
         N = np.eye(len(params))[:, self.columns]
         if len(self._solved) and len(self.columns):
             R = self.restriction.jacobian(params)[self._rows]

@@ -202,7 +202,7 @@ class LinearFunction(VectorFunction):
         self.width = len(self.level)
 
     def __call__(self, params: Array) -> Array:
-        value = self.level + self.D @ params
+        value = self.level + self.D.dot(params)
         return value if self.target is None else value - self.target
 
     def size(self, params: Array) -> Array:

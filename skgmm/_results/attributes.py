@@ -1,6 +1,5 @@
 """A fit as fitted attributes: public classes and plain arrays."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,31 +14,10 @@ from skgmm._gmm.singular import long_run_at
 from skgmm._optimize.evaluations import within_budget
 from skgmm._results.conventions import conventions
 from skgmm._results.fit import Fit
+from skgmm._results.moment_matrices import working_parts
 from skgmm._results.state import FittedState
-from skgmm._utils.linalg import (
-    RANK_TOLERANCE,
-    Array,
-    finite,
-    sandwich,
-    whiten,
-    worst_case,
-)
+from skgmm._utils.linalg import Array, sandwich, whiten
 from skgmm.covariance._score import distinct_moments
-
-
-def _fitted_covariance(fit: Fit, S: Array) -> Any:
-    """Return the covariance estimator as if it had been fitted to the raw moments."""
-    cov, long_run = fit.problem.settings.covariance, fit.long_run
-    basis = fit.problem.model.basis
-    if not cov.ours or long_run.estimator is not None:
-        return long_run.estimator
-    estimator, details = cov.estimator._copy(), long_run.details
-    if cov.equivariant:
-        details = estimator._in_raw_basis(details, basis)
-    raw = replace(long_run, S=S, details=details)
-    whitener = fit.whitener if long_run.exact is None else whiten(long_run.S)
-    estimator._store(raw, whitener.matrix @ basis.to_work, cov.center)
-    return estimator
 
 
 def all_moments(fit: Fit) -> tuple[Array, Array, Array, Array]:
@@ -99,19 +77,6 @@ def score_basis(
     return {"to_work": to_work, "pivots": pivots, "S": S}
 
 
-def moment_errors(
-    D: Array, S: Array, H: Array, to_raw: Array, n: int, worst: bool
-) -> Array:
-    """Return the mean moments' standard errors, from (I - DH) S (I - DH)' / n."""
-    remainder = to_raw - (to_raw @ finite(D)) @ H
-    after = np.vecdot(remainder @ S, remainder)
-    if worst:
-        after = worst_case(remainder, S).diagonal()
-    # A moment that the fit sets to zero has no variance left but rounding.
-    before = np.vecdot(to_raw @ S, to_raw)
-    return np.sqrt(np.where(after > RANK_TOLERANCE * np.abs(before), after, 0) / n)
-
-
 def _cluster_names(data: Dataset | None) -> tuple[str, ...]:
     if data is None:
         return ()
@@ -122,12 +87,14 @@ def _cluster_names(data: Dataset | None) -> tuple[str, ...]:
 def _state(fit: Fit, found: Report, words: dict[str, str], S_all: Array) -> FittedState:
     problem, sensitivity, basis = fit.problem, fit.sensitivity, fit.problem.model.basis
     variance, (_, (a, b), df, own) = fit.variance, fit.variance.distribution
-    space, influence = problem.space, np.zeros((len(fit.params), basis.n_all))
-    influence[:, basis.positions] = -sensitivity.H @ basis.to_work
+    space, influence = problem.space, -sensitivity.H.dot(basis.to_work)
+    if problem.model is not problem.full:
+        fitted, influence = influence, np.zeros((len(fit.params), basis.n_all))
+        influence[:, basis.positions] = fitted
     return FittedState(
         n=problem.model.rows.n,
         mean=fit.mean,
-        D=sensitivity.D @ sensitivity.tangent,
+        D=sensitivity.D.dot(sensitivity.tangent),
         S=fit.long_run.filled,
         C=fit.weight.C,
         efficient=fit.efficient,
@@ -164,29 +131,15 @@ def _state(fit: Fit, found: Report, words: dict[str, str], S_all: Array) -> Fitt
     )
 
 
-def _square_attributes(fit: Fit, S_all: Array) -> dict[str, Any]:
-    """Return the attributes that have a row and a column for each moment."""
-    model, full, basis = fit.problem.model, fit.problem.full, fit.problem.model.basis
-    S_raw = sandwich(full.basis.to_raw, S_all)
-    S_fitted = S_raw if full is model else sandwich(basis.to_raw, fit.long_run.S)
-    root = np.zeros((len(fit.weight.C), basis.n_all))
-    root[:, basis.positions] = fit.weight.C @ basis.to_work
-    return {
-        "weight_matrix_": root.T @ root,
-        "moment_covariance_": S_raw,
-        "covariance_estimator_": _fitted_covariance(fit, S_fitted),
-    }
-
-
 def fitted_attributes(fit: Fit) -> dict[str, Any]:
     problem, history, params = fit.problem, fit.history, fit.params
-    model, full, n = problem.model, problem.full, problem.model.rows.n
+    model, full = problem.model, problem.full
     basis, to_raw = model.basis, full.basis.to_raw
     mean_all, D_all, S_all, H_all = all_moments(fit)
     found = report(fit)
     words = conventions(fit, found.curvature)
     df = fit.variance.distribution.df_of(fit.variance.bread)
-    weighted = fit.weight.C @ fit.mean
+    weighted, means = fit.weight.C.dot(fit.mean), to_raw.dot(mean_all)
     fitted = np.zeros(basis.n_all, dtype=bool)
     fitted[basis.positions] = True
     state = _state(fit, found, words, S_all)
@@ -196,16 +149,12 @@ def fitted_attributes(fit: Fit) -> dict[str, Any]:
         "cov_params_": fit.covariance,
         "std_errors_": fit.std_errors,
         "param_df_": np.full(len(params), np.inf if df is None else df),
-        "moment_names_": full.basis.names,
+        "moment_names_": list(full.basis.names),
         "fitted_moments_": fitted,
-        "moment_means_": to_raw @ mean_all,
-        "moment_std_errors_": moment_errors(
-            D_all, S_all, H_all, to_raw, n, fit.long_run.worst_case
-        ),
-        "jacobian_": to_raw @ D_all,
-        **({} if model.compressed else _square_attributes(fit, S_all)),
+        "moment_means_": means,
+        "jacobian_": to_raw.dot(D_all),
         "bandwidth_": fit.long_run.tuning.get("bandwidth_"),
-        "objective_": float(weighted @ weighted),
+        "objective_": float(weighted.dot(weighted)),
         "n_samples_": model.n_observations or None,
         "converged_": fit.converged,
         "n_iter_": len(history.steps),
@@ -222,6 +171,7 @@ def fitted_attributes(fit: Fit) -> dict[str, Any]:
         "_reading_": {} if problem.data is None else problem.data.learnt,
         "_seed_": problem.settings.seed,
         "_state_": state,
+        "_working_": working_parts(fit, D_all, S_all, H_all),
     }
     if history.k_class is not None:
         attributes["kappa_"] = history.k_class.kappa
@@ -244,4 +194,4 @@ def fitted_attributes(fit: Fit) -> dict[str, Any]:
             attributes["feature_names_in_"] = np.array(
                 problem.data.X.keys, dtype=object
             )
-    return attributes | full.attributes(params, to_raw @ mean_all)
+    return attributes | full.attributes(params, means)

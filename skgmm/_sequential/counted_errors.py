@@ -11,7 +11,7 @@ from skgmm._data.dataset import Dataset, take
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._meta.influences import Orthonormal
 from skgmm._meta.wrappers import split
-from skgmm._results.attributes import moment_errors
+from skgmm._results.moment_matrices import moment_errors
 from skgmm._sequential.first_step_noise import Chain
 from skgmm._sequential.generated import Data
 from skgmm._sequential.later_moments import full_sensitivity

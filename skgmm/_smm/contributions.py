@@ -39,7 +39,7 @@ def _is_finite(sample: Any, ignored: list[Any]) -> bool:
             np.isfinite(np.delete(sample, ignored, -1) if ignored else sample).all()
         )
     numbers = frame.drop(ignored, strict=False) if ignored else frame
-    if (values := small_floats(numbers)) is None:
+    if (values := small_floats(numbers.to_native())) is None:
         values = numbers.select(nw.selectors.numeric()).to_numpy()
     return bool(np.isfinite(values).all())
 

@@ -25,6 +25,13 @@ SMALLEST_PIVOT = 1e-5
 EIGENVECTOR_SHARE, COEFFICIENT_SHARE = 1e-4, 1e-7
 
 
+def identity(size: int) -> Array:
+    """Return np.eye(size), in a third of its time."""
+    matrix = np.zeros(size * size)
+    matrix[:: size + 1] = 1
+    return matrix.reshape(size, size)
+
+
 def positive(scale: Array) -> Array:
     """Replace zeros, so that a scale can be divided by."""
     return np.where(scale > 0, scale, 1.0)
@@ -92,8 +99,8 @@ def stable_cholesky(S: Array, limit: float) -> tuple[Array, Array] | None:
     R, failed = lapack.dpotrf(S)
     if failed:
         return None
-    inverse = invert_upper(R)
-    inflation = S.diagonal() @ np.vecdot(inverse, inverse)
+    inverse = lapack.dtrtri(R)[0]
+    inflation = S.diagonal().dot(np.vecdot(inverse, inverse))
     return (R, inverse) if inflation <= limit else None
 
 
@@ -110,7 +117,13 @@ class Whitener(NamedTuple):
 
     @property
     def singular(self) -> bool:
-        return self.rank < self.matrix.shape[1]
+        return len(self.matrix) < self.matrix.shape[1]
+
+    def varies_beside(self, T: Array) -> bool:
+        """Tell whether S surely has no `null_directions` on the scale of T."""
+        C = self.matrix
+        # The trace of T over S bounds each of their ratios.
+        return not self.singular and np.vdot(C.dot(T), C) < 1e-3 / NO_VARIANCE
 
 
 def whiten(S: Array, scale: Array | None = None) -> Whitener:
@@ -203,9 +216,9 @@ def left_inverse(A: Array) -> Array:
     n, p = A.shape
     if p == 0:
         return np.zeros((0, n))
-    cholesky = stable_cholesky(A.T @ A, ACCURATE_INFLATION)
+    cholesky = stable_cholesky(A.T.dot(A), ACCURATE_INFLATION)
     if cholesky is not None:
-        return cholesky[1] @ (A @ cholesky[1]).T
+        return cholesky[1].dot(A.dot(cholesky[1]).T)
     scale = positive(column_norms(A))
     A = A / scale
     # Sorted rows and pivoted columns keep QR accurate when rows differ in size.

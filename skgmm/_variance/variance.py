@@ -112,8 +112,9 @@ class Variance:
         """Put NaN where there is no variance, or, in `vanished`, only rounding."""
         at, V, H = self.at, self.covariance, self.at.sensitivity.H
         lost = _unidentified(at)
-        self.negative = [j for j in range(len(V)) if V[j, j] < 0 and j not in lost]
-        lost += [j for j, value in enumerate(V.diagonal().tolist()) if not value >= 0]
+        unfit = [j for j, value in enumerate(V.diagonal().tolist()) if not value >= 0]
+        self.negative = [j for j in unfit if V[j, j] < 0 and j not in lost]
+        lost += unfit
         # Where S is singular, the covariance under equal error variances.
         self.homoskedastic: Array | None = None
         self.vanished: list[int] = []
@@ -123,7 +124,8 @@ class Variance:
             own, sizes = sandwich(H, at.long_run.S).diagonal(), usual.diagonal()
             none = np.flatnonzero((sizes > 0) & (own <= NO_VARIANCE * sizes))
             self.vanished = [j for j in none.tolist() if j not in lost]
-        if lost := lost + self.vanished:
+        self.withheld = lost = lost + self.vanished
+        if lost:
             V[lost] = V[:, lost] = np.nan
 
     def conventions(self) -> dict[str, str]:

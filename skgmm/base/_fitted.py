@@ -9,6 +9,7 @@ from skgmm._callables.parameter_names import ParameterNames
 from skgmm._results import postestimation
 from skgmm._results.estimates import Estimates, Results, delta_method
 from skgmm._results.hypothesis import HypothesisTest
+from skgmm._results.moment_matrices import MomentMatrices
 from skgmm._results.state import FittedState
 from skgmm._results.summary import Contents, Summary
 from skgmm._results.table import Table
@@ -17,12 +18,11 @@ from skgmm._utils.validation import choose
 from skgmm.storage import StoredEstimator
 
 
-class FittedMethods(StoredEstimator):
+class FittedMethods(MomentMatrices, StoredEstimator):
     params_: Array
     param_names_: list[str]
     cov_params_: Array
     std_errors_: Array
-    moment_covariance_: Array
     history_: list[dict[str, Any]]
     n_features_in_: int
     n_samples_: int
@@ -78,7 +78,7 @@ class FittedMethods(StoredEstimator):
             self.n_samples_,
             found["moment_names_"],
             found["moment_means_"],
-            found["moment_std_errors_"],
+            self.moment_std_errors_,
             found["fitted_moments_"],
             {key: found[name] for key, name in matched.items() if name in found},
             # scikit-learn's mark of a linear model, which users' own may have too.

@@ -1,6 +1,7 @@
 """What all covariance estimators share."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -65,6 +66,11 @@ class LongRunCovariance:
             if self.rao_term is None
             else self.S + self.rao_term @ self.rao_term.T
         )
+
+    @cached_property
+    def whitener(self) -> Whitener | None:
+        """The factor of its inverse, and so its rank; None unless S is finite."""
+        return whiten(self.filled) if np.isfinite(self.S).all() else None
 
 
 def note_singular(

@@ -4,12 +4,20 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+from scipy.linalg import lapack
 
-from skgmm._data.rows import MomentMatrix
+from skgmm._data.rows import MomentMatrix, Rows
+from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.point_estimate import PointEstimate
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.steps import take_steps
-from skgmm._utils.linalg import positive
+from skgmm._utils.linalg import (
+    FULL_RANK_INFLATION,
+    NO_VARIANCE,
+    Array,
+    positive,
+    stable_cholesky,
+)
 from skgmm._utils.protocol import ByClass
 from skgmm._utils.validation import listing
 from skgmm.covariance._base import LongRunCovariance
@@ -24,13 +32,16 @@ MANY_INSTRUMENTS = 10
 class Strength(NamedTuple):
     """Cragg and Donald's F, and the number of excluded instruments.
 
-    `moments()` gives those, whitened, times the standardised first-stage residual of
-    the weakest combination of the endogenous regressors.
+    `moments(B)` gives those, whitened and times B, times the standardised first-stage
+    residual of the weakest combination of the endogenous regressors. `explained` has
+    their coefficients for the whitened regressors, and `df` is the residuals'.
     """
 
     f: float
     n_instruments: int
-    moments: Callable[[], MomentMatrix]
+    moments: Callable[[Array], MomentMatrix]
+    explained: Array
+    df: int
 
 
 @runtime_checkable
@@ -48,12 +59,16 @@ class FirstStages(Protocol, metaclass=ByClass):
 
 
 class FirstStageF(NamedTuple):
-    """Some endogenous regressors, their excluded instruments, and those's strength."""
+    """Some endogenous regressors, their excluded instruments, and those's strength.
+
+    `robust()` gives Kleibergen and Paap's F, at the cost of a pass over the data.
+    """
 
     names: str
     n_instruments: int
     f: float
     effective_f: float | None
+    robust: Callable[[], float | None]
 
 
 def two_stage_long_run(problem: Problem) -> LongRunCovariance:
@@ -62,16 +77,63 @@ def two_stage_long_run(problem: Problem) -> LongRunCovariance:
     return problem.model.long_run(first.params, problem.settings.covariance)
 
 
-def _effective_f(at: PointEstimate, strength: Strength) -> float:
-    """Return Montiel Olea and Pflueger's (2013) F, in the weakest direction."""
-    rows, tuned = at.problem.model.rows, at.long_run
-    tuned = two_stage_long_run(at.problem) if tuned.tuning else tuned
-    cov = at.problem.settings.covariance.frozen(tuned)
-    noise = np.trace(cov.for_pairs().apply(strength.moments(), rows).S)
+def wald_factor(cov: CovarianceEstimator, rows: Rows, df: int) -> float:
+    """Return the small-sample factor of a first stage with `df` residual degrees."""
     if rows.clusters:
         count = min(rows.cluster_counts)
-        noise *= (rows.n - 1) / rows.n * count / max(count - 1, 1)
-    return float(strength.f * strength.n_instruments / noise) if noise > 0 else np.inf
+        return df / (rows.n - 1) * max(count - 1, 1) / count
+    return 1.0 if cov.by_design else df / rows.n
+
+
+class _Robust:
+    """A first stage under the fit's covariance, in its weakest direction."""
+
+    def __init__(self, at: PointEstimate, strength: Strength) -> None:
+        self.at, self.strength = at, strength
+        self.cov, self.rows = at.problem.settings.covariance, at.problem.model.rows
+
+    def _tuned(self) -> LongRunCovariance:
+        at, (first, *later) = self.at, self.at.history.steps
+        if not at.long_run.tuning:
+            return at.long_run
+        # Most fits have S at 2SLS already.
+        known = later[0].weight.long_run if later else at.long_run
+        same = at.problem.settings.weight_covariance is self.cov
+        if known is not None and same and first.weight.kind == "instruments":
+            return known
+        return two_stage_long_run(at.problem)
+
+    def _long_run(self, B: Array) -> Array:
+        cov = self.cov.frozen(self._tuned()).for_pairs()
+        return cov.apply(self.strength.moments(B), self.rows).S
+
+    def _f(self, quadratic: float) -> float:
+        """Scale Cragg and Donald's F, for which the form is one."""
+        df, rows = self.strength.df, self.rows
+        scale = wald_factor(self.cov, rows, df) * rows.n / df
+        return float(self.strength.f * quadratic * scale)
+
+    def effective_f(self) -> float:
+        """Return Montiel Olea and Pflueger's (2013) F."""
+        count = self.strength.n_instruments
+        noise = self._long_run(np.eye(count)).trace()
+        return self._f(count / noise) if noise > 0 else np.inf
+
+    def wald_f(self) -> float | None:
+        """Return Kleibergen and Paap's (2006) F, unless S is singular or unsuited."""
+        # Other covariances may be made for the width of the model's own moments.
+        if not self.cov.equivariant or self.cov.overridden:
+            return None
+        f, count, _, explained, df = self.strength
+        if f * count * NO_VARIANCE >= df:
+            return np.inf  # the first stage is exact
+        # The weakest direction, then those in which no regressor is explained.
+        rest = lapack.dgesdd(explained)[0][:, explained.shape[1] - 1 :]
+        S = self._long_run(rest)
+        factors = stable_cholesky(S, FULL_RANK_INFLATION)
+        if factors is None or S.diagonal().min() <= NO_VARIANCE:
+            return None
+        return self._f(factors[1][0] @ factors[1][0])
 
 
 def crowded_f(count: int) -> float:
@@ -86,14 +148,14 @@ def first_stages(at: PointEstimate) -> list[FirstStageF]:
     for equation in range(len(model.equation_names())):
         if (strength := model.strength(equation)) is None:
             continue
-        f, count, _ = strength
+        f, count, measured = strength.f, strength.n_instruments, _Robust(at, strength)
         columns = model.endogenous(equation)
         # The effective F takes a pass over the data, so only where it could be low.
         doubtful = f < 2 * max(WEAK_F, crowded_f(count)) * _design_effect(at, columns)
         robust = doubtful and not at.problem.settings.covariance.homoskedastic
         names = listing(at.problem.space.names[j] for j in columns)
-        effective = _effective_f(at, strength) if robust else None
-        found.append(FirstStageF(names, count, f, effective))
+        effective = measured.effective_f() if robust else None
+        found.append(FirstStageF(names, count, f, effective, measured.wald_f))
     return found
 
 

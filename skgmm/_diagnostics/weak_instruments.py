@@ -23,7 +23,7 @@ def _for_many(fit: Fit, unbiased: bool) -> str:
 
 
 def weak_instruments(fit: Fit) -> Iterator[GMMWarning]:
-    for names, count, f, effective in fit.first_stages:
+    for names, count, f, effective, _ in fit.first_stages:
         robust, crowded = f if effective is None else effective, crowded_f(count)
         figure = f"first-stage F is {f:.3g}"
         figure += f" (effective F {robust:.3g})" * (effective is not None)

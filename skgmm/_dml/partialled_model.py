@@ -143,6 +143,9 @@ class PartialledModel(EquationsModel):
             "learner_r2_": dict(zip(names, self.r2.tolist(), strict=True)),
             "_cross_fit_": fit._asdict(),
             "_shift_": self.shift,
+            "_outcome_": {
+                "mean": np.average(self.named.values[:, :1], 0, data.weights)
+            },
         }
 
     def _doubts(self, data: Dataset) -> Iterator[GMMWarning]:

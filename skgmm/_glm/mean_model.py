@@ -266,7 +266,9 @@ class MeanModel(ResidualModel):
 
     def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
         link, index = self.newton.residual.link, self._at(params).index
-        return fitted_index(self.data, self.every_role, link, params, index)
+        found = fitted_index(self.data, self.every_role, link, params, index)
+        mean = np.average(self.newton.y, weights=self.data.weights)
+        return found | {"_outcome_": {"mean": np.array([mean])}}
 
 
 def _plain_design(data: Dataset, used: list[int], shifted: bool) -> Design:

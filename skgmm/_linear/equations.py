@@ -168,9 +168,29 @@ class EquationsModel(LinearModel):
 
     def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
         layout, effects = self.layout, self.effects
+        found = layout.attributes(params) | {"_outcome_": self._outcome(params)}
         if effects is None:
-            return layout.attributes(params)
+            return found
         A = self.slopes(params[:, None])[:, :, 0]
         A[self.targets, np.arange(self.n_equations)] += 1
         values = effects.solve(_stacked(effects.whole, layout.used).T @ A[1:])
-        return layout.attributes(params) | layout.effect_attributes(values)
+        return found | layout.effect_attributes(values)
+
+    def _outcome(self, params: Array) -> dict[str, Array]:
+        """Return the outcomes' means, and the mean squares that make an R²."""
+        design, targets = self.design, self.targets
+        left, own = (
+            design.factor @ self.coefficients(params),
+            design.factor[1:, targets],
+        )
+        found = {"residual": np.vecdot(left.T, left.T)}
+        if self.effects is None:
+            mean = design.raw_factor[0, targets] / design.factor[0, 0]
+            return found | {"mean": mean, "total": np.vecdot(own.T, own.T)}
+        whole, kept = self.effects.whole, self.effects.kept
+        views = [_views(whole, [roles.y])[0] for roles in self.system]
+        Y = np.array([dense(view).ravel()[kept] for view in views], float)
+        mean = np.average(Y, 1, self.rows.weights)
+        total = np.average(np.square(Y - mean[:, None]), 1, self.rows.weights)
+        within = np.square(design.norms[targets])
+        return found | {"mean": mean, "total": total, "within": within}

@@ -50,21 +50,21 @@ def strength(model: LinearModel, equation: int) -> Strength | None:
     share, df = max(shares[0], 0.0), model.rows.n - q - model.n_absorbed
     f = share / max(1 - share, EPS) * df / len(excluded)
 
-    def moments() -> MomentMatrix:
+    def moments(B: Array) -> MomentMatrix:
         design, rows, inverse = model.design, model.rows, invert_upper(R[:q, :q])
         x = C.T @ turn[:, 0] / np.sqrt(max(1 - share, EPS))
-        A = np.zeros((design.width, 1 + len(excluded)))
+        A = np.zeros((design.width, 1 + B.shape[1]))
         A[order, 0] = np.append(-inverse @ R[:q, q:] @ x, x)
-        A[order[:q], 1:] = inverse[:, -len(excluded) :]
+        A[order[:q], 1:] = inverse[:, -len(excluded) :] @ B
 
         def block(part: slice) -> Array:
             values = A.T @ design.block(part)
             v = values[0] if rows.scale is None else values[0] * rows.scale[part]
             return (values[1:] * v).T
 
-        return MomentMatrix(rows.length, len(excluded), block)
+        return MomentMatrix(rows.length, B.shape[1], block)
 
-    return Strength(float(f), len(excluded), moments) if df > 0 else None
+    return Strength(float(f), len(excluded), moments, explained, df) if df > 0 else None
 
 
 class ReducedForm:

@@ -336,4 +336,10 @@ class PanelModel(MomentModel):
             "dated": design.dated,
             "instruments": self.basis.names,
         }
-        return {"_panel_": self.dynamics | learnt}
+        # The outcome in levels, in the rows that are counted as observations.
+        rows = design.has[-len(design.M) :]
+        if design.roles.orthogonal and not design.roles.system:
+            rows = np.roll(rows, -1, axis=0)  # those equations are dated a period late
+        weights = rows if self.rows.weights is None else rows * self.rows.weights
+        mean = np.array([np.average(design.levels[:, 0], weights=weights)])
+        return {"_panel_": self.dynamics | learnt, "_outcome_": {"mean": mean}}

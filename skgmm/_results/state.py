@@ -59,8 +59,9 @@ class FittedState:
     remarks: tuple[str, ...] = ()
     cluster_names: tuple[str, ...] = ()
     cluster_counts: tuple[int, ...] = ()
-    # The fields of `FirstStageF`, for each equation that has one.
+    # The fields of `FirstStageF`, for each equation that has one; and its `robust()`.
     first_stages: tuple[tuple[str, int, float, float | None], ...] = ()
+    robust_f: tuple[float | None, ...] = ()
     # H S H' for the model's `plain_covariance`, which the precision score needs.
     plain: Array | None = None
     # If functions get a dict, a `start` with its structure; and the bounds.

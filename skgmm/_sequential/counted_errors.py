@@ -26,7 +26,7 @@ from skgmm.exceptions import CovarianceWarning
 
 # The last step's attributes that the noise of the others leaves as they are.
 SAME = """param_names_ coef_names_ param_df_ moment_names_ fitted_moments_ moment_means_
-    jacobian_ objective_ n_samples_ n_iter_ history_ optima_ _seed_"""
+    jacobian_ objective_ n_samples_ n_iter_ history_ optima_ _seed_ _outcome_"""
 
 
 def _moment_covariance(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from skgmm._data.rows import MomentMatrix
-from skgmm._diagnostics.instrument_strength import two_stage_long_run
+from skgmm._diagnostics.instrument_strength import two_stage_long_run, wald_factor
 from skgmm._gmm.problem import Problem
 from skgmm._linear.equations import Equations
 from skgmm._linear.reduced_form import ReducedForm
@@ -103,13 +103,11 @@ class FirstStage(Table):
         n, rows, z = form.n, form.rows, form.z
         x, v, count = form.Y[:, 1:], form.E[:, 1:], z.shape[1]
         residual_df, second = n - form.n_instruments, float(n - form.n_instruments)
-        factor = residual_df / n
+        factor = wald_factor(covariance.cov, rows, residual_df)
         if rows.clusters:
-            clusters = min(rows.cluster_counts)
-            factor = residual_df / (n - 1) * (clusters - 1) / clusters
-            second = clusters - 1
+            second = min(rows.cluster_counts) - 1
         elif covariance.cov.by_design:
-            factor, second = 1.0, covariance.degrees[1]
+            second = covariance.degrees[1]
         self.covariance = covariance.label
 
         def statistic(z: Array, a: Array, e: Array) -> float:

@@ -1,5 +1,6 @@
 """The first stage of a linear equation, and the wild resamples built on it."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +17,7 @@ from skgmm._utils.linalg import (
     independent_columns,
     invert_upper,
     left_inverse,
+    sandwich,
     whiten,
 )
 
@@ -57,26 +59,36 @@ def strength(model: LinearModel, equation: int) -> Strength | None:
     C = whiten(T.T.dot(T)).matrix
     if len(C) < endogenous:
         return None
-    explained = T[:excluded].dot(C.T)
-    shares, turn, _ = lapack.dsyev(explained.T.dot(explained))
-    share, df = max(float(shares[0]), 0.0), model.rows.n - q - model.n_absorbed
-    f = share / max(1 - share, EPS) * df / excluded
+    # The canonical correlations, the weakest last.
+    left, correlations, right, _ = lapack.dgesvd(T[:excluded].dot(C.T))
+    share, df = float(correlations[-1]) ** 2, model.rows.n - q - model.n_absorbed
+    unexplained = max(1 - share, EPS)
 
-    def moments() -> MomentMatrix:
-        design, rows, inverse = model.design, model.rows, invert_upper(R[:q, :q])
-        x = C.T @ turn[:, 0] / np.sqrt(max(1 - share, EPS))
-        A = np.zeros((design.width, 1 + excluded))
-        A[order, 0] = np.append(-inverse @ R[:q, q:] @ x, x)
-        A[order[:q], 1:] = inverse[:, -excluded:]
+    def moments(B: Array) -> MomentMatrix:
+        design, rows = model.design, model.rows
+        # In `order`: the first stage's residual, and the instruments' combinations.
+        own, inverse = np.zeros((len(order), 1 + B.shape[1])), invert_upper(R[:q, :q])
+        own[q:, 0] = x = right[-1].dot(C) / math.sqrt(unexplained)
+        own[:q, 0] = -inverse.dot(R[:q, q:].dot(x))
+        own[:q, 1:] = inverse[:, -excluded:].dot(B)
+        A = np.zeros((design.width, own.shape[1]))
+        A[order] = own
 
         def block(part: slice) -> Array:
-            values = A.T @ design.block(part)
+            values = A.T.dot(design.block(part))
             v = values[0] if rows.scale is None else values[0] * rows.scale[part]
             return (values[1:] * v).T
 
-        return MomentMatrix(rows.length, excluded, block)
+        def squares() -> Array:
+            return sandwich(A[:, 1:].T, design.squares(A[:, 0]))
 
-    return Strength(f, excluded, moments) if df > 0 else None
+        direct = design.row_major is not None and design.well_conditioned
+        return MomentMatrix(
+            rows.length, B.shape[1], block, None, squares if direct else None
+        )
+
+    f, directions = share / unexplained * df / excluded, left[:, endogenous - 1 :]
+    return Strength(f, excluded, moments, directions, df) if df > 0 else None
 
 
 class ReducedForm:

@@ -147,7 +147,7 @@ class Coder:
         try:
             if values.dtype.kind in "Mmc" or hasattr(values.dtype, "freq"):
                 raise TypeError
-            if not lacking.any():
+            if not np.count_nonzero(lacking):
                 return np.asarray(values, float)
             out = np.full(len(lacking), np.nan)
             out[~lacking] = np.asarray(values[~lacking], float)

@@ -37,7 +37,9 @@ def _reads_as_number(label: Any) -> bool:
 
 def note_numbers_as_text(X: Columns, factor: Factor, values: Any) -> None:
     """Warn of a column that becomes dummies since some of its numbers are text."""
-    levels = list(values.cat.categories) if is_categorical(values) else []
+    if not is_categorical(values):
+        return
+    levels = list(values.cat.categories)
     texts = [label for label in levels if isinstance(label, str)]
     numbers = [label for label in levels if _reads_as_number(label)] if texts else []
     decimals = [v for v in numbers if re.fullmatch(r"-?\d*[.,]\d+", str(v))]
@@ -100,7 +102,7 @@ class Factors:
     def cause(self, length: int) -> Array:
         """Return why each row lacks a factor, or 0."""
         causes = [value.cause for value in self.values.values()]
-        return np.max([np.zeros(length, np.int8), *causes], axis=0)
+        return np.maximum.reduce([np.zeros(length, np.int8), *causes])
 
     def _labels(self) -> Iterator[tuple[str, Array, list[Any], Array]]:
         """Yield each categorical factor's name, rows with a value, levels and codes."""
@@ -172,6 +174,8 @@ class Factors:
                         "Rename the column of X whose name looks like a term."
                     )
             places.append([n for n, _ in (columns if plain[term] is None else quoted)])
+        if not new:
+            return X, places
         place = {name: j for j, name in enumerate(new, len(X.names))}
         block = np.array([values for _, values in new.values()]).reshape(-1, X.length)
         X = X.adding(list(new), block.T)

@@ -6,7 +6,7 @@ formulaic works out the algebra of the terms. It sees a symbol in place of each 
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from skgmm._data.expression import NUMBER, Factor
@@ -54,7 +54,7 @@ class Formula:
     # Terms after a minus that were not there to be removed.
     idle: list[Term]
 
-    @property
+    @cached_property
     def lagged(self) -> bool:
         terms = self.targets + self.exogenous + self.endogenous + self.instruments
         return any(factor.lagged for factor in factors_of(terms))

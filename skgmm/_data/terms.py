@@ -94,10 +94,12 @@ def _usable(
         True if data.rows.counts is None or data.resampled else data.rows.counts > 0
     )
     factors.check(X, drop, weighed)
-    if (cause > 0).all() and (cause == NO_LAG).any():
+    if cause.all() and (cause == NO_LAG).any():
         step = "" if factors.grid is None else f" {factors.grid.describe_step()}"
         step = step if data.training else " Pass the earlier periods too."
         raise ValueError(f"No row has all the lags that `formula` takes.{step}")
+    if weighed is True and not (predicting or data.lagged or cause.any()):
+        return data, factors
     lacking = cause > NO_LAG
     if predicting:
         lacking |= factors.with_levels(data.learnt.get("lost", {}), X.length)

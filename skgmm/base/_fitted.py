@@ -30,6 +30,12 @@ class FittedMethods(MomentMatrices, StoredEstimator):
     _reading_: dict[str, Any]
     _state_: FittedState
 
+    def __sklearn_is_fitted__(self) -> bool:
+        # scikit-learn's own rule, but it stops at the first fitted attribute.
+        return any(
+            name[-1] == "_" and name[:2] != "__" for name in reversed(vars(self))
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         return state | {"_state_": vars(self._state_)} if "_state_" in state else state

@@ -1,6 +1,7 @@
 """Kernel estimates of the long-run covariance."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,18 @@ from skgmm.covariance._autoregression import (
 from skgmm.covariance._bandwidth import andrews, lag_products, newey_west, testing
 from skgmm.covariance._base import BaseCovariance, LongRunCovariance, by_period
 from skgmm.covariance._kernels import (
+    Kernel,
     kernel_degrees,
     kernel_smooth,
     kernel_sum,
     read_kernel,
 )
 from skgmm.exceptions import CovarianceWarning
+
+
+@lru_cache(maxsize=64)
+def _degrees(kernel: Kernel, bandwidth: float, n: int) -> tuple[float, float]:
+    return kernel_degrees(kernel.weights(bandwidth, n), n)
 
 
 def _series(G: MomentMatrix, rows: Rows) -> MomentMatrix:
@@ -194,7 +201,10 @@ class HACCovariance(BaseCovariance):
         return smooth if rows.periods is None else smooth[rows.periods]
 
     def _degrees(self, rows: Rows, tuning: dict[str, Any]) -> tuple[float, float]:
-        return kernel_degrees(self._weights(rows, tuning), rows.n_periods)
+        kernel = read_kernel(self.kernel)
+        # A user's function may have changed since it was last called.
+        degrees = _degrees.__wrapped__ if callable(self.kernel) else _degrees
+        return degrees(kernel, float(tuning["bandwidth_"]), rows.n_periods)
 
     def _describe(self, rows: Rows, tuning: dict[str, Any]) -> str:
         kernel = read_kernel(self.kernel)

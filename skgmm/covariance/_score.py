@@ -63,7 +63,8 @@ def log_density(blocks: Array, S: Array) -> float:
         )
         emit([SingularCovarianceWarning(message)])
         return -np.inf
-    squares = np.square(blocks @ whitener.matrix.T).sum(axis=1).mean()
+    whitened = blocks @ whitener.matrix.T
+    squares = np.vdot(whitened, whitened) / len(blocks)
     log_det = np.linalg.slogdet(whitener.matrix)[1]
     return float(log_det - (len(S) * np.log(2 * np.pi) + squares) / 2)
 

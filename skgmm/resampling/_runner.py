@@ -157,7 +157,9 @@ class Runner:
 
     def _keep(self, results: dict[int, list[Any]]) -> None:
         # Failures alone, as from a misspelt name, must not tie the file to this run.
-        self._succeeded = self._succeeded or bool(_numbers(list(results.values())))
+        self._succeeded = self._succeeded or any(
+            _numbers(record) for records in results.values() for record in records
+        )
         if self.checkpoint is not None and results and self._succeeded:
             encoded = {
                 self._work.key(u): json.dumps(r).encode() for u, r in results.items()

@@ -158,10 +158,14 @@ class Design:
         length = self.rows.length
         return block_slices(length, self.width) if self.sparse else [slice(0, length)]
 
-    def times(self, A: Array) -> Array:
-        """Return the matrix times A."""
-        blocks = [(A.T @ self.block(part)).T for part in self.parts()]
-        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+    def times(self, A: Array, part: slice | None = None) -> Array:
+        """Return the matrix, or some of its rows, times A."""
+        start, stop, _ = (part or slice(None)).indices(self.rows.length)
+        if self.held or stop <= start:
+            return A.T.dot(self.block(slice(start, stop))).T
+        parts = block_slices(stop - start, self.width)
+        blocks = (self.block(slice(start + s.start, start + s.stop)) for s in parts)
+        return np.hstack([A.T.dot(block) for block in blocks]).T
 
     def factor_of(self, columns: Sequence[int]) -> Array:
         """Return the triangular factor of some columns, in this order."""

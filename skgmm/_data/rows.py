@@ -47,8 +47,8 @@ def moving_sums(A: Array, width: int) -> Array:
 
     Runs are doubled, which up to some hundred rows is quicker than a running sum.
     """
-    padded = np.zeros_like(A, dtype=float, shape=(len(A) + width - 1, A.shape[1]))
-    padded[: len(A)] = A
+    padded = np.empty_like(A, dtype=float, shape=(len(A) + width - 1, A.shape[1]))
+    padded[: len(A)], padded[len(A) :] = A, 0
     # Shift the memory as a whole. The zeros keep one column out of the next.
     single = sums = padded.ravel("K")
     row = done = 1 if padded.flags.f_contiguous else A.shape[1]

@@ -92,7 +92,7 @@ class Batches:
             squares = np.column_stack([change, np.full(len(change), -1)]) @ Xu
             squares *= squares
             squares *= counts
-            S, raw = (squares @ pairs.T / n)[:, self.square], mean + self.offset
+            S, raw = (np.dot(squares, pairs.T) / n)[:, self.square], mean + self.offset
             S -= raw[:, :, None] * raw[:, None]
             return S if center else S + mean[:, :, None] * mean[:, None]
 
@@ -134,9 +134,9 @@ class Batches:
         self, draws: list[tuple[Array, Rows]], cov: CovarianceEstimator
     ) -> Batch:
         """Return the resamples of these rows, in their order, under any rule for S."""
-        counts = np.array(
-            [np.bincount(index, minlength=len(self.u)) for index, _ in draws], float
-        )
+        counts = np.empty((len(draws), len(self.u)))
+        for row, (index, _) in zip(counts, draws, strict=True):
+            row[:] = np.bincount(index, minlength=len(row))
         n = counts.sum(axis=1)
         means = counts @ self.Z[1:].T / n[:, None]
 

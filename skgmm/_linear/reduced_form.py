@@ -75,7 +75,7 @@ def strength(model: LinearModel, equation: int) -> Strength | None:
         A[order] = own
 
         def block(part: slice) -> Array:
-            values = A.T.dot(design.block(part))
+            values = design.times(A, part).T
             v = values[0] if rows.scale is None else values[0] * rows.scale[part]
             return (values[1:] * v).T
 

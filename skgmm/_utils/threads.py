@@ -5,9 +5,9 @@ depend on how many threads there are. Such work multiplies with `np.dot`: for a 
 result, `@` keeps other threads waiting.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from contextvars import copy_context
 from functools import cache
 from threading import Lock
@@ -50,11 +50,18 @@ def one_thread() -> Iterator[int]:
                 limit.restore_original_limits()
 
 
-def sum_in_threads(func: Callable[[Any], Array], items: Sequence[Any]) -> Array:
-    """Return the sum of `func(item)`, added in order."""
+def map_in_threads(
+    func: Callable[[Any], Any], items: Iterable[Any]
+) -> Generator[Any, None, None]:
+    """Yield each `func(item)`, in order."""
     # The context holds NumPy's error state, and whether warnings are silenced.
     context = copy_context()
     with one_thread() as count, ThreadPoolExecutor(min(count, MOST_THREADS)) as pool:
         each = pool.map if count > 1 else map
-        terms = each(lambda item: context.copy().run(func, item), items)
+        yield from each(lambda item: context.copy().run(func, item), items)
+
+
+def sum_in_threads(func: Callable[[Any], Array], items: Sequence[Any]) -> Array:
+    """Return the sum of `func(item)`, added in order."""
+    with closing(map_in_threads(func, items)) as terms:
         return sum(terms, next(terms))

@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,13 +54,6 @@ def count_failures(
     return reasons
 
 
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    # Threads would oversubscribe the workers, and change sums in their last digit.
-    with one_thread(), silence():
-        yield
-
-
 @dataclass
 class _Work:
     """Replications come in fixed units, so that batching cannot change a result."""
@@ -69,6 +62,14 @@ class _Work:
     seed: int
     total: int
     unit: int
+
+    @contextmanager
+    def quietly(self) -> Iterator[None]:
+        """Silence warnings, and hold BLAS to one thread unless `replicate` does."""
+        # Threads would oversubscribe the workers, and change sums in their last digit.
+        own = getattr(self.replicate, "threaded", False)
+        with nullcontext() if own else one_thread(), silence():
+            yield
 
     def indices(self, unit: int) -> range:
         return range(unit * self.unit, min((unit + 1) * self.unit, self.total))
@@ -84,7 +85,7 @@ class _Work:
             )
             return [np.random.Generator(np.random.PCG64(seed)) for seed in seeds]
 
-        with _one_thread():
+        with self.quietly():
             return {unit: self.replicate(generators(unit)) for unit in units}
 
 
@@ -127,7 +128,7 @@ class Runner:
         self._done, self._succeeded = dict[int, list[Any]](), False
         units = range(-(-total // unit))
         # Held here too, so that the limit is not lifted between units.
-        with self._bar, _one_thread():
+        with self._bar, self._work.quietly():
             begun = time.perf_counter()
             first = self._work([0])
             seconds = time.perf_counter() - begun

@@ -17,6 +17,7 @@ from skgmm._meta.refit import Refit
 from skgmm._optimize.space import Calibration
 from skgmm._results.fit import fit_problem
 from skgmm._utils.linalg import NO_VARIANCE, Array
+from skgmm._utils.threads import map_in_threads, one_thread
 from skgmm._utils.validation import listing
 from skgmm.resampling._pipelines import RefittedStages
 from skgmm.resampling._records import record, refit_record
@@ -113,14 +114,15 @@ def _without(found: Any, changed: list[str], fitted: Any) -> Any:
 class Batched(Scheme):
     """Gives the records of `plain` for many resamples at once.
 
-    `factor` is the small-sample factor of the whole sample.
+    `factor` is the small-sample factor of the whole sample. The halves of a unit
+    share the threads that BLAS may use.
     """
 
     plain: Resampled
     batches: Batches
     settings: Settings
     factor: float
-    unit = 250
+    unit, threaded = 250, True
 
     def _batch(self, generators: list[np.random.Generator]) -> Batch:
         resampler, cov = self.plain.resampler, self.settings.covariance
@@ -138,6 +140,17 @@ class Batched(Scheme):
         return make(counts, cov.center)
 
     def __call__(self, generators: list[np.random.Generator]) -> list[Any]:
+        half = self.unit // 2
+        halves = [generators[i : i + half] for i in range(0, len(generators), half)]
+        found = [*map_in_threads(self._records, halves)]
+        if None not in found:
+            return [record for records in found for record in records]
+        # Some resample lost a column or a variance, which the general fit can name.
+        seeds: Any = (rng.bit_generator.seed_seq for rng in generators)
+        with one_thread():
+            return self.plain([np.random.default_rng(seed) for seed in seeds])
+
+    def _records(self, generators: list[np.random.Generator]) -> list[Any] | None:
         try:
             batch = self._batch(generators)
             params, V, j = fit_batch(batch, self.settings.weighting == "two-step")
@@ -145,9 +158,7 @@ class Batched(Scheme):
         except ValueError:
             variances = np.zeros(1)
         if not (variances > NO_VARIANCE * self.plain.refit.fitted.std_errors_**2).all():
-            # Some resample lost a column or a variance, which the general fit can name.
-            seeds: Any = (rng.bit_generator.seed_seq for rng in generators)
-            return self.plain([np.random.default_rng(seed) for seed in seeds])
+            return None
         if self.settings.variance_options.dof:
             # The factor's part that depends on a resample's own number of rows.
             rows, k = self.plain.resampler.rows, params.shape[1]

@@ -117,11 +117,12 @@ def test_the_span_of_the_periods_gives_the_results_of_all_assets(options, monkey
     if "missing" in options:
         y[np.random.default_rng(0).random(y.shape) < 0.2] = np.nan
     fast = pickle.loads(pickle.dumps(wide(X, y, **options)))
-    assert ("moment_covariance_" in vars(fast)) == ("moments" in options)
+    assert (len(fast._state_.S) < 100) == ("moments" not in options)
     monkeypatch.setattr(two_pass, "_span", lambda *_: None)
     slow = wide(X, y, **options)
-    for name, value in vars(slow).items():
-        if isinstance(value, np.ndarray | float) and name.endswith("_"):
+    for name in dir(slow):
+        value = getattr(slow, name) if name.endswith("_") and name[0] != "_" else None
+        if isinstance(value, np.ndarray | float):
             assert_allclose(getattr(fast, name), value, 1e-6, 1e-9, err_msg=name)
     assert_allclose(fast.sensitivity(True), slow.sensitivity(True), 1e-6, 1e-9)
     assert_allclose(

@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_is_fitted
 from skgmm._meta.transformers import apply_stages
 from skgmm._meta.wrappers import split
 from skgmm._utils.validation import as_list
-from skgmm.base._scoring import precision_score
 
 __all__ = ["make_precision_scorer", "moment_scorer", "precision_scorer"]
 
@@ -74,7 +73,7 @@ def precision_scorer(
     """
     stages, final = split(estimator)
     check_is_fitted(final)
-    return precision_score(final, *apply_stages(stages, X, y), sample_weight, params)
+    return final._precision(*apply_stages(stages, X, y), sample_weight, params)
 
 
 def make_precision_scorer(params: Any = None) -> Any:

@@ -37,6 +37,8 @@ def _in_order_of(target: Columns, names: Sequence[str]) -> Columns:
 
 def read_target(y: Any, X: Columns, names: Sequence[str] = ()) -> Columns:
     """Read y as a table, aligned with X, whose columns are any `names` of a fit."""
+    if isinstance(y, str):
+        raise ValueError(f"y takes values, and no column's name. Pass X[{y!r}].")
     if hasattr(y, "iloc") and y.ndim == 1:
         name = y.name if isinstance(y.name, str) and y.name else "y"
         target = Columns(series_frame(y, name), "y")

@@ -151,20 +151,28 @@ class CovarianceEstimator:
         """Tell whether frequency weights must be turned into repeated rows."""
         return rows.counts is not None and not self.accepts("sample_weight")
 
+    def _why_repeated(self, rows: Rows) -> str:
+        name = type(self.estimator).__name__
+        if rows.scale is not None:
+            return (
+                f"Rows whose `sample_weight` is zero are dropped, and {name} takes the "
+                "others as if they had no gaps. Drop them yourself to accept this."
+            )
+        return (
+            f"{name} takes no frequency weights, so each row is repeated in place "
+            "`sample_weight` times, and rows of weight zero are dropped. For survey "
+            'weights use weight_type="sampling".'
+        )
+
     def apply(
         self, G: MomentMatrix, rows: Rows, basis: Basis | None = None
     ) -> LongRunCovariance:
         """Estimate S from working moments."""
         notes = Diagnostics()
         if self._repeats(rows):
+            notes.add(DataWarning, self._why_repeated(rows))
             index, rows = rows.repeated()
             G = MomentMatrix.of(G.array()[index])
-            notes.add(
-                DataWarning,
-                f"{type(self.estimator).__name__} takes no frequency weights, so each "
-                "row is repeated in place `sample_weight` times, and rows of weight "
-                'zero are dropped. For survey weights use weight_type="sampling".',
-            )
         own = self._fit_users(G, rows, basis) if self.overridden else None
         long_run = own or self._fit_ours(G, rows, basis)
         return (

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import repeat
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -26,17 +26,13 @@ from skgmm._gmm.problem import Problem
 from skgmm._results.attributes import fitted_attributes
 from skgmm._results.fit import Fit, fit_problem
 from skgmm._utils.linalg import Array
-from skgmm._utils.validation import choose
 from skgmm._utils.warnings import emit
-from skgmm.base._comparable import default_notes, moment_notes
 from skgmm.base._influence import influence_of_rows, labelled_influence
-from skgmm.base._later_data import LaterData
 from skgmm.base._options import DEFAULTS, SHARED, Options
 from skgmm.base._overrides import own_problem
-from skgmm.base._scoring import held_out_problem, precision_score
+from skgmm.base._scoring import Scores
 from skgmm.base._spec import Published, Reuse, Spec, read_spec
 from skgmm.base._to_problem import problem_from
-from skgmm.covariance._score import finite_moments, held_out_score
 
 
 class Withheld:
@@ -49,7 +45,7 @@ class Withheld:
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class MomentEstimator(LaterData):
+class MomentEstimator(Scores):
     """Base class of every estimator. A subclass defines ``make_model``.
 
     The constructor takes the options that all estimators share, as
@@ -78,9 +74,6 @@ class MomentEstimator(LaterData):
     max_iter: int = 500
     tol: float = 1e-8
     scoring: str | None = None
-
-    # What `scoring` may name.
-    _scores: ClassVar[tuple[str, ...]] = "precision", "moments"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -304,44 +297,6 @@ class MomentEstimator(LaterData):
             emit(attributes["warnings_"], 2)
         self._replace_fitted(attributes)
         return self
-
-    def _scoring(self) -> str | None:
-        if self.scoring is None:
-            return None
-        return choose("scoring", self.scoring, self._scores, "None")
-
-    def _moment_score(self, X: Any, y: Any, sample_weight: Any) -> float:
-        model = held_out_problem(self, X, y, sample_weight, moment_notes(self)).full
-        with np.errstate(all="ignore"):
-            G = model.raw_moments(self.params_)
-        state = self._state_
-        G = finite_moments(G[:, state.score_positions])
-        basis = state.score_to_work, state.score_pivots, state.score_S
-        return held_out_score(G, model.rows, *basis)
-
-    def score(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> float:
-        """Return the held-out score that `scoring` names.
-
-        "precision" is that of :func:`skgmm.metrics.precision_scorer`, which searches
-        should use. None and "moments" are that of :func:`skgmm.metrics.moment_scorer`.
-
-        Parameters
-        ----------
-        X, y : array-like
-            Held-out data, as in ``fit``.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Weights, of the kind that `weight_type` names.
-
-        Returns
-        -------
-        float
-            Higher is better.
-        """
-        if self._scoring() == "precision":
-            return precision_score(self, X, y, sample_weight)
-        if self.scoring is None:
-            emit(default_notes(self, "the moments' own", "moments"))
-        return self._moment_score(X, y, sample_weight)
 
     def moment_contributions(
         self, X: Any = None, y: Any = None, params: Any = None

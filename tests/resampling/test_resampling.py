@@ -18,6 +18,7 @@ from scipy import stats
 from scipy.signal import lfilter
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from threadpoolctl import threadpool_limits
 
 from skgmm import GMMRegressor, NonlinearGMM, SMMEstimator, SystemGMM
 from skgmm.covariance import ClusterCovariance, RobustCovariance
@@ -289,3 +290,13 @@ def test_progress_shows_only_where_asked(capsys):
     assert capsys.readouterr().err == ""
     monte_carlo(iv(), iv_dgp, [0, 1], n_replications=3, progress=True)
     assert "3/3" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", [{}, {"bandwidth": 4}])
+def test_batched_resamples_do_not_depend_on_the_threads(options):
+    draws = []
+    for threads in (1, 2):
+        with threadpool_limits(threads, "blas"):
+            result = bootstrap(iv(**options), X, y, n_resamples=300, random_state=0)
+        draws.append(np.hstack([result.draws, result.std_error_draws]))
+    np.testing.assert_array_equal(*draws)

@@ -25,7 +25,9 @@ def _for_many(fit: Fit, unbiased: bool) -> str:
 def weak_instruments(fit: Fit) -> Iterator[GMMWarning]:
     for names, count, f, effective, _ in fit.first_stages:
         robust, crowded = f if effective is None else effective, crowded_f(count)
-        figure = f"first-stage F is {f:.3g}"
+        figure = (
+            f"{'first-stage' if effective is None else 'Cragg-Donald'} F is {f:.3g}"
+        )
         figure += f" (effective F {robust:.3g})" * (effective is not None)
         unbiased = fit.problem.settings.weighting in ("cue", "el", "et") or (
             fit.history.k_class is not None and fit.history.k_class.estimated

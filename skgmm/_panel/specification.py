@@ -119,7 +119,9 @@ def difference_in_hansen(fit: Any, groups: Any) -> HypothesisTest | Table:
         return _excluding(fit, [known[i] for i in chosen])[0]
     known = [group for group in known if group != "const"]
     found = [_excluding(fit, [group]) for group in known]
-    columns = {"j_excluding": [rest for _, rest in found]}
+    columns: dict[str, Any] = {"j_excluding": [rest for _, rest in found]}
     for key in ("statistic", "df", "pvalue"):
         columns[key] = [getattr(test, key) for test, _ in found]
+    if any(notes := [test.note for test, _ in found]):
+        columns["problem"] = notes
     return Table(known, columns, "Difference-in-Hansen tests")

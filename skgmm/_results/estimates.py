@@ -52,6 +52,8 @@ class Estimates(Table):
     _sandwich: tuple[Array, tuple[Array, Array] | None]
     # The `inference` of the fits behind them, which decides the F of a joint test.
     _inference = "dof"
+    # What `origin_of` says of the fit behind them, for `compare`.
+    _origin: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -188,7 +190,7 @@ class Estimates(Table):
         -------
         Estimates
         """
-        return delta_method(self._results(), func)
+        return delta_method(self._results(), func, self._origin)
 
 
 class Results(NamedTuple):
@@ -237,7 +239,9 @@ class Results(NamedTuple):
         return Estimates._of_sandwich(names, values, found, parts, df, state.inference)
 
 
-def delta_method(results: Results, func: Any, solve: Any = None) -> Estimates:
+def delta_method(
+    results: Results, func: Any, origin: dict[str, Any] | None, solve: Any = None
+) -> Estimates:
     """With `solve`, `func` also gets the model's solution, which is costly."""
     params = results.params
     call, names, R = read_transformation(func, results.names, params, solve)
@@ -251,4 +255,6 @@ def delta_method(results: Results, func: Any, solve: Any = None) -> Estimates:
             "`func` must be finite and differentiable at the estimate, and is not in "
             f"{listing(np.array(names)[bad])}."
         )
-    return results.estimates(names, values, R)
+    found = results.estimates(names, values, R)
+    found._origin = origin
+    return found

@@ -1,4 +1,4 @@
-"""Numbers as text, with as many digits as a reader can use."""
+"""Numbers as text, with as many digits as a reader can use. NaN is left blank."""
 
 import re
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 DIGITS = 4
+UNKNOWN = "n/a"
 # These columns are in the units of "std_error", and share its decimals.
 WITH_ERRORS = {
     "estimate",
@@ -24,6 +25,8 @@ MOST_EXTRA = 5
 
 def number(value: float, digits: int = DIGITS) -> str:
     """Write so many significant digits, with an exponent only for extreme values."""
+    if np.isnan(value):
+        return ""
     text = f"{value + 0.0:.{digits - 1}e}"
     if not np.isfinite(value) or not -7 < (power := int(text.split("e")[1])) < 12:
         return text
@@ -31,13 +34,15 @@ def number(value: float, digits: int = DIGITS) -> str:
 
 
 def fixed(value: float, decimals: int) -> str:
-    return f"{value:z.{decimals}f}" if not abs(value) >= 1e12 else f"{value:.2e}"
+    if np.isnan(value):
+        return ""
+    return f"{value:z.{decimals}f}" if abs(value) < 1e12 else f"{value:.2e}"
 
 
 def p_value(value: float, digits: int = DIGITS) -> str:
     decimals = max(digits - 1, 2)
     least = 10.0**-decimals
-    return f"<{least:.{decimals}f}" if value < least else f"{value:.{decimals}f}"
+    return f"<{least:.{decimals}f}" if value < least else fixed(value, decimals)
 
 
 def p_clause(value: float, digits: int = DIGITS) -> str:
@@ -67,8 +72,6 @@ def _cell(value: Any, name: str, digits: int, decimals: int | None) -> str:
         return "" if value is None else str(value)
     if name.endswith("pvalue"):
         return p_value(value, digits)
-    if name in ("z", "t") and np.isnan(value):
-        return ""
     if name in ("z", "t", "df"):
         return fixed(value, 1 if name == "df" else max(digits - 2, 1))
     return number(value, digits) if decimals is None else fixed(value, decimals)
@@ -83,6 +86,11 @@ def cells(columns: Mapping[str, Any], digits: int) -> list[list[str]]:
         if shared is not None and (name in WITH_ERRORS or name.endswith("std_error")):
             decimals = shared
         found.append([_cell(value, name, digits, decimals) for value in values])
+    first = [*next(iter(columns.values()), ())]
+    for i, row in enumerate(zip(*found, strict=True)):
+        # A bare name would look like a heading. Rows of text are their maker's affair.
+        if not any(row) and _is_float(first[i]):
+            found[0][i] = UNKNOWN
     return found
 
 
@@ -97,6 +105,6 @@ def on_the_point(column: list[str], space: str) -> list[str]:
         return column
     longest = max(tails)
     return [
-        text + space * (longest - tail) * bool(text)
-        for text, tail in zip(column, tails, strict=True)
+        text + space * (longest - tail) * bool(head or text.endswith("inf"))
+        for text, tail, head in zip(column, tails, heads, strict=True)
     ]

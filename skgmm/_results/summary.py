@@ -9,6 +9,8 @@ from skgmm._diagnostics.overidentification import are_few
 from skgmm._results.estimates import Results
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._results.numbers import DIGITS, number
+from skgmm._results.origin import first_stage_fs
+from skgmm._results.state import FittedState
 from skgmm._results.table import Table
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_count
@@ -84,7 +86,7 @@ class Summary(Table):
         self._shows_moments = not (routine and fit.fitted_moments.all())
         self._findings = [
             *(test._text(digits) for test in fit.tests if not isinstance(test, Table)),
-            *(_first_stage(digits, *stage) for stage in state.first_stages),
+            *_first_stages(state, digits),
         ]
         notes = [
             *self._findings,
@@ -129,14 +131,15 @@ def _advice(fit: Contents) -> Iterator[str]:
         )
 
 
-def _first_stage(
-    digits: int, names: str, count: int, f: float, effective: float | None
-) -> str:
-    robust = "" if effective is None else f"; effective F = {number(effective, digits)}"
-    return (
-        f"First-stage F = {number(f, digits)} for {names} ({count} excluded "
-        f"instrument{'s' * (count > 1)}; Cragg-Donald, not robust{robust})"
-    )
+def _first_stages(state: FittedState, digits: int) -> Iterator[str]:
+    for stage, (f, kind) in zip(state.first_stages, first_stage_fs(state), strict=True):
+        names, count, plain, effective = stage
+        said = [f"{count} excluded instrument{'s' * (count > 1)}", kind]
+        if effective is not None:
+            # A warning of weak instruments goes by these.
+            said += [f"Cragg-Donald F = {number(plain, digits)}"] * (f != plain)
+            said.append(f"effective F = {number(effective, digits)}")
+        yield f"First-stage F = {number(f, digits)} for {names} ({'; '.join(said)})"
 
 
 def _optima_table(fit: Contents) -> Table | None:

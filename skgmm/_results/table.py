@@ -4,24 +4,15 @@ import html
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from skgmm._results.latex import as_float, escape_latex, with_booktabs, with_math
 from skgmm._results.numbers import DIGITS, cells, on_the_point
 from skgmm._utils.validation import check_count, locate, optional_import
 
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a line break, LaTeX would read these two as its argument.
-    "[": "{[}",
-    "*": "{*}",
-} | {character: "\\" + character for character in "&%$#_{}"}
 # Stands for a space that must not be stripped.
 PAD = "\ue000"
 # It sets no colour, so that it suits light and dark pages.
@@ -34,15 +25,12 @@ STYLE = (
 )
 
 
-def escape_latex(text: str) -> str:
-    return re.sub(r"[^\w ]|_", lambda match: _LATEX.get(match[0], match[0]), text)
-
-
 def escape_markdown(text: str) -> str:
     return re.sub(r"[\\`*_\[\]|$#~]", r"\\\g<0>", html.escape(text, quote=False))
 
 
-ESCAPES: dict[str, Callable[[str], str]] = {
+Escape = Callable[[str], str]
+ESCAPES: dict[str, Escape] = {
     "simple": str,
     "pipe": escape_markdown,
     "unsafehtml": html.escape,
@@ -74,6 +62,7 @@ class Table:
     digits = DIGITS
     # The number of rows above a rule across the table, if it has one.
     _rule = 0
+    _booktabs = False
 
     def __init__(
         self,
@@ -100,19 +89,21 @@ class Table:
         """Return the grids and paragraphs that are shown, in order."""
         return [[self.title] * bool(self.title), self, self.notes]
 
-    def _column(self, texts: list[str], style: str) -> tuple[list[str], str]:
+    def _column(
+        self, texts: list[str], style: str, escape: Escape
+    ) -> tuple[list[str], str]:
         """Return a column's cells in a style, and how they are aligned."""
-        if all(not re.match(r"[-(<\d]|nan|inf|$", text) for text in texts):
-            return [*map(ESCAPES[style], texts)], "left"
+        if all(not re.match(r"[-(<\d]|n/a|inf|$", text) for text in texts):
+            return [*map(escape, texts)], "left"
         texts = on_the_point(texts, PAD) if style == "simple" else texts
-        return [*map(ESCAPES[style], texts)], "right"
+        return [*map(escape, texts)], "right"
 
-    def _grid(self, style: str, digits: int) -> str:
+    def _grid(self, style: str, digits: int, escape: Escape) -> str:
         from tabulate import tabulate  # slow to import, and no fit needs it
 
-        columns = [self._column(c, style) for c in cells(self.columns, digits)]
+        columns = [self._column(c, style, escape) for c in cells(self.columns, digits)]
         names = [
-            [ESCAPES[style](" ".join(str(name).splitlines())) for name in each]
+            [escape(" ".join(str(name).splitlines())) for name in each]
             for each in (self.index, self.columns)
         ]
         text = tabulate(
@@ -133,11 +124,17 @@ class Table:
             lines.insert(rules[style][0] + self._rule, rules[style][1])
         return "\n".join(lines)
 
-    def _shown(self, style: str, paragraph: Callable[[list[str]], str]) -> list[str]:
+    def _shown(
+        self,
+        style: str,
+        paragraph: Callable[[list[str]], str],
+        escape: Escape | None = None,
+    ) -> list[str]:
+        escape = escape or ESCAPES[style]
         return [
-            part._grid(style, self.digits)
+            part._grid(style, self.digits, escape)
             if isinstance(part, Table)
-            else paragraph([*map(ESCAPES[style], part)])
+            else paragraph([*map(escape, part)])
             for part in self._parts()
             if isinstance(part, Table) or part
         ]
@@ -164,25 +161,60 @@ class Table:
         """Return the table as Markdown."""
         return "\n\n".join(self._shown("pipe", "  \n".join))
 
-    def to_latex(self, booktabs: bool = False) -> str:
-        """Return the table as LaTeX.
+    def _texts(self) -> list[str]:
+        """Return the names, cells and lines that are shown."""
+        found: list[Any] = []
+        for part in self._parts():
+            if isinstance(part, Table):
+                found += [*part.index, *part.columns]
+                found += chain(*cells(part.columns, self.digits))
+            else:
+                found += part
+        return [*dict.fromkeys(filter(None, map(str, found)))]
+
+    def to_latex(
+        self,
+        booktabs: bool | None = None,
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        math: Any = None,
+    ) -> str:
+        r"""Return the table as LaTeX, with all text escaped but what `math` names.
 
         Parameters
         ----------
-        booktabs : bool, default=False
-            Whether to use the rules of that package. Nothing else needs a package.
+        booktabs : bool, default=None
+            Whether to use the rules of that package. Nothing else needs a package. By
+            default only a :class:`Comparison` does.
+        caption : str, default=None
+            Puts the table and its notes in a ``table`` environment with this caption.
+        label : str, default=None
+            The key for ``\ref``. It needs a `caption`.
+        math : dict or list of str, default=None
+            From a name, as the table shows it, to the mathematics to put in its place,
+            as in ``{"beta": r"\beta"}``. A list names those that are written as
+            mathematics already. Where there are dollar signs, only what lies between
+            them is mathematics. A whole cell, note or caption can be named too.
 
         Returns
         -------
         str
         """
-        parts = self._shown("latex_raw", "\\par\n".join)
+        shown = [] if math is None else self._texts()
+        escape = with_math(
+            math, [*shown, caption] if isinstance(caption, str) else shown
+        )
+        style = "{{\\footnotesize\\raggedright {}\\par}}" if caption else "{}"
+
+        def paragraph(lines: list[str]) -> str:
+            return style.format("\\par\n".join(lines))
+
+        parts = self._shown("latex_raw", paragraph, escape)
         text = "".join(f"{part}\\par\\smallskip\n" for part in parts)
-        if not booktabs:
-            return text
-        text = re.sub(r"(\\begin\{tabular\}.*\n)\\hline", r"\1\\toprule", text)
-        text = text.replace("\\hline\n\\end{tabular}", "\\bottomrule\n\\end{tabular}")
-        return text.replace(r"\hline", r"\midrule")
+        if self._booktabs if booktabs is None else booktabs:
+            text = with_booktabs(text)
+        return as_float(text, caption, label, escape)
 
     def to_frame(self) -> Any:
         """Return the table as a pandas data frame."""

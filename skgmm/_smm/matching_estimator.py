@@ -12,6 +12,7 @@ from skgmm._gmm.problem import Problem
 from skgmm._nonlinear.function_estimator import FunctionEstimator
 from skgmm._results.estimates import Estimates, delta_method
 from skgmm._results.fit import Fit
+from skgmm._results.origin import origin_of
 from skgmm._results.points_tried import evaluations_table
 from skgmm._smm.assembly import simulated_model
 from skgmm._smm.published import published_model
@@ -174,4 +175,4 @@ class MatchingEstimator(FunctionEstimator):
                 "text, use delta_method."
             )
         solve = solver_near(self.make_spec().own, self._learnt())
-        return delta_method(self._parameter_results(), func, solve)
+        return delta_method(self._parameter_results(), func, origin_of(self), solve)

@@ -42,6 +42,11 @@ def _standard(factor: str) -> str:
     return _NUMPY.sub("", factor)
 
 
+def term_key(term: str) -> tuple[str, ...]:
+    """Return what all spellings of a term share, in whatever order its factors come."""
+    return tuple(sorted(map(_standard, factors(term))))
+
+
 def _is_slip(typed: str, name: str) -> bool:
     """Tell a misspelt word from another lag, level, power or transform."""
     ours, theirs = (_WORDS.split(text.lower()) for text in (typed, name))

@@ -9,6 +9,7 @@ from skgmm._callables.parameter_names import ParameterNames
 from skgmm._results import postestimation
 from skgmm._results.estimates import Estimates, Results, delta_method
 from skgmm._results.hypothesis import HypothesisTest
+from skgmm._results.origin import origin_of
 from skgmm._results.state import FittedState
 from skgmm._results.summary import Contents, Summary
 from skgmm._results.table import Table
@@ -180,7 +181,7 @@ class FittedMethods(StoredEstimator):
             takes memory for every pair of values, and only once it is read.
         """
         check_is_fitted(self)
-        return delta_method(self._parameter_results(), func)
+        return delta_method(self._parameter_results(), func, origin_of(self))
 
     def sensitivity(self, standardize: bool = False, *, to: str = "moments") -> Array:
         """Return how each estimate moves with each moment, or calibrated value.

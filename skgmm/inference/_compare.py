@@ -1,125 +1,158 @@
 """Several fits side by side, as in a paper."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from skgmm._callables.parameter_names import matching_params
-from skgmm._meta.wrappers import named_estimators, split
-from skgmm._results.numbers import fixed, number, on_the_point, p_value
-from skgmm._results.table import PAD, Table
+from skgmm._results.numbers import UNKNOWN, fixed, number, on_the_point
+from skgmm._results.table import PAD, Escape, Table
 from skgmm._utils.validation import as_list, check_count, listing, locate
+from skgmm.inference._lower_rows import (
+    EFFECTS,
+    FIRST_STAGE,
+    ROWS,
+    chosen_rows,
+    effect_rows,
+    statistics,
+    weakest_f,
+)
+from skgmm.inference._side_by_side import Column, read_columns, row_spellings
 
 STARS = (0.1, 0.05, 0.01)
 RAISED = {
     "unsafehtml": "<sup>{}</sup>",
     "latex_raw": r"\rlap{{\textsuperscript{{{}}}}}",
 }
+UNIDENTIFIED = "n.i."
+LEGEND = {UNIDENTIFIED: "not identified", f"({UNKNOWN})": "no standard error"}
+CONVENTIONS = (
+    "Dependent variable",
+    "Calibrated",
+    "Weighting",
+    "Covariance",
+    "Variance",
+    "Inference",
+)
 
 
 class Comparison(Table):
     """The result of :func:`compare`: a :class:`Table` whose entries are text."""
 
-    def _column(self, texts: list[str], style: str) -> tuple[list[str], str]:
+    _booktabs = True
+
+    def _column(
+        self, texts: list[str], style: str, escape: Escape
+    ) -> tuple[list[str], str]:
         if style == "simple":
             above = on_the_point(texts[: self._rule], PAD)
             width = max(map(len, above), default=0)
-            return [t.rjust(width, PAD) for t in above] + texts[self._rule :], "center"
+            above = [t.rjust(width, PAD) if re.search(r"\d", t) else t for t in above]
+            return above + texts[self._rule :], "center"
         if style not in RAISED:
-            return super()._column(texts, style)[0], "right"
+            return [*map(escape, texts)], "right"
         bare = [re.sub(r"(?<=\d)\*+$", "", text) for text in texts]
         stars = [text[len(start) :] for text, start in zip(texts, bare, strict=True)]
         return [
-            text + RAISED[style].format(marks) * bool(marks)
-            for text, marks in zip(super()._column(bare, style)[0], stars, strict=True)
+            escape(text) + RAISED[style].format(marks) * bool(marks)
+            for text, marks in zip(bare, stars, strict=True)
         ], "center"
 
-    def to_latex(self, booktabs: bool = True) -> str:
-        """Return the table as LaTeX.
 
-        Parameters
-        ----------
-        booktabs : bool, default=True
-            Whether to use the rules of that package. Nothing else needs a package.
-
-        Returns
-        -------
-        str
-        """
-        return super().to_latex(booktabs)
-
-
-def _matching(option: str, keys: Any, names: list[str]) -> list[str]:
-    """Return the names that are given, or that match a pattern with a *."""
-    return [names[j] for j in matching_params(option, keys, names, "row")]
+def _matching(option: str, keys: Any, rows: dict[str, str]) -> list[str]:
+    """Return the rows of the names that are given, or that match a pattern with a *."""
+    found = matching_params(option, keys, names := [*rows], "row")
+    return [*dict.fromkeys(rows[names[j]] for j in found)]
 
 
 def _estimates(
-    fit: Any, write: Callable[[float], str], levels: list[float]
-) -> dict[str, list[str]]:
-    table = fit._parameter_results().table(0.95)
-    return {
-        name: [
-            write(value) + "*" * sum(p < level for level in levels),
-            f"({write(error)})",
-        ]
-        for name, value, error, p in zip(
-            table.index, fit.params_, fit.std_errors_, table["pvalue"], strict=True
-        )
-    }
+    column: Column, write: Callable[[float], str], levels: list[float]
+) -> Iterator[list[str]]:
+    """Yield each estimate with its stars, and what stands below it."""
+    table = column.estimates
+    each = table.estimate, table.std_errors, table["pvalue"], column.unidentified
+    for value, error, p, lost in zip(*each, strict=True):
+        below = "fixed" if error == 0 else write(error) or UNKNOWN
+        stars = "*" * sum(p < level for level in levels)
+        yield [UNIDENTIFIED, ""] if lost else [write(value) + stars, f"({below})"]
 
 
-def _statistics(fit: Any, write: Callable[[float], str], digits: int) -> dict[str, str]:
-    state, panel = fit._state_, getattr(fit, "_panel_", None)
-    effects = getattr(fit, "fixed_effects_", ()) if panel is None else panel["effects"]
-    found = {f"{name} fixed effects": "yes" for name in effects}
-    found["Observations"] = str(fit.n_samples_ or "")
-    if state.cluster_counts:
-        found["Clustered by"] = ", ".join(state.cluster_names)
-        found["Clusters"] = ", ".join(map(str, state.cluster_counts))
-    if state.first_stages:
-        found["First-stage F"] = number(
-            min(stage[2] for stage in state.first_stages), 3
-        )
-    if panel is not None:
-        found["Instruments"] = str(fit.n_instruments_)
-        tests = {f"AR({order}) p-value": fit.ar_test(order).pvalue for order in (1, 2)}
-        found |= {name: p_value(p, digits) for name, p in tests.items() if p >= 0}
-    j = fit.j_test()
-    tested = not np.isnan(j.pvalue)
-    return found | {
-        "J": write(j.statistic) * tested,
-        "J p-value": p_value(j.pvalue, digits) * tested,
-    }
-
-
-def _notes(fits: dict[str, Any]) -> list[str]:
-    """Return the conventions, each said once, and the warnings."""
-    notes = []
-    for key in (
-        "Dependent variable",
-        "Weighting",
-        "Covariance",
-        "Variance",
-        "Inference",
-    ):
-        users: dict[str, list[str]] = {}
-        for label, fit in fits.items():
-            if said := fit._state_.conventions.get(key):
-                users.setdefault(said, []).append(label)
-        for said, labels in users.items():
-            where = f" in {', '.join(labels)}" if len(labels) < len(fits) else ""
-            notes.append(f"{key}{where}: {said}.")
-    if any(fit._state_.first_stages for fit in fits.values()):
-        notes.append(
-            "The first-stage F is Cragg and Donald's, for errors of equal variance."
-        )
-    return notes + [
-        f"{label}: {w}" for label, fit in fits.items() for w in fit.warnings_
+def _upper_rows(
+    above: dict[str, dict[str, list[str]]], shown: list[str], new: dict[str, str]
+) -> list[tuple[str, list[str]]]:
+    """Return the rows of estimates and of their errors, under their new names."""
+    columns = []
+    for label, own in above.items():
+        columns.append({new.get(row, row): own[row] for row in shown if row in own})
+        if len(columns[-1]) < len(own.keys() & shown):
+            raise ValueError(f"`rename` gives two parameters of {label!r} one name.")
+    return [
+        (title, [own.get(name, ["", ""])[i] for own in columns])
+        for name in dict.fromkeys(new.get(row, row) for row in shown)
+        for i, title in enumerate([name, ""])
     ]
+
+
+def _with_extra(
+    rows: list[tuple[str, list[str]]],
+    extra: Mapping[str, Any],
+    labels: list[str],
+    write: Callable[[float], str],
+) -> list[tuple[str, list[str]]]:
+    """Add the user's rows, or write into those that have their names."""
+    rows, known = [*rows], dict(rows)
+    for name, values in extra.items():
+        if isinstance(values, Mapping):
+            values = [*map({str(k): v for k, v in values.items()}.get, labels)]
+        if len(values := as_list(values)) != len(labels):
+            raise ValueError(
+                f"`extra` must give {name!r} a value for each of {listing(labels)}."
+            )
+        if name not in known:
+            rows.append((name, known.setdefault(name, [""] * len(labels))))
+        for j, value in enumerate(values):
+            if value is not None:
+                real = isinstance(value, float | np.floating)
+                known[name][j] = write(value) if real else str(value)
+    return rows
+
+
+def _said_once(said: dict[str, Any], count: int) -> Iterator[tuple[str, str]]:
+    """Yield each distinct text, and which columns it is about if not all `count`."""
+    for text in dict.fromkeys(filter(None, said.values())):
+        labels = [label for label, own in said.items() if own == text]
+        yield text, f" in {', '.join(labels)}" if len(labels) < count else ""
+
+
+def _legend(
+    columns: dict[str, Column], levels: list[float], cells: set[str], has_f: bool
+) -> Iterator[str]:
+    """Yield what a reader needs to know, even without `notes`."""
+    stars = ", ".join(f"{'*' * i} p < {level:g}" for i, level in enumerate(levels, 1))
+    yield f"Standard errors in parentheses. {stars}".strip()
+    if marks := [f"{k.strip('()')}: {v}." for k, v in LEGEND.items() if k in cells]:
+        yield " ".join(marks)
+    if has_f:
+        kinds = {k: f[1] for k, column in columns.items() if (f := weakest_f(column))}
+        for kind, where in _said_once(kinds, len(kinds)):
+            yield f"{FIRST_STAGE}{where}: {kind}."
+    if failed := [k for k, c in columns.items() if not c.origin.get("converged", True)]:
+        yield f"The search did not converge in {', '.join(failed)}."
+
+
+def _notes(columns: dict[str, Column]) -> Iterator[str]:
+    """Yield the conventions, each said once, and the warnings."""
+    for key in CONVENTIONS:
+        said = {k: c.origin.get("conventions", {}).get(key) for k, c in columns.items()}
+        for text, where in _said_once(said, len(columns)):
+            yield f"{key}{where}: {text}."
+    users: dict[str, list[str]] = {}
+    for label, column in columns.items():
+        for text in [*column.origin.get("warnings", ()), *column.estimates.notes]:
+            users.setdefault(text, []).append(label)
+    yield from (f"{', '.join(labels)}: {text}" for text, labels in users.items())
 
 
 def compare(
@@ -132,17 +165,20 @@ def compare(
     drop: Any = None,
     order: Any = None,
     rename: Mapping[str, str] | None = None,
+    stats: Any = None,
     extra: Mapping[str, Any] | None = None,
     notes: bool = True,
 ) -> Comparison:
-    """Set fits side by side, with standard errors under the estimates.
+    """Set fits and other estimates side by side, with standard errors under them.
 
     Below the estimates come rows for fixed effects, observations, clusters and tests.
+    A row that no column has an entry for is left out.
 
     Parameters
     ----------
-    estimators : list or dict of fitted estimators or pipelines
-        A dict names the columns.
+    estimators : list or dict of fitted estimators, pipelines or Estimates
+        A dict names the columns. :class:`Estimates` come from :func:`margins`,
+        :func:`stack`, ``delta_method`` and ``counterfactual``.
     digits : int, default=4
         Significant digits.
     decimals : int, default=None
@@ -158,8 +194,14 @@ def compare(
     rename : dict, default=None
         New names of any rows. Parameters of different fits that get one name share a
         row. The other options take the old names.
+    stats : str or list of str, default=None
+        The rows below the estimates, in this order: some of "effects",
+        "observations", "clusters", "mean" (the outcome's), "r2", "within_r2",
+        "first_stage_f", "instruments", "ar" and "j"; or "all". None or "default" takes
+        all but the mean and the R², so ``["default", "r2"]`` adds one.
     extra : dict, default=None
-        Rows of your own, each with a value for each fit.
+        Rows of your own, each with a value for each column, or a dict by column. Under
+        the name that a row below the estimates is shown with, values replace its own.
     notes : bool, default=True
         Whether to list each fit's conventions and warnings.
 
@@ -169,9 +211,7 @@ def compare(
         Prints as text, and has ``to_markdown``, ``to_html``, ``to_latex`` and
         ``to_frame``.
     """
-    fits = {name: split(e)[1] for name, e in named_estimators(estimators).items()}
-    for fit in fits.values():
-        check_is_fitted(fit)
+    columns, chosen = read_columns(estimators), chosen_rows(stats)
     digits = check_count("digits", digits)
     places = None if decimals is None else check_count("decimals", decimals, 0)
     levels = [] if stars is False else STARS if stars is True else as_list(stars)
@@ -184,56 +224,45 @@ def compare(
     def write(value: float) -> str:
         return number(value, digits) if places is None else fixed(value, places)
 
-    above = [_estimates(fit, write, levels) for fit in fits.values()]
-    below = [_statistics(fit, write, digits) for fit in fits.values()]
-    params, rows = (
-        [*dict.fromkeys(n for own in part for n in own)] for part in (above, below)
-    )
-    rows.sort(key=lambda row: (not row.endswith("effects"), row.startswith("J")))
-    new, dropped = dict(rename or {}), _matching("drop", drop, params + rows)
-    locate("rename", list(new), params + rows, "row")
-    shown = params if keep is None else _matching("keep", keep, params)
+    params, listed = row_spellings(columns), [*columns.values()]
+    # An option may name a row that this table turns out not to have.
+    possible = [*effect_rows(listed, set()), *(row for row in ROWS if row != EFFECTS)]
+    known = params | {row: row for row in possible if row not in params}
+    dropped = set()
+    for key in as_list(drop):
+        found = _matching("drop", [key], known)
+        # A pattern for the years' dummies spares the row that stands for them.
+        dropped |= {r for r in found if r in params or r in ROWS} or {*found}
+    new = {
+        [*known.values()][locate("rename", [old], [*known], "row")[0]]: name
+        for old, name in (rename or {}).items()
+    }
+    shown = [*params.values()] if keep is None else _matching("keep", keep, params)
     shown = [*(n for n in _matching("order", order, params) if n in shown), *shown]
-    shown, rows = (
-        [*dict.fromkeys(n for n in part if n not in dropped)] for part in (shown, rows)
-    )
-    labels, columns = [*dict.fromkeys(new.get(name, name) for name in shown)], {}
-    for label, own, other in zip(fits, above, below, strict=True):
-        named = {new.get(name, name): own[name] for name in shown if name in own}
-        if len(named) < len(own.keys() & shown):
-            raise ValueError(f"`rename` gives two parameters of {label!r} one name.")
-        columns[label] = [cell for name in labels for cell in named.get(name, ["", ""])]
-        columns[label] += [
-            other.get(row, "no" * row.endswith("effects")) for row in rows
-        ]
-    for name, values in (extra or {}).items():
-        values = (
-            [values.get(k) for k in fits]
-            if isinstance(values, Mapping)
-            else as_list(values)
-        )
-        if len(values) != len(fits):
-            raise ValueError(
-                f"`extra` must give {name!r} a value for each of {listing(fits)}."
-            )
-        for column, value in zip(columns.values(), values, strict=True):
-            column.append(
-                write(value)
-                if isinstance(value, float)
-                else ""
-                if value is None
-                else str(value)
-            )
-    legend = ", ".join(f"{'*' * i} p < {level:g}" for i, level in enumerate(levels, 1))
-    said = [
-        f"Standard errors in parentheses. {legend}".strip(),
-        *(_notes(fits) if notes else ()),
-    ]
-    index = [cell for name in labels for cell in (name, "")]
+    shown = [*dict.fromkeys(n for n in shown if n not in dropped)]
+
+    above = {
+        label: dict(zip(column.rows, _estimates(column, write, levels), strict=True))
+        for label, column in columns.items()
+    }
+    upper = [row for row in _upper_rows(above, shown, new) if any(row[1])]
+    each = [statistics(column, write, digits, places) for column in listed]
+    below: dict[str, list[str]] = {}
+    for row in chosen:
+        if row == EFFECTS:
+            below |= effect_rows(listed, {*shown})
+        else:
+            below[row] = [own.get(row, "") for own in each]
+    below = {row: v for row, v in below.items() if any(v) and row not in dropped}
+    lower = [(new.get(row, row), cells) for row, cells in below.items()]
+    rows = upper + _with_extra(lower, extra or {}, [*columns], write)
+
+    used = {cell for _, cells in upper for cell in cells}
+    said = [*_legend(columns, levels, used, FIRST_STAGE in below)]
     table = Comparison(
-        [*index, *(new.get(row, row) for row in rows), *(extra or ())],
-        columns,
-        notes=said,
+        [name for name, _ in rows],
+        {label: [cells[j] for _, cells in rows] for j, label in enumerate(columns)},
+        notes=[*said, *(_notes(columns) if notes else ())],
     )
-    table._rule = len(index)
+    table._rule = len(upper)
     return table

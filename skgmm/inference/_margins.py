@@ -17,6 +17,7 @@ from skgmm._meta.fit_sample import Sample
 from skgmm._meta.transformers import TargetTransformer
 from skgmm._meta.wrappers import split
 from skgmm._results.estimates import Estimates
+from skgmm._results.origin import origin_of
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list, check_flag, choose, listing
 from skgmm._utils.warnings import Diagnostics, emit
@@ -332,7 +333,7 @@ def labelled_margins(
     names = [*map(str, labels)]
     values = np.where(lost | (flat & (found.values == 0)), np.nan, found.values)
     result = Estimates(names, values, V, df)
-    result._inference = fit._state_.inference
+    result._inference, result._origin = fit._state_.inference, origin_of(fit)
     warnings = _note_gaps(np.array(names), found, V, lost, flat)
     nested = any(map(any, fit._reading_.get("nested", ())))
     if nested and sample is not None and not unconditional:

@@ -10,6 +10,7 @@ from skgmm._data.columns import Columns
 from skgmm._data.reading import order_notes
 from skgmm._meta.influences import Orthonormal, merged_counts
 from skgmm._meta.same_rows import match_rows
+from skgmm._results.attributes import _cluster_names
 from skgmm._results.estimates import Estimates
 from skgmm._utils.linalg import NO_VARIANCE, Array, finite, matrix_root
 from skgmm._utils.validation import check_flag, listing
@@ -35,6 +36,7 @@ class _Sandwich(NamedTuple):
     floor: Array
     df: Array
     words: str
+    origin: dict[str, Any] | None = None
 
 
 def _own(entry: Entry) -> _Sandwich:
@@ -94,7 +96,9 @@ def _joint(
     elif corrected := [e.name for e in entries if e.is_corrected()]:
         words += f"; without the small-sample corrections of {listing(corrected)}"
     floor = NO_VARIANCE * np.vecdot(bread, bread) / counts.max()
-    return _Sandwich(bread, meat, floor, df, words + ".")
+    origin = {"n": data.rows.n, "cluster_counts": data.rows.cluster_counts}
+    origin["cluster_names"] = _cluster_names(data)
+    return _Sandwich(bread, meat, floor, df, words + ".", origin)
 
 
 def stack(
@@ -189,6 +193,16 @@ def stack(
     result = Estimates._of_sandwich(
         names, values, variances, (bread, meat), common, inference
     )
+    result._origin = (not independent and blocks[0].origin) or {}
+    origins = {entry.name: entry.origin() for entry in entries}
+    result._origin["converged"] = all(
+        o.get("converged", True) for o in origins.values()
+    )
+    result._origin["unidentified"] = [
+        f"{key}.{name}"
+        for key, o in origins.items()
+        for name in o.get("unidentified", ())
+    ]
     result.notes = ["The samples are taken to be independent."] * independent
     result.notes += [*dict.fromkeys(block.words for block in blocks if block.words)]
     for entry in entries:

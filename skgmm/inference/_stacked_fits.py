@@ -17,6 +17,7 @@ from skgmm._meta.influences import Influences, Orthonormal, influences_of, neare
 from skgmm._meta.same_rows import both_given, common_rows, overlaps
 from skgmm._meta.wrappers import split
 from skgmm._results.estimates import Estimates, Results
+from skgmm._results.origin import origin_of
 from skgmm._utils.linalg import Array, finite, sandwich
 from skgmm._utils.validation import listing, optional_import
 from skgmm.base import MomentEstimator
@@ -67,6 +68,12 @@ class Entry(NamedTuple):
         numbered = [f"p{j}" for j in range(len(self.params()))]
         own = numbered if labels is None else labels
         return [*map(str, getattr(self.fit, "param_names_", own))]
+
+    def origin(self) -> dict[str, Any]:
+        """Return what a table says of the fit; nothing for another package's."""
+        if isinstance(self.fit, Estimates):
+            return self.fit._origin or {}
+        return origin_of(self.fit) if self.ours else {}
 
     def lacks_errors(self) -> Array:
         if self.has_own_covariance():

@@ -10,12 +10,13 @@ from skgmm._callables.parameter_names import locate_params
 from skgmm._data.dates import readings
 from skgmm._data.labels import label_text
 from skgmm._data.time import read_periods
-from skgmm._meta.wrappers import named_estimators, split
+from skgmm._meta.wrappers import split
 from skgmm._results.hypothesis import critical_value
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import choose
 from skgmm._utils.warnings import Diagnostics
 from skgmm.inference import sensitivity
+from skgmm.inference._side_by_side import read_columns, row_spellings
 from skgmm.plot._display import Display, name_columns, name_rows, plain
 
 
@@ -84,11 +85,11 @@ class EstimatesDisplay(Display):
     def from_estimators(
         cls, estimators: Any, *, params: Any = None, level: float = 0.95, ax: Any = None
     ) -> Self:
-        """Plot fitted estimators.
+        """Plot fitted estimators, or estimates such as margins.
 
         Parameters
         ----------
-        estimators : fitted estimator, list or dict
+        estimators : fitted estimator or Estimates, or a list or dict of these
             A dict names the models.
         params : names, default=None
             The parameters to show. None takes all, or if a formula has one ``i(...)``
@@ -102,25 +103,25 @@ class EstimatesDisplay(Display):
         -------
         EstimatesDisplay
         """
-        fits = {
-            name: split(fit)[1] for name, fit in named_estimators(estimators).items()
-        }
-        tables = [fit.summary(level) for fit in fits.values()]
-        names = list(dict.fromkeys(name for table in tables for name in table.index))
-        events = _events(fits.values())
+        columns = read_columns(estimators)
+        rows = row_spellings(columns)
+        names = list(dict.fromkeys(rows.values()))
+        events = _events(c.fit for c in columns.values() if c.fit is not None)
         if params is None and len(events) == 1:
             params = next(iter(events))
         if isinstance(params, str) and params in events and params not in names:
             params = [name for name, _ in events[params] if name]
-        names = [names[j] for j in locate_params("params", params, names)] or names
-        values = np.full((len(fits), len(names), 3), np.nan)
-        for block, table in zip(values, tables, strict=True):
+        chosen, every = locate_params("params", params, [*rows]), [*rows.values()]
+        names = list(dict.fromkeys(every[j] for j in chosen)) or names
+        values = np.full((len(columns), len(names), 3), np.nan)
+        for block, column in zip(values, columns.values(), strict=True):
+            table = column.estimates
+            found = np.column_stack([table.estimate, table.conf_int(level)])
+            found[column.unidentified] = np.nan
+            own = dict(zip(column.rows, found, strict=True))
             for row, name in zip(block, names, strict=True):
-                if name in table.index:
-                    row[:] = [
-                        table[name, key] for key in ("estimate", "lower", "upper")
-                    ]
-        display = cls(list(fits), names, values, level)
+                row[:] = own.get(name, np.nan)
+        display = cls(list(columns), names, values, level)
         for axis, pairs in events.items():
             if (periods := dict(pairs)).keys() >= set(names):
                 display.periods, display.axis = [periods[n] for n in names], axis

@@ -85,7 +85,7 @@ def origin_of(fit: Any) -> dict[str, Any]:
         "effects": [*effects],
         "dummies": _dummies(last),
         "regressors": [*fit.param_names_],
-        "unidentified": [*compress(fit.param_names_, idle_directions(fit).any(axis=1))],
+        "unidentified": [*compress(fit.param_names_, map(any, idle_directions(fit)))],
         "conventions": state.conventions,
         "warnings": [*map(str, fit.warnings_)],
         "converged": fit.converged_,

@@ -4,20 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from scipy.linalg import lapack
 
 from skgmm._data.rows import MomentMatrix, Rows
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._gmm.point_estimate import PointEstimate
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.steps import take_steps
-from skgmm._utils.linalg import (
-    FULL_RANK_INFLATION,
-    NO_VARIANCE,
-    Array,
-    positive,
-    stable_cholesky,
-)
+from skgmm._utils.linalg import FULL_RANK_INFLATION, NO_VARIANCE, Array, stable_cholesky
 from skgmm._utils.protocol import ByClass
 from skgmm._utils.validation import listing
 from skgmm.covariance._base import LongRunCovariance
@@ -33,14 +26,15 @@ class Strength(NamedTuple):
     """Cragg and Donald's F, and the number of excluded instruments.
 
     `moments(B)` gives those, whitened and times B, times the standardised first-stage
-    residual of the weakest combination of the endogenous regressors. `explained` has
-    their coefficients for the whitened regressors, and `df` is the residuals'.
+    residual of the weakest combination of the endogenous regressors. `directions` has
+    the instruments' combination that explains it, then those that explain no regressor.
+    `df` is the residuals'.
     """
 
     f: float
     n_instruments: int
     moments: Callable[[Array], MomentMatrix]
-    explained: Array
+    directions: Array
     df: int
 
 
@@ -124,16 +118,14 @@ class _Robust:
         # Other covariances may be made for the width of the model's own moments.
         if not self.cov.equivariant or self.cov.overridden:
             return None
-        f, count, _, explained, df = self.strength
+        f, count, _, directions, df = self.strength
         if f * count * NO_VARIANCE >= df:
             return np.inf  # the first stage is exact
-        # The weakest direction, then those in which no regressor is explained.
-        rest = lapack.dgesdd(explained)[0][:, explained.shape[1] - 1 :]
-        S = self._long_run(rest)
+        S = self._long_run(directions)
         factors = stable_cholesky(S, FULL_RANK_INFLATION)
-        if factors is None or S.diagonal().min() <= NO_VARIANCE:
+        if factors is None or min(S.diagonal().tolist()) <= NO_VARIANCE:
             return None
-        return self._f(factors[1][0] @ factors[1][0])
+        return self._f(np.vdot(factors[1][0], factors[1][0]))
 
 
 def crowded_f(count: int) -> float:
@@ -161,6 +153,7 @@ def first_stages(at: PointEstimate) -> list[FirstStageF]:
 
 def _design_effect(at: PointEstimate, columns: list[int]) -> float:
     """Return how many times the variance exceeds the homoskedastic one, at least 1."""
-    H = at.sensitivity.H[columns]
-    usual = np.vecdot(H @ at.history.g.noise(at.params), H)
-    return float((np.vecdot(H @ at.long_run.S, H) / positive(usual)).max(initial=1.0))
+    H = at.sensitivity.H.take(columns, axis=0)
+    own = np.vecdot(H.dot(at.long_run.S), H).tolist()
+    usual = np.vecdot(H.dot(at.history.g.noise(at.params)), H).tolist()
+    return max(1.0, *(a / (b if b > 0 else 1) for a, b in zip(own, usual, strict=True)))

@@ -16,7 +16,7 @@ from skgmm._diagnostics.instrument_strength import FirstStages, Strength
 from skgmm._gmm.instruments import ColumnInstruments
 from skgmm._gmm.protocols import Regression
 from skgmm._linear.batched_resamples import Batches
-from skgmm._linear.equation_columns import EquationColumns
+from skgmm._linear.equation_columns import effect_attributes, equation_columns
 from skgmm._linear.linear_model import LinearModel
 from skgmm._linear.reduced_form import (
     ReducedForm,
@@ -124,7 +124,7 @@ class EquationsModel(LinearModel):
     """One or several equations, with coefficients that map back to X's columns."""
 
     def __init__(self, data: Dataset, system: list[Roles]) -> None:
-        self.layout = layout = EquationColumns(data, system)
+        self.layout = layout = equation_columns(data, system)
         self.system = system
         self.effects: Effects | None = data.effects
         require_square_memory(sum(1 + len(r.exogenous + r.instruments) for r in system))
@@ -164,7 +164,7 @@ class EquationsModel(LinearModel):
         return f"absorbed by the fixed effects {listing(self.effects.names)}"
 
     def conventions(self) -> dict[str, str]:
-        return self.layout.conventions()
+        return self.layout.conventions(self.effects)
 
     def attributes(self, params: Array, moment_means: Array) -> dict[str, Any]:
         layout, effects = self.layout, self.effects
@@ -174,19 +174,17 @@ class EquationsModel(LinearModel):
         A = self.slopes(params[:, None])[:, :, 0]
         A[self.targets, np.arange(self.n_equations)] += 1
         values = effects.solve(_stacked(effects.whole, layout.used).T @ A[1:])
-        return found | layout.effect_attributes(values)
+        return found | effect_attributes(effects, values, layout.single)
 
     def _outcome(self, params: Array) -> dict[str, Array]:
         """Return the outcomes' means, and the mean squares that make an R²."""
         design, targets = self.design, self.targets
-        left, own = (
-            design.factor @ self.coefficients(params),
-            design.factor[1:, targets],
-        )
-        found = {"residual": np.vecdot(left.T, left.T)}
+        left = self.coefficients(params).T.dot(design.factor.T)
+        found = {"residual": np.vecdot(left, left)}
         if self.effects is None:
-            mean = design.raw_factor[0, targets] / design.factor[0, 0]
-            return found | {"mean": mean, "total": np.vecdot(own.T, own.T)}
+            own = design.raw_factor.T.take(targets, axis=0)
+            mean, rest = own[:, 0] / design.factor[0, 0], own[:, 1:]
+            return found | {"mean": mean, "total": np.vecdot(rest, rest)}
         whole, kept = self.effects.whole, self.effects.kept
         views = [_views(whole, [roles.y])[0] for roles in self.system]
         Y = np.array([dense(view).ravel()[kept] for view in views], float)

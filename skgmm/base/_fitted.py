@@ -9,6 +9,7 @@ from skgmm._callables.parameter_names import ParameterNames
 from skgmm._results import postestimation
 from skgmm._results.estimates import Estimates, Results, delta_method
 from skgmm._results.hypothesis import HypothesisTest
+from skgmm._results.moment_matrices import MomentMatrices
 from skgmm._results.origin import origin_of
 from skgmm._results.state import FittedState
 from skgmm._results.summary import Contents, Summary
@@ -18,18 +19,23 @@ from skgmm._utils.validation import choose
 from skgmm.storage import StoredEstimator
 
 
-class FittedMethods(StoredEstimator):
+class FittedMethods(MomentMatrices, StoredEstimator):
     params_: Array
     param_names_: list[str]
     cov_params_: Array
     std_errors_: Array
-    moment_covariance_: Array
     history_: list[dict[str, Any]]
     n_features_in_: int
     n_samples_: int
     _seed_: int
     _reading_: dict[str, Any]
     _state_: FittedState
+
+    def __sklearn_is_fitted__(self) -> bool:
+        # scikit-learn's own rule, but it stops at the first fitted attribute.
+        return any(
+            name[-1] == "_" and name[:2] != "__" for name in reversed(vars(self))
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -79,7 +85,7 @@ class FittedMethods(StoredEstimator):
             self.n_samples_,
             found["moment_names_"],
             found["moment_means_"],
-            found["moment_std_errors_"],
+            self.moment_std_errors_,
             found["fitted_moments_"],
             {key: found[name] for key, name in matched.items() if name in found},
             # scikit-learn's mark of a linear model, which users' own may have too.

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from skgmm._utils.linalg import EPS, Array, positive
+from skgmm._utils.warnings import Diagnostics
+from skgmm.exceptions import DataWarning
 
 # In standard errors. A sign must be this clear, since a search has many folds.
 CLEAR = 4.0
@@ -49,13 +51,20 @@ def succession(X: Any) -> list[Array] | None:
         return [centre, spread, _signs(A / spread)]
 
 
-def look_picked(X: Any, fitted: list[Array] | None) -> bool:
-    """Tell whether rows look like a random part of those whose rest was `fitted`."""
+def note_picked(X: Any, fitted: list[Array] | None, notes: Diagnostics) -> None:
+    """Warn of rows that look like a random part of those whose rest was `fitted`."""
     if fitted is None or (A := _columns(X)) is None or len(A) != len(fitted[0]):
-        return False
+        return
     centre, spread, known = fitted
     with np.errstate(all="ignore"):
         own = _signs((A - centre) / spread)
         z = (own[0] - known[0]) / np.sqrt(own[1] + known[1])
     # In a period that is merely more volatile, steps grow only as the levels do.
-    return bool(z[0] > CLEAR and z[1] > CLEAR - 1 and not (np.abs(z[2:]) > CLEAR).any())
+    if z[0] > CLEAR and z[1] > CLEAR - 1 and not (np.abs(z[2:]) > CLEAR).any():
+        notes.add(
+            DataWarning,
+            "The held-out rows lie further from their neighbours than those of the fit "
+            "do, as in shuffled folds. That breaks the serial correlation that the "
+            "covariance is scored on. Use KFold without shuffling; if you do, pass a "
+            "data frame, whose index shows it.",
+        )

@@ -234,7 +234,7 @@ def note_index(index: Any, notes: Diagnostics, serial: bool = True) -> None:
 
 def note_shuffled(index: Any, notes: Diagnostics) -> None:
     """Check that held-out rows follow one another, as a serial covariance needs."""
-    numbered = index is not None and index.nlevels == 1 and index.dtype.kind in "iu"
+    numbered = index is not None and index.dtype.kind in "iu"
     if numbered and len(index) > 1:
         steps = np.diff(np.asarray(index, dtype=np.int64))
         gaps = read_periods("The index", np.asarray(index), Diagnostics()).gaps

@@ -54,7 +54,9 @@ def _dummies(fit: Any) -> dict[str, list[str]]:
     reading, variables = getattr(fit, "_reading_", {}), {}
     for factor in [*reading.get("categories", ()), *reading.get("levels", ())]:
         coded = _CODED.fullmatch(factor)
-        variables[f"{factor}["] = (coded[1] or coded[2]) if coded else factor
+        variables[f"{factors(factor)[0]}["] = (
+            (coded[1] or coded[2]) if coded else factor
+        )
     for event in reading.get("events", {}).values():
         # Several references pool their levels, which fixed effects do not.
         if not event["times"] and event["names"].count(None) < 2:

@@ -20,6 +20,7 @@ from skgmm._data.outcomes import paired_by_position
 from skgmm._data.pipeline import prepare, with_derived, with_effect_labels
 from skgmm._data.reading import read_dataset
 from skgmm._data.rows import Rows
+from skgmm._data.succession import succession
 from skgmm._gmm.gel import implied_probabilities
 from skgmm._gmm.model import MomentModel
 from skgmm._gmm.problem import Problem
@@ -299,6 +300,9 @@ class MomentEstimator(LaterData):
 
     def _solve(self, problem: Problem) -> Self:
         attributes = self.make_attributes(fit_problem(problem))
+        data = problem.data
+        if "_varied" in vars(self) and data and data.spec.serial and data.time is None:
+            attributes["_succession_"] = succession(data.X.native)
         # A warning may be set to raise, so give them before anything is stored.
         if attributes["warnings_"]:
             emit(attributes["warnings_"], 2)

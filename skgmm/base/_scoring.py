@@ -6,6 +6,7 @@ from typing import Any
 from skgmm._callables.parameter_names import locate_params
 from skgmm._data.columns import Columns
 from skgmm._data.frames import pandas_index
+from skgmm._data.succession import note_picked
 from skgmm._data.time import note_shuffled
 from skgmm._gmm.problem import Problem
 from skgmm._utils.warnings import Diagnostics, emit
@@ -28,6 +29,7 @@ def held_out_problem(
         )
     if (spec := fitted.make_spec().data).serial:
         note_shuffled(pandas_index(X) if spec.time is None else None, notes)
+        note_picked(X, vars(fitted).get("_succession_"), notes)
     weights = fitted._weights(sample_weight, "The score", 4)
     problem = fitted._problem_for(reuse, X, y, weights)
     emit([*notes, *fold_notes(fitted), *statistics_notes(fitted, problem.full)], 3)

@@ -80,16 +80,19 @@ class FirstStage(Table):
 
     def __init__(self, form: ReducedForm, covariance: FormCovariance) -> None:
         self._measure(form, covariance)
+        robust, critical = self.kleibergen_paap_f, self.effective_f_critical
         notes = [
             f"Cragg-Donald F = {self.cragg_donald_f:.6g} (homoskedastic)",
-            f"Kleibergen-Paap F = {self.kleibergen_paap_f:.6g} ({self.covariance})",
+            "Kleibergen-Paap F: none (the covariance is singular)"
+            if np.isnan(robust)
+            else f"Kleibergen-Paap F = {robust:.6g} ({self.covariance})",
             repr(self.kleibergen_paap_lm),
         ]
-        if len(form.names) == 1:
+        if not np.isnan(self.effective_f):
+            against = f", against {critical:.4g} for a 10% bias at the 5% level"
             notes.append(
-                f"Effective F = {self.effective_f:.4g}, against "
-                f"{self.effective_f_critical:.4g} for a 10% bias at the 5% level "
-                f"({self.covariance})"
+                f"Effective F = {self.effective_f:.4g}"
+                f"{'' if np.isnan(critical) else against} ({self.covariance})"
             )
         columns = {
             name: getattr(self, name)

@@ -232,7 +232,7 @@ def _note_gaps(
         notes.add(
             IdentificationWarning,
             f"The fit does not determine {listing(names[partly], 5)} in up to "
-            f"{found.lost.max():.0f} rows, so the result is NaN. Use `by` to average "
+            f"{found.lost.max():.0f} rows, so there is no result. Use `by` to average "
             "over other rows alone.",
         )
     unknown = lost | empty
@@ -240,7 +240,7 @@ def _note_gaps(
         notes.add(
             IdentificationWarning,
             f"The fit does not determine {listing(names[rest], 5)} for these rows, "
-            "so the result is NaN.",
+            "so there is no result.",
         )
     if (flat := flat & ~unknown).any():
         notes.add(

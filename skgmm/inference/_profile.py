@@ -194,7 +194,7 @@ def note_troubles(walk: Walk, notes: Diagnostics) -> None:
     if walk.spent:
         notes.add(
             ConvergenceWarning,
-            "The profile ran out of `max_evaluations`, and is NaN at the points that "
+            "The profile ran out of `max_evaluations`, and is blank at the points that "
             "were left. Raise it, or set it to None.",
         )
     if walk.unsettled:

@@ -169,7 +169,8 @@ class MomentSearchCV(MetaEstimatorMixin, StoredEstimator):
         folds, notes = [], Diagnostics()
         for train, test in splits(self.cv, fit.problem, X, y, groups):
             if fit.problem.settings.covariance.serial and fitted.time is None:
-                note_shuffled(pandas_index(take_rows(X, test)), notes)
+                index = pandas_index(take_rows(X, test))
+                note_shuffled(np.asarray(test) if index is None else index, notes)
             folds.append(Fold(fit, data, problem(train), problem(test), fresh))
         emit(notes, 2)
         return folds

@@ -43,6 +43,15 @@ def test_estimates(ax):
     assert display.plot().figure_ is not ax.figure
 
 
+def test_estimates_of_functions_stand_beside_fits(ax):
+    doubled = FIT.delta_method(lambda p: {"const": 2 * p[0], "slope": p[1]})
+    display = plot.EstimatesDisplay.from_estimators([FIT, doubled], level=0.9, ax=ax)
+    assert display.params == ["const", NAME, "slope"]
+    assert_allclose(display.values[1, 0], 2 * display.values[0, 0])
+    assert_allclose(display.values[1, 2, 1:], FIT.conf_int(0.9)[1])
+    assert np.isnan(display.values[1, 1]).all()
+
+
 def test_moment_fit(ax):
     fit = normal_smm(moments=[0, 1]).fit(normal_sample())
     plot.MomentFitDisplay.from_estimator(fit, ax=ax)

@@ -63,7 +63,7 @@ def test_small_p_values_and_digits():
 
 def test_a_summary_leads_with_what_people_look_for():
     text = str(GMM.summary())
-    F = f"First-stage F = {first_stage(GMM, MROZ).cragg_donald_f:.2f}"
+    F = f"First-stage F = {first_stage(GMM, MROZ).kleibergen_paap_f:.2f}"
     places = [
         text.index(s) for s in ("lwage", "428", "expersq", "J test", F, "Weighting")
     ]

@@ -93,7 +93,7 @@ class Table:
         self, texts: list[str], style: str, escape: Escape
     ) -> tuple[list[str], str]:
         """Return a column's cells in a style, and how they are aligned."""
-        if all(not re.match(r"[-(<\d]|n/a|inf|$", text) for text in texts):
+        if not any(re.match(r"[-(<\d]|n/a|inf", text) for text in texts):
             return [*map(escape, texts)], "left"
         texts = on_the_point(texts, PAD) if style == "simple" else texts
         return [*map(escape, texts)], "right"

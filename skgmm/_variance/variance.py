@@ -152,7 +152,7 @@ class Variance:
     def _inference(self) -> str:
         options, _, df, own = self.distribution
         satterthwaite = "t with Satterthwaite's degrees of freedom"
-        law = satterthwaite if own else f"t({df or 0:.5g})"
+        law = satterthwaite if own else f"t({df if df and df > 0 else 0:.5g})"
         if options.leverage is not None:
             clustered = bool(self.at.problem.model.rows.clusters)
             name = LEVERAGES[options.leverage][clustered]

@@ -64,8 +64,8 @@ def run_bootstrap(
             f"Up to {lost.max()} resamples do not determine "
             f"{listing(np.array(fitted.param_names_)[lost > 0])}, as when they lack a "
             "dummy's rows or a pipeline gives another column. Intervals come from the "
-            f"other resamples, and are blank if over {MOST_LOST:.0%} are lost. The other "
-            "parameters use all resamples."
+            f"other resamples, and are blank if over {MOST_LOST:.0%} are lost. The "
+            "other parameters use all resamples."
         )
         notes.add(ReplicationWarning, remarks[-1])
     statistic = np.nan

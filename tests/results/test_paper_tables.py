@@ -151,6 +151,7 @@ def awkward_tables():
     fits = [
         twins,
         IV,
+        GMMRegressor(inference="dof").fit(X[:6], y[:6]),
         fitted("y ~ x", restrictions={"x": 1, "const": 0}),
         fitted("e ~ C(ind)", clusters="ind"),
         few := fitted("y ~ [e ~ z + w + x + k + s + g]", clusters="ind"),

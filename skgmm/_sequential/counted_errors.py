@@ -11,7 +11,7 @@ from skgmm._data.dataset import Dataset, take
 from skgmm._gmm.long_run import CovarianceEstimator
 from skgmm._meta.influences import Orthonormal
 from skgmm._meta.wrappers import split
-from skgmm._results.attributes import moment_errors
+from skgmm._results.moment_matrices import moment_errors
 from skgmm._sequential.first_step_noise import Chain
 from skgmm._sequential.generated import Data
 from skgmm._sequential.later_moments import full_sensitivity
@@ -26,7 +26,7 @@ from skgmm.exceptions import CovarianceWarning
 
 # The last step's attributes that the noise of the others leaves as they are.
 SAME = """param_names_ coef_names_ param_df_ moment_names_ fitted_moments_ moment_means_
-    jacobian_ objective_ n_samples_ n_iter_ history_ optima_ _seed_"""
+    jacobian_ objective_ n_samples_ n_iter_ history_ optima_ _seed_ _outcome_"""
 
 
 def _moment_covariance(

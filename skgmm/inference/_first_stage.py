@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from skgmm._data.rows import MomentMatrix
-from skgmm._diagnostics.instrument_strength import two_stage_long_run
+from skgmm._diagnostics.instrument_strength import two_stage_long_run, wald_factor
 from skgmm._gmm.problem import Problem
 from skgmm._linear.equations import Equations
 from skgmm._linear.reduced_form import ReducedForm
@@ -80,16 +80,19 @@ class FirstStage(Table):
 
     def __init__(self, form: ReducedForm, covariance: FormCovariance) -> None:
         self._measure(form, covariance)
+        robust, critical = self.kleibergen_paap_f, self.effective_f_critical
         notes = [
             f"Cragg-Donald F = {self.cragg_donald_f:.6g} (homoskedastic)",
-            f"Kleibergen-Paap F = {self.kleibergen_paap_f:.6g} ({self.covariance})",
+            "Kleibergen-Paap F: none (the covariance is singular)"
+            if np.isnan(robust)
+            else f"Kleibergen-Paap F = {robust:.6g} ({self.covariance})",
             repr(self.kleibergen_paap_lm),
         ]
-        if len(form.names) == 1:
+        if not np.isnan(self.effective_f):
+            against = f", against {critical:.4g} for a 10% bias at the 5% level"
             notes.append(
-                f"Effective F = {self.effective_f:.4g}, against "
-                f"{self.effective_f_critical:.4g} for a 10% bias at the 5% level "
-                f"({self.covariance})"
+                f"Effective F = {self.effective_f:.4g}"
+                f"{'' if np.isnan(critical) else against} ({self.covariance})"
             )
         columns = {
             name: getattr(self, name)
@@ -103,13 +106,11 @@ class FirstStage(Table):
         n, rows, z = form.n, form.rows, form.z
         x, v, count = form.Y[:, 1:], form.E[:, 1:], z.shape[1]
         residual_df, second = n - form.n_instruments, float(n - form.n_instruments)
-        factor = residual_df / n
+        factor = wald_factor(covariance.cov, rows, residual_df)
         if rows.clusters:
-            clusters = min(rows.cluster_counts)
-            factor = residual_df / (n - 1) * (clusters - 1) / clusters
-            second = clusters - 1
+            second = min(rows.cluster_counts) - 1
         elif covariance.cov.by_design:
-            factor, second = 1.0, covariance.degrees[1]
+            second = covariance.degrees[1]
         self.covariance = covariance.label
 
         def statistic(z: Array, a: Array, e: Array) -> float:

@@ -350,7 +350,8 @@ def differentiate(func: Callable[[Array], Array], params: Array, scale: Array) -
     once h is small enough for them to share five digits. An output that is mere noise
     never gets there, so each keeps the step at which they were closest.
     """
-    columns = []
+    with np.errstate(all="ignore"):
+        columns, size = [], np.abs(func(params))
     for j, h in enumerate(np.maximum(1e-3 * scale, 1e-9 * np.abs(params))):
         step, best, least = np.zeros(len(params)), np.array(np.nan), np.array(np.inf)
         for _ in range(TRIALS):
@@ -360,7 +361,7 @@ def differentiate(func: Callable[[Array], Array], params: Array, scale: Array) -
                 far = (func(params + 2 * step) - func(params - 2 * step)) / (
                     4 * step[j]
                 )
-                rounding = 1e-13 * np.abs(func(params)) / step[j]
+                rounding = 1e-13 * size / step[j]
                 gap = np.abs(far - near)
                 gap = np.where(gap <= 1e-5 * np.abs(near) + rounding, 0, gap)
                 best = np.where(gap < least, near + (near - far) / 3, best)

@@ -1,5 +1,7 @@
 """Tails of two distributions that SciPy lacks."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import integrate, linalg, optimize, special
 
@@ -47,6 +49,8 @@ def weighted_chi2_tail(x: float, weights: Array) -> float:
     )
 
 
+# The search for a critical value visits the same barriers in every sample of a study.
+@lru_cache(256)
 def _crossing(barrier: float, df: int, span: float) -> float:
     """Return the chance that the norm of a stationary Ornstein-Uhlenbeck process starts
     below the barrier and reaches it, by the eigenvalues of its generator on a grid.

@@ -158,9 +158,12 @@ def test_an_exact_dummy_in_a_function_of_moments(unit, weighting):
     labels, options = UNITS[unit]
     frame = partialled(labels)[0].astype(float)
 
+    # Thousands of calls, for which pandas would be slow.
+    regressors, target = frame[["first", "x"]].to_numpy(), Y.to_numpy()
+    instruments = frame[["first", *Z]].assign(one=1.0).to_numpy()
+
     def moments(params, X, y):
-        u = y - params[0] - X[["first", "x"]] @ params[1:]
-        return X[["first", *Z]].assign(one=1.0).mul(u, axis=0)
+        return instruments * (target - params[0] - regressors @ params[1:])[:, None]
 
     fit = NonlinearGMM(
         moments, start={"c": 0, "first": 0, "x": 0}, weighting=weighting, **options

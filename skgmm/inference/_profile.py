@@ -301,7 +301,10 @@ def profile(
     columns = {"value": values, "criterion": n * minima}
     columns |= {"statistic": np.array([t.statistic for t in tests]), "pvalue": pvalues}
     param = names[profiler.j]
-    notes = [f"{100 * level:g}% interval for {param}: [{low:.6g}, {high:.6g}]"]
+    ends = ", ".join(
+        "unknown" if np.isnan(end) else f"{end:.6g}" for end in (low, high)
+    )
+    notes = [f"{100 * level:g}% interval for {param}: [{ends}]"]
     sides = {"lower": left, "upper": right}
     notes += [f"The {side} end {ENDS[k]}." for side, k in sides.items() if k in ENDS]
     slack = 0.1 * profiler.walk.errors[0]

@@ -126,7 +126,9 @@ def test_a_better_minimum_is_reported_and_used():
 def test_a_spent_budget_leaves_gaps():
     fit = fitted().set_params(max_evaluations=12)
     with pytest.warns(ConvergenceWarning, match="max_evaluations"):
-        assert "unknown" in profile(fit, "decay", n_points=99).ends
+        result = profile(fit, "decay", n_points=99)
+    assert "unknown" in result.ends
+    assert "nan" not in str(result)
 
 
 @pytest.mark.parametrize(

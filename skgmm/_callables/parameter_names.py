@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._optimize.space import Restriction
+from skgmm._optimize.restriction import Restriction
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import as_list, locate
 from skgmm.parameters import _Block

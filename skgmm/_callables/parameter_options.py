@@ -15,12 +15,8 @@ from skgmm._callables.transformations import (
     stacked,
 )
 from skgmm._data.matching import axis_labels, by_labels
-from skgmm._optimize.space import (
-    Calibration,
-    FreeParameters,
-    ParameterSpace,
-    Restriction,
-)
+from skgmm._optimize.restriction import Restriction
+from skgmm._optimize.space import Calibration, FreeParameters, ParameterSpace
 from skgmm._optimize.walls import admissible_point
 from skgmm._utils.linalg import Array
 from skgmm._utils.spelling import Spellings

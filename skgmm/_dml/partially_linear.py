@@ -225,11 +225,6 @@ class PartiallyLinearGMM(RegressorMixin, MomentEstimator):
         data, spec = super()._data(X, y, sample_weight, reuse)
         return data, replace(spec, own=spec.own._replace(X=X, y=y))
 
-    def _paired(self, X: Any, y: Any) -> Any:
-        if isinstance(y, str):
-            raise ValueError(f"y takes values, and no column's name. Pass X[{y!r}].")
-        return super()._paired(X, y)
-
     def select_rows(self, data: Dataset, settings: Spec[Any]) -> Dataset:
         if data.training:
             data = learning(data, roles=find_roles(data, settings.own))

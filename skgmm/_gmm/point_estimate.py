@@ -11,12 +11,13 @@ from skgmm._gmm.singular import long_run_at
 from skgmm._gmm.steps import History, take_steps
 from skgmm._gmm.weighting import Weight, estimated_weight, invert_long_run
 from skgmm._optimize.evaluations import within_budget
+from skgmm._optimize.restriction import Restriction
 from skgmm._optimize.sensitivity_matrix import (
     Sensitivity,
     linearise,
     sensitivity_matrix,
 )
-from skgmm._optimize.space import FreeParameters, Restriction
+from skgmm._optimize.space import FreeParameters
 from skgmm._optimize.vector_function import VectorFunction
 from skgmm._utils.linalg import Array, Whitener, finite, sandwich, whiten
 from skgmm._utils.warnings import Diagnostics

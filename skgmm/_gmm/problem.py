@@ -8,7 +8,8 @@ from skgmm._data.dataset import Dataset
 from skgmm._gmm.model import MomentModel
 from skgmm._gmm.protocols import AdditivelySeparable
 from skgmm._gmm.settings import Settings
-from skgmm._optimize.space import ParameterSpace, Restriction
+from skgmm._optimize.restriction import Restriction
+from skgmm._optimize.space import ParameterSpace
 from skgmm._utils.linalg import Array
 from skgmm.exceptions import GMMWarning
 

@@ -14,7 +14,8 @@ from skgmm._gmm.model import MomentModel
 from skgmm._gmm.murphy_topel import total_long_run
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.protocols import Stated
-from skgmm._optimize.space import FreeParameters, Restriction
+from skgmm._optimize.restriction import Restriction
+from skgmm._optimize.space import FreeParameters
 from skgmm._optimize.vector_function import VectorFunction
 from skgmm._utils.linalg import (
     Array,

@@ -22,8 +22,9 @@ from skgmm._gmm.weighting import (
 from skgmm._optimize.driver import Solution
 from skgmm._optimize.multistart import Optimum
 from skgmm._optimize.objective import Objective
+from skgmm._optimize.restriction import Restriction
 from skgmm._optimize.resuming import Search, resumed
-from skgmm._optimize.space import FreeParameters, ParameterSpace, Restriction
+from skgmm._optimize.space import FreeParameters, ParameterSpace
 from skgmm._optimize.vector_function import ROUNDING, VectorFunction
 from skgmm._utils.linalg import Array, column_norms, finite, sandwich, whiten
 from skgmm._utils.parallel import progress_bar

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from skgmm._optimize.differences import differentiate
-from skgmm._optimize.retraction import Retraction
+from skgmm._optimize.restriction import Restriction, Retraction
 from skgmm._utils.linalg import (
     Array,
     column_norms,
@@ -25,56 +24,6 @@ REPEATED = 1e-9
 MET = 1e-7
 # Newton's method has converged at this relative step, as the next is its square.
 NEWTON_STEP = 1e-10
-
-
-@dataclass(frozen=True)
-class Restriction:
-    """`matrix @ params = target`, or `func(params) = 0`, made of other `parts`."""
-
-    matrix: Array | None = None
-    target: Array | None = None
-    func: Callable[[Array], Array] | None = None
-    parts: tuple["Restriction", ...] = ()
-
-    @classmethod
-    def fixing(cls, count: int, columns: Any, values: Array) -> "Restriction":
-        """Hold some of `count` parameters at given values."""
-        return cls(np.eye(count)[columns], values)
-
-    def __call__(self, params: Array) -> Array:
-        if self.func is not None:
-            return self.func(params)
-        assert self.matrix is not None
-        return self.matrix @ params - self.target
-
-    def jacobian(self, params: Array) -> Array:
-        if self.matrix is not None:
-            return self.matrix
-        return differentiate(self, params, positive(np.abs(params)))
-
-    def also(self, other: "Restriction | None") -> "Restriction":
-        """Return the restriction that both hold."""
-        if other is None:
-            return self
-        if self.func is None and other.func is None:
-            return Restriction(
-                np.vstack([np.asarray(self.matrix), np.asarray(other.matrix)]),
-                np.hstack([np.asarray(self.target), np.asarray(other.target)]),
-            )
-        return Restriction(
-            func=lambda params: np.hstack([self(params), other(params)]),
-            parts=(self, other),
-        )
-
-    def with_fixed(self, params: Array) -> Array:
-        """Give fixed parameters their values, which solving for them may round."""
-        for part in self.parts:
-            part.with_fixed(params)
-        if self.matrix is not None and self.target is not None:
-            alone = np.count_nonzero(self.matrix, axis=1) == 1
-            rows, columns = np.nonzero(self.matrix * alone[:, None])
-            params[columns] = self.target[rows] / self.matrix[rows, columns] + 0.0
-        return params
 
 
 def _balanced(R: Array) -> Array:

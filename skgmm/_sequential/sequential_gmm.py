@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from skgmm._callables.calling import check_callable
 from skgmm._data.columns import Columns
 from skgmm._data.data_spec import Resample
+from skgmm._data.dataset import Dataset
 from skgmm._data.frames import check_aligned
 from skgmm._gmm.problem import Problem
 from skgmm._meta.influences import Influences
@@ -184,6 +185,10 @@ class SequentialGMM(MomentEstimator):
             "step. Use wald_test, delta_method, inference.stack or the bootstrap, "
             "which count the first step; or write both steps as one NonlinearGMM."
         )
+
+    def read_data(self, X: Any, y: Any = None) -> Dataset:
+        """Refuse, since each step reads its own data."""
+        raise ValueError("Each step reads its own data. Use first_ or second_.")
 
     def _prediction(self, X: Any, memo: Any = None) -> Any:
         raise ValueError(

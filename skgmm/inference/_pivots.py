@@ -12,7 +12,8 @@ from skgmm._gmm.cue import decorrelate, decorrelated_jacobian
 from skgmm._gmm.problem import Problem
 from skgmm._gmm.variance_options import PLAIN
 from skgmm._linear.reduced_form import ReducedForm
-from skgmm._optimize.space import FreeParameters, Restriction
+from skgmm._optimize.restriction import Restriction
+from skgmm._optimize.space import FreeParameters
 from skgmm._optimize.vector_function import VectorFunction
 from skgmm._results.fit import fit_problem
 from skgmm._results.hypothesis import HypothesisTest, hypothesis_test

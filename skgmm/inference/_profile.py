@@ -9,7 +9,7 @@ from scipy import optimize
 from skgmm._callables.parameter_names import locate_params
 from skgmm._meta.wrappers import problem_of
 from skgmm._optimize.objective import Objective
-from skgmm._optimize.space import Restriction
+from skgmm._optimize.restriction import Restriction
 from skgmm._results.table import Table
 from skgmm._utils.linalg import Array
 from skgmm._utils.validation import check_count, check_level

@@ -14,7 +14,8 @@ from skgmm._optimize.driver import solve
 from skgmm._optimize.evaluations import refuse_evaluation, within_budget
 from skgmm._optimize.objective import Objective
 from skgmm._optimize.optimizer_options import OptimizerOptions
-from skgmm._optimize.space import FreeParameters, ParameterSpace, Restriction
+from skgmm._optimize.restriction import Restriction
+from skgmm._optimize.space import FreeParameters, ParameterSpace
 from skgmm._optimize.walls import admissible_point, closest
 from skgmm._utils.linalg import Array, column_norms, finite, positive, regress
 

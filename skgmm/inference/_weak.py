@@ -14,7 +14,8 @@ from skgmm._gmm.problem import Problem
 from skgmm._gmm.steps import take_steps
 from skgmm._linear.equations import Equations
 from skgmm._meta.wrappers import problem_of
-from skgmm._optimize.space import Restriction, independent_rows
+from skgmm._optimize.restriction import Restriction
+from skgmm._optimize.space import independent_rows
 from skgmm._results.hypothesis import HypothesisTest
 from skgmm._utils.linalg import Array, finite
 from skgmm._utils.validation import choose

@@ -119,7 +119,7 @@ class Entry(NamedTuple):
                 f"The `influence` of {self.name!r} must be finite, with a row for each "
                 f"row of X and a column for each parameter: {shape}; got {h.shape}."
             )
-        return Influences.plain(self.X, finite(h))
+        return Influences.plain(self.X, h)
 
     def own_bread(self, part: Influences, basis: Orthonormal, S: Array) -> Array:
         """Return the B for which B S B' is the fit's own covariance, less `extra`."""

@@ -293,6 +293,7 @@ def test_no_degrees_of_freedom_means_no_standard_errors():
 
 
 @pytest.mark.filterwarnings("ignore:HACCovariance takes no frequency weights")
+@pytest.mark.filterwarnings("ignore:Rows whose `sample_weight` is zero")
 @pytest.mark.parametrize("kind", ["frequency", "sampling"])
 def test_a_kernels_corrections_follow_rows_that_are_repeated_or_left_out(kind):
     X, y = make_time_series_iv(300, random_state=0)

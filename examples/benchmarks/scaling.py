@@ -210,7 +210,7 @@ WORKLOADS: dict[str, tuple[str, Callable[[int], Run], int]] = {
     "spatial": (
         "spatial S with 80 neighbours, rows",
         on_people(GMMRegressor(formula=IV, covariance=SPATIAL)),
-        50_000,
+        20_000,
     ),
     "survey": (
         "survey S with strata of 200, rows",
@@ -243,12 +243,12 @@ WORKLOADS: dict[str, tuple[str, Callable[[int], Run], int]] = {
     "sequential": (
         "control function in two steps, rows",
         on_people(CONTROL_FUNCTION),
-        100_000,
+        20_000,
     ),
     "distance": ("minimum distance on 21 covariances, rows", distance, 100_000),
     "smm": ("SMM, rows per path", smm, 5000),
     "stack": ("stack of two fits, rows", stacked, 100_000),
-    "margins": ("margins of a probit, rows", slopes_of_a_probit, 100_000),
+    "margins": ("margins of a probit, rows", slopes_of_a_probit, 50_000),
     "profile": ("profile of exponential IV, rows", profiled, 10_000),
     "resamples": ("999 pairs resamples, rows", resamples, 2000),
 }
@@ -303,9 +303,9 @@ if __name__ == "__main__":
     print("| --- " * 5 + "|")
     with (FOLDER := tempfile.TemporaryDirectory()):
         for label, make, usual in (WORKLOADS[n] for n in names if n != "capped"):
-            (seconds, _), (longer, memory) = (
-                measure(make(times * size(usual, 600))) for times in (1, size(10, 2))
-            )
+            sizes = [size(usual, 600)] if QUICK else [usual, 10 * usual]
+            found = [measure(make(n)) for n in sizes]
+            (seconds, _), (longer, memory) = found[0], found[-1]
             growth = f"{longer / seconds:.1f}x | {longer:.2g} | {memory:.0f}"
             print(f"| {label} | {usual:,} | {growth} |", flush=True)
         if "capped" in names and sys.platform == "linux":

@@ -41,6 +41,7 @@ Expectile = from_the_manual()
 
 
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow
 def test_the_manuals_estimator_passes_every_check():
     results = check_estimator(Expectile(), on_fail=None)
     assert not [
@@ -60,6 +61,7 @@ def test_the_manuals_estimator_passes_every_check():
     ],
     ids=str,
 )
+@pytest.mark.slow_cases
 def test_the_middle_expectile_is_ols_in_every_tool(options):
     weights = 1 + X[:, 1] ** 2 if "weight_type" in options else None
     data = {"X": GROUPED, "y": y, "sample_weight": weights}
@@ -110,6 +112,7 @@ class DoublesProblem(GMMRegressor):
 
 @pytest.mark.parametrize("kind", [Doubles, DoublesProblem])
 @pytest.mark.parametrize("options", [{}, {"clusters": 5}, {"time": 5, "bandwidth": 2}])
+@pytest.mark.slow_cases
 def test_tools_follow_a_subclass(kind, options):
     options = ROLES | {"exogenous": []} | options
     wild = (

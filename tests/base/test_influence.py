@@ -91,6 +91,7 @@ def lagged(params, X, y):
     ],
     ids=["formula", "by trial", "declared"],
 )
+@pytest.mark.slow_cases
 def test_rows_that_are_left_out_are_zero(model):
     frame = FRAME.assign(x=FRAME["x"].mask(FRAME["t"] % 50 == 7))
     made = frame.sort_values("t").assign(x=lambda f: f["x"].shift()).dropna()

@@ -49,6 +49,7 @@ FRAME = panel().assign(
         ("y ~ w | firm | x ~ z0", {"clusters": "firm", "inference": "dof"}),
     ],
 )
+@pytest.mark.slow_cases
 def test_a_new_estimator_reads_formulas_as_the_built_in_one_does(formula, options):
     new, ours = (
         kind(formula=formula, missing="drop", **options).fit(FRAME)
@@ -108,6 +109,7 @@ def test_the_spec_knows_each_shared_option_by_the_same_default():
     assert options.items() <= DEFAULTS._asdict().items()
 
 
+@pytest.mark.slow
 def test_no_code_reads_frames_or_addresses():
     banned = {"_getframe", "currentframe", "f_back", "f_locals", "ctypes", "as_strided"}
     for path in SOURCES:

@@ -94,6 +94,7 @@ LIMITS = {
 )
 @pytest.mark.parametrize("limit", LIMITS)
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow
 def test_fits_and_tools_keep_to_the_limits(limit, options):
     limits, excess = LIMITS[limit]
     worst = []
@@ -279,6 +280,7 @@ def test_sensitivity_to_a_precise_value_spans_many_jumps():
 
 
 @pytest.mark.parametrize("truth", [(0, 1), (-0.5, 0.87), (0.87, -0.5)])
+@pytest.mark.slow
 def test_a_search_goes_round_a_circle(truth):
     X = np.random.default_rng(0).normal(truth, size=(2000, 2))
     options = {"start": [0.9, 0.4], "restrictions": "param0^2 + param1^2 = 1"}

@@ -57,6 +57,7 @@ WITHOUT_LAGS = {
 
 @pytest.mark.parametrize("rows", [[40], range(5, 300, 13)], ids=["one", "many"])
 @pytest.mark.parametrize("name", WITHOUT_LAGS)
+@pytest.mark.slow_cases
 def test_trials_leave_just_the_complete_rows(name, rows):
     columns, regressor = WITHOUT_LAGS[name]
     frame = holes(columns, rows).assign(unused=SURVEY["w"].mask(SURVEY["w"] > 1))
@@ -81,6 +82,7 @@ WITH_LAGS = {
 
 
 @pytest.mark.parametrize("name", WITH_LAGS)
+@pytest.mark.slow
 def test_no_lag_jumps_across_a_hole(name):
     regressor, frame = WITH_LAGS[name], holes("x")
     empty = frame["x"].isna()
@@ -98,12 +100,14 @@ def test_no_lag_jumps_across_a_hole(name):
         assert_same_fit(declared.fit(frame), right, 1e-6)
 
 
+@pytest.mark.slow
 def test_lags_beside_a_quantile_lose_no_rows_by_their_value():
     model = regression(lambda X: X["x"].shift() > X["x"].median(), missing="drop")
     with pytest.warns(DataWarning, match="gaps"):
         assert model.fit(holes("x")).n_samples_ == holes("x")["x"].count()
 
 
+@pytest.mark.slow
 def test_cells_that_a_guard_skips_are_not_needed():
     frame = SURVEY.assign(x=SURVEY["x"].mask(SURVEY["w"] < 0))
     fit = regression(lambda X: np.where(X["w"] < 0, 0, X["x"])).fit(frame)
@@ -116,6 +120,7 @@ def test_cells_that_a_guard_skips_are_not_needed():
     [lambda X: X["x"] + (X["age"] > 90), lambda X: X["x"] + X["age"].isna()],
     ids=["never seen", "missingness"],
 )
+@pytest.mark.slow_cases
 def test_a_doubt_names_the_declaration(regressor):
     with pytest.warns(DataWarning, match="cannot tell.*'age'.*`columns`"):
         regression(regressor, missing="drop").fit(holes("age"))
@@ -222,6 +227,7 @@ def test_keep_needs_a_function(model):
 
 
 @pytest.mark.parametrize("columns", [None, ["x", "y"]])
+@pytest.mark.slow
 def test_a_run_of_holes_invents_no_changes(columns):
     frame = holes("x", [*range(20), 50, 51])
     right = regression(lambda X: X["r"]).fit(frame.assign(r=frame["x"].diff()).dropna())
@@ -234,12 +240,14 @@ def test_a_run_of_holes_invents_no_changes(columns):
     assert model.fit(frame).n_samples_ == 300 - unknown[1:].sum()
 
 
+@pytest.mark.slow
 def test_a_recursion_gets_the_complete_rows():
     model = regression(lambda X: X["x"].ewm(alpha=0.5).mean(), missing="drop")
     with pytest.warns(DataWarning, match="gaps"):
         assert model.fit(holes("x")).n_samples_ == holes("x")["x"].count()
 
 
+@pytest.mark.slow
 def test_declared_lags_of_sorted_rows_skip_the_holes():
     def moments(params, X, y):
         last = in_order(X).shift()
@@ -250,6 +258,7 @@ def test_declared_lags_of_sorted_rows_skip_the_holes():
     assert fit.n_samples_ == by_firm(frame).shift().count()
 
 
+@pytest.mark.slow
 def test_a_panels_statistics_are_told_of_the_gaps():
     model = SMMEstimator(
         lambda p, shocks, X: X.assign(x=p[0] * shocks),

@@ -37,6 +37,7 @@ def counts(**options):
     return NonlinearGMM(predict_func=mean, jacobian="jax", **given | options)
 
 
+@pytest.mark.slow
 def test_the_jacobian_is_exact():
     weights = np.random.default_rng(1).uniform(1, 2, len(X))
     fit = counts(weight_type="sampling").fit(X, Y, weights)
@@ -54,6 +55,7 @@ def test_the_jacobian_is_exact():
     ],
     ids=["cue", "restricted", "optimal"],
 )
+@pytest.mark.slow_cases
 def test_means_and_rows_agree_with_differences(options):
     fit = counts(**options).fit(X, Y)
     other = counts(**options).set_params(jacobian=None).fit(X, Y)
@@ -82,6 +84,7 @@ def test_named_moments_and_shares_in_workers():
     ],
     ids=["rows", "statistics"],
 )
+@pytest.mark.slow
 def test_a_solver_and_a_simulator_are_differentiated(moments):
     solved = []
 

@@ -194,6 +194,7 @@ def test_made_up_names_behind_a_transformer_point_to_set_output(make):
     ],
     ids=lambda model: type(model).__name__,
 )
+@pytest.mark.slow_cases
 def test_roles_by_index_level_and_selector(model):
     frame = X.join(FRAME["firm"])
     right = clone(model).set_params(clusters="firm").fit(frame, Y)

@@ -58,6 +58,7 @@ def mixture_model(**options):
 
 @pytest.mark.parametrize("optimizer", ["auto", "derivative-free", "l-bfgs-b"])
 @pytest.mark.parametrize("rho", [0.3, 0.995])
+@pytest.mark.slow_cases
 def test_a_covariance_matrix_is_the_sample_s(rho, optimizer):
     X = correlated(rho)
     fit = normal_model(optimizer=optimizer).fit(X)
@@ -96,6 +97,7 @@ def test_shares_are_those_of_a_model_without_the_last(options):
     assert fit.j_test().statistic == pytest.approx(other.j_test().statistic, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_tools_take_every_share_by_name():
     def logits(p, X, y):
         return mixture_moments({"w": softmax([0, *p])}, X, y)
@@ -124,6 +126,7 @@ def test_tools_take_every_share_by_name():
 
 @pytest.mark.parametrize("optimizer", ["auto", "derivative-free"])
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow_cases
 def test_a_share_of_zero_is_found_and_named(sign, optimizer):
     X = sign * (mixture([0.6, 0.4, 0]) * 0.9 - 0.3)
     X[:3, 0] = sign * np.array([1.5, 2.5, 3.5])
@@ -140,6 +143,7 @@ def test_a_share_of_zero_is_found_and_named(sign, optimizer):
 
 
 @pytest.mark.parametrize("optimizer", ["auto", "derivative-free"])
+@pytest.mark.slow_cases
 def test_a_singular_matrix_is_the_nearest_one(optimizer):
     def moments(p, X, y):
         np.linalg.cholesky(p["V"])
@@ -180,6 +184,7 @@ def ordered(p, shocks, X):
 
 
 @pytest.mark.parametrize("bounds", [None, {"cuts": (-3, 3)}])
+@pytest.mark.slow
 def test_simulated_cuts_from_many_starts(bounds):
     cuts = np.array([-1, -0.3, -0.2, 1])
     X = ordered({"cuts": cuts}, np.random.default_rng(0).normal(size=3000), None)[

@@ -175,6 +175,7 @@ NAMES = st.lists(
 
 @PROPERTY
 @given(NAMES, st.data(), st.booleans())
+@pytest.mark.slow
 def test_any_names_give_the_hand_made_matrix_or_an_error(names, data, quoted):
     # Bare, a name cannot start or end with a space or a backtick.
     quoted = quoted or any(
@@ -311,6 +312,7 @@ def location(params, shocks, X):
     return params[0] + params[1] * shocks
 
 
+@pytest.mark.slow
 def test_every_family_takes_text(frame, tmp_path):
     panel = DynamicPanelGMM(dependent="y", entity="unit", time="time", exogenous="x")
     panel.set_params(restrictions="x = 2*L.y").fit(make_dynamic_panel(random_state=0))

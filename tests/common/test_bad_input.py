@@ -160,6 +160,7 @@ def test_bad_data(make, data, message):
 
 
 @EVERY
+@pytest.mark.slow_cases
 def test_label_faults(make):
     with pytest.raises(ValueError, match="`clusters` column 'g' is missing.*in 1 rows"):
         make(clusters="g").fit(FRAME.assign(g=["a", "b"] * 49 + ["c", None]), y)

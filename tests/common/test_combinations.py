@@ -667,6 +667,9 @@ def test_most_cases_fit_and_the_rest_are_refused_by_name(estimator):
 
 @pytest.mark.parametrize(("check", "applies"), INVARIANTS)
 @EACH_ESTIMATOR
+@pytest.mark.slow_cases(
+    "SMM|Sequential|profile|missing|frequencies|library|diagonal|precision"
+)
 def test_invariant(estimator, check, applies):
     def chosen(case, result):
         return not refused(case, result) and applies(case)

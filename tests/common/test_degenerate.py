@@ -122,6 +122,7 @@ def test_corrections_with_a_singleton_are_those_of_dropping_it(options):
 
 @dummy_warnings
 @pytest.mark.parametrize("weighting", ["two-step", "cue"])
+@pytest.mark.slow_cases
 def test_a_singleton_in_nonlinear_models_and_systems(weighting):
     frame, y = X.assign(first=1.0 * (ROW == 0)), np.exp(Y / 4)
 
@@ -233,6 +234,7 @@ def test_an_exact_fit_says_so():
 
 
 @dummy_warnings
+@pytest.mark.slow
 def test_cluster_bootstrap_with_cluster_dummies_gives_the_slope_its_interval():
     frame, options = X.assign(firm=ROW % 15), {"n_resamples": 59, "random_state": 0}
     right = bootstrap(iv(clusters="firm", absorb="firm"), frame, Y, **options)
@@ -359,6 +361,7 @@ def test_an_irrelevant_instrument_has_an_f_of_zero():
 @pytest.mark.filterwarnings(
     "ignore::skgmm.exceptions.ConvergenceWarning", "error::RuntimeWarning"
 )
+@pytest.mark.slow
 def test_a_far_start_ends_at_the_estimate_or_says_that_it_did_not():
     x, (a, b, c) = np.arange(50.0, 130, 5), (0.0056096, 6181.35, 345.224)
     curve = a * np.exp(b / (x + c))

@@ -37,6 +37,11 @@ def times_regressor(X, y):
     return np.column_stack([y, y * first(X)])
 
 
+def times_powers(X, y):
+    """One moment more than `simulate_line` has parameters, so that weights matter."""
+    return np.column_stack([times_regressor(X, y), y * first(X) ** 2])
+
+
 def simulate_column(params, shocks, X):
     return params[0] + shocks
 
@@ -71,7 +76,10 @@ ESTIMATORS = [
         for kind in (GMMRegressor, SystemGMM, NonlinearGMM)
         for options in VARIANTS
     ),
-    *(SMMEstimator(n_simulations=2, **options) for options in VARIANTS[1:]),
+    *(
+        SMMEstimator(simulate_line, times_powers, start=[0, 0], n_simulations=2, **kw)
+        for kw in VARIANTS[1:]
+    ),
     SMMEstimator(),
     GeneralizedLinearGMM(),
     GeneralizedLinearGMM(errors="multiplicative", inference="finite-sample"),
@@ -100,17 +108,9 @@ ESTIMATORS = [
 
 
 @pytest.mark.parametrize(
-    "estimator",
-    [
-        pytest.param(
-            e,
-            marks=[pytest.mark.slow]
-            * (isinstance(e, SMMEstimator) and e.simulator is None),
-        )
-        for e in ESTIMATORS
-    ],
-    ids=lambda e: " ".join(repr(e).split())[:70].split("<")[0],
+    "estimator", ESTIMATORS, ids=lambda e: " ".join(repr(e).split())[:70].split("<")[0]
 )
+@pytest.mark.slow_cases(r"^SMM|^Seq|^(Nonlinear|Minimum)\w+\(\w|Factor|kernel|iterated")
 def test_every_check_passes(estimator):
     results = check_estimator(estimator, on_fail=None)
     others = {

@@ -84,6 +84,7 @@ def assert_equivalent(fit, base, scale=1.0, part=slice(None), rtol=1e-5):
 
 
 @given(MAKERS, OPTIONS, scales(5))
+@pytest.mark.slow
 def test_units_of_columns(make, options, scale):
     assert_equivalent(
         make(**options).fit(X * scale, y), make(**options).fit(X, y), [1, 1 / scale[0]]
@@ -91,6 +92,7 @@ def test_units_of_columns(make, options, scale):
 
 
 @given(st.sampled_from([iv, nonlinear_iv]), OPTIONS, scales(1))
+@pytest.mark.slow
 def test_units_of_the_target(make, options, scale):
     assert_equivalent(
         make(**options).fit(X, y * scale), make(**options).fit(X, y), scale
@@ -98,6 +100,7 @@ def test_units_of_the_target(make, options, scale):
 
 
 @given(MAKERS, OPTIONS, st.lists(st.sampled_from([0, 1e6]), min_size=5, max_size=5))
+@pytest.mark.slow
 def test_shifts_of_columns(make, options, shift):
     rtol = 1e-6 if make is iv else 1e-3
     assert_equivalent(
@@ -109,6 +112,7 @@ def test_shifts_of_columns(make, options, shift):
 
 
 @given(scales(2), st.booleans())
+@pytest.mark.slow
 def test_units_of_parameters(scale, at_zero):
     start = np.array([1.0, 0.0 if at_zero else 1.0]) * scale
     model = NonlinearGMM(
@@ -143,6 +147,7 @@ def test_units_of_just_identified_moments(scale):
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
+@pytest.mark.slow
 def test_a_start_in_other_units_than_the_data(scale):
     fit = normal_smm().fit(normal_sample() * scale)
     # The sign of sigma is not identified, and from so far away rounding picks it.
@@ -165,6 +170,7 @@ def test_an_identity_weight_on_wild_scales_warns():
 
 
 @given(MAKERS, OPTIONS, st.permutations(range(1, 5)))
+@pytest.mark.slow
 def test_order_of_columns(make, options, order):
     options = {key: value for key, value in options.items() if key != "moments"}
     assert_equivalent(
@@ -178,6 +184,7 @@ def test_order_of_columns(make, options, order):
     st.sampled_from([1, 5]),
     st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_order_of_rows(make, options, size, seed):
     data, order = (
         with_labels(X, size) if options else X,
@@ -203,6 +210,7 @@ def test_a_just_identified_fit_ignores_the_weight(seed, weighting):
 
 
 @given(st.integers(0, 999), OPTIONS)
+@pytest.mark.slow
 def test_linear_equals_nonlinear(seed, options):
     data = make_iv(200, random_state=seed)
     assert_equivalent(nonlinear_iv(**options).fit(*data), iv(**options).fit(*data))
@@ -222,6 +230,7 @@ def test_smm_nears_gmm_as_draws_grow(seed):
 
 
 @given(scales(5), st.sampled_from([0, 1e6]))
+@pytest.mark.slow
 def test_diagnostics_ignore_units_and_shifts(scale, shift):
     def statistics(X, unit):
         model = iv(kernel="bartlett").fit(X, y)
@@ -314,6 +323,7 @@ FORMS = {
 
 @pytest.mark.parametrize("make", [iv, nonlinear_iv, smm_iv])
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow_cases
 def test_any_form_of_x(make, form):
     fit, base = make().fit(FORMS[form], y), make().fit(WHOLE, y)
     assert_equivalent(fit, base, rtol=1e-8)
@@ -369,6 +379,7 @@ DATES = pd.Timestamp("2000") + pd.to_timedelta(CODES, "D")
     ],
     ids=["text", "categorical", "dates", "polars dates", "polars categorical", "list"],
 )
+@pytest.mark.slow_cases
 def test_any_type_of_label(make, options, labelled):
     assert_equivalent(
         make(**options).fit(labelled[::-1], y[::-1]),

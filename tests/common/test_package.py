@@ -49,14 +49,15 @@ def test_classic_estimators_are_gmm(case):
         PRICING.linear_factor_model,
         PRICING.consumption_capm,
         *STRUCTURAL.CASES,
-        pytest.param(example("firm_investment").firm_panel, marks=pytest.mark.slow),
-        pytest.param(example("life_cycle").wealth_survey, marks=pytest.mark.slow),
     ],
     ids=lambda case: case.__name__,
 )
 @pytest.mark.slow
 def test_examples_recover_their_true_parameters(case):
-    fit, truth = case(np.random.default_rng(0))
+    assert_recovers(*case(np.random.default_rng(0)))
+
+
+def assert_recovers(fit, truth):
     assert fit.converged_
     assert (np.abs(fit.params_ - truth) < 3.3 * fit.std_errors_).all()
     assert (fit.std_errors_ < np.abs(truth) / 5).all()
@@ -83,8 +84,10 @@ def test_examples_run_and_are_indexed(script, tmp_path, monkeypatch, capsys):
     if script.stem == "dask_cluster":  # its workers import the main module
         output = subprocess.check_output([sys.executable, script], text=True)
     else:
-        runpy.run_path(str(script), run_name="__main__")
+        made = runpy.run_path(str(script), run_name="__main__")
         output = capsys.readouterr().out
+        if script.stem in ("firm_investment", "life_cycle"):  # too slow to fit twice
+            assert_recovers(made["fit"], np.array([*made["TRUTH"].values()]))
     for number in plt.get_fignums():
         plt.figure(number).canvas.draw()
     plt.close("all")
@@ -102,6 +105,7 @@ PAGES = [
 @pytest.mark.filterwarnings("ignore:The instruments for 'x' are many")
 @pytest.mark.filterwarnings("error::sklearn.exceptions.FitFailedWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow_cases("tutorial|smm|extending|structural|replications")
 def test_the_manuals_code_runs_and_prints_what_it_shows(
     page, tmp_path, monkeypatch, capsys
 ):
@@ -148,6 +152,7 @@ def test_every_citation_is_in_the_references():
     }
 
 
+@pytest.mark.slow
 def test_importing_loads_no_optional_library():
     code = (
         "import sys, sklearn.base, sklearn.model_selection, sklearn.decomposition\n"
@@ -216,12 +221,18 @@ def test_a_memory_map_is_fitted_without_a_copy(options, tmp_path):
     ],
     ids=lambda script: script.stem,
 )
+@pytest.mark.filterwarnings("ignore")
 def test_benchmarks_run_at_a_tiny_size_and_their_answers_agree(
-    script, tmp_path, monkeypatch
+    script, tmp_path, monkeypatch, capsys
 ):
     # At this size, workers would take longer to start than to work.
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
-    output = subprocess.check_output(
-        [sys.executable, script, "--quick"], text=True, cwd=tmp_path
-    )
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
+    monkeypatch.syspath_prepend(script.parent)
+    if script.stem == "speed":  # its workers import the benchmarks' modules
+        output = subprocess.check_output([sys.executable, *sys.argv], text=True)
+    else:
+        runpy.run_path(str(script), run_name="__main__")
+        output = capsys.readouterr().out
     assert re.search(r"\d", output)

@@ -148,6 +148,7 @@ def test_scoring_chooses_what_score_is():
 
 
 @pytest.mark.parametrize("labels", ["array", "numbers", "dates", "time"])
+@pytest.mark.slow_cases
 def test_only_shuffled_folds_draw_a_warning(labels):
     (frame, y), model = SERIES, models.iv(bandwidth=3, scoring="moments")
     days = pd.date_range("2000", periods=1000)
@@ -221,6 +222,7 @@ def test_a_target_encoder_does_not_leak_into_the_tools():
         )
 
 
+@pytest.mark.slow
 def test_a_component_that_flips_is_turned_back():
     a, noise = np.random.default_rng(1).normal(size=(2, 600))
     frame = X.assign(income=a, poverty=-a + 0.5 * noise)
@@ -243,6 +245,7 @@ def test_a_column_that_changes_between_resamples_has_no_interval():
 
 
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow
 def test_an_encoder_keeps_the_levels_that_a_resample_lacks():
     frame, model = (
         X.assign(firm=np.arange(600) % 15),

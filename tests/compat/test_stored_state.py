@@ -54,6 +54,7 @@ def test_pickles_give_the_numbers_they_gave(folder):
 @RELEASES
 @pytest.mark.filterwarnings("ignore:The score is R²")
 @pytest.mark.filterwarnings("ignore:SpatialCovariance got no `coordinates`")
+@pytest.mark.slow
 def test_stored_estimators_print_clone_and_refit(folder):
     fits, expected = opened(folder)
     for name, (fit, X, y) in fits.items():
@@ -168,6 +169,7 @@ def test_checkpoints_resume(folder, tmp_path):
 @pytest.mark.parametrize(
     "release", sorted(p.parent.name for p in stored_state.FOLDER.glob("*/steps.*"))
 )
+@pytest.mark.slow_cases
 def test_searches_and_studies_resume(release, name, tmp_path):
     folder = shutil.copytree(stored_state.FOLDER / release, tmp_path / "old")
     fits, expected = opened(folder)
@@ -186,6 +188,7 @@ def test_searches_and_studies_resume(release, name, tmp_path):
     assert resumed <= len(calls) / 5
 
 
+@pytest.mark.slow
 def test_this_release_stores_only_public_classes_and_no_data(tmp_path):
     assert (stored_state.FOLDER / skgmm.__version__).is_dir()
     stored_state.store(tmp_path)

@@ -68,6 +68,7 @@ def test_kernels_equal_the_literal_sum(kernel, bandwidth, center, mean):
 
 @pytest.mark.parametrize("bandwidth", [3, 40.5, 3000])
 @pytest.mark.parametrize("order", "CF")
+@pytest.mark.slow_cases
 def test_bartlett_is_right_across_blocks(bandwidth, order):
     G = np.asarray(persistent(6000, 24) + 50, order=order)
     fit = HACCovariance(bandwidth=bandwidth, center=False).fit(G)
@@ -302,6 +303,7 @@ def test_these_kernels_are_positive_semi_definite(
     ],
     ids=repr,
 )
+@pytest.mark.slow_cases
 def test_units_change_only_the_units(estimator, exponents):
     G, scale = persistent(), 10.0 ** np.array(exponents)
     expected = estimator.fit(G).covariance_ * np.outer(scale, scale)

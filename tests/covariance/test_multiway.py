@@ -65,6 +65,7 @@ def test_leverage_adjusts_each_term(leverage):
         NonlinearGMM(lambda p, X, y: np.asarray(y)[:, None] - p, start=[0.0]),
     ],
 )
+@pytest.mark.slow_cases
 def test_an_interaction_equals_a_column_of_its_pairs(model):
     frame = FRAME.assign(ind=FRAME["ind"].where(FRAME["h"] > 0))
     frame["pair"], y = frame["ind"] * 1e4 + frame["year"], frame["y"]
@@ -99,6 +100,7 @@ def test_a_dynamic_panel_takes_groups_of_units():
 
 
 @pytest.mark.parametrize("clusters", ["ind^year", ["ind^year", "h", "firm"]], ids=str)
+@pytest.mark.slow
 def test_smm_hides_the_labels_and_clusters_by_them(clusters):
     labels = ["ind", "year"] + ["h", "firm"] * (len(clusters) == 3)
     fit = normal_smm(clusters=clusters, weighting="one-step")

@@ -50,6 +50,7 @@ def test_a_category_takes_any_role(role, convert):
     ids=lambda model: type(model).__name__,
 )
 @pytest.mark.parametrize("as_array", [False, True])
+@pytest.mark.slow_cases
 def test_dummies_stand_in_the_columns_place(model, as_array):
     X, made = FRAME[["region", "w"]], MADE[[*REGIONS, "w"]]
     X = X.to_numpy() if as_array else X
@@ -110,6 +111,7 @@ def one_hot(n, levels, seed=0):
     [{}, {"clusters": 3}, {"bandwidth": 2}, {"weighting": "cue"}, {"absorb": 3}],
     ids=str,
 )
+@pytest.mark.slow_cases
 def test_sparse_equals_dense(options):
     X, y = one_hot(20_000, 30)
     model, weights = GMMRegressor(endogenous=0, instruments=[1, 2], **options), 1 + y**2
@@ -129,6 +131,7 @@ def test_sparse_equals_dense(options):
 @pytest.mark.parametrize(
     "options", [{}, {"clusters": 3}, {"weighting": "iterated", "tol": 0.1}], ids=str
 )
+@pytest.mark.slow
 def test_a_sparse_matrix_is_never_dense_at_once(options):
     X, y = one_hot(100_000, 150)
     tracemalloc.start()

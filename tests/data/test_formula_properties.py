@@ -60,6 +60,7 @@ def disguised(names, library, seed):
     st.sampled_from(LIBRARIES),
     st.integers(0, 9),
 )
+@pytest.mark.slow
 def test_a_formula_is_the_same_in_any_disguise(terms, effects, names, library, seed):
     text = "{y} - {z0} ~ {x} + " + " + ".join(terms) + effects
     model = GMMRegressor(formula=text.format(**{c: c for c in F}))
@@ -74,6 +75,7 @@ def test_a_formula_is_the_same_in_any_disguise(terms, effects, names, library, s
 
 @SETTINGS
 @given(NAMES, st.sampled_from(LIBRARIES), st.integers(0, 9))
+@pytest.mark.slow
 def test_a_dynamic_panel_is_the_same_in_any_disguise(names, library, seed):
     def model(name):
         terms = [name["x"], f"L1.`{name['w']}`", f"D.np.abs(`{name['z0']}`)"]
@@ -111,6 +113,7 @@ def test_any_text_is_a_fit_or_a_clear_error(text):
     ),
     st.sampled_from(["0", "1"]),
 )
+@pytest.mark.slow
 def test_categories_are_coded_as_formulaic_codes_them(terms, intercept):
     frame = F.assign(half=F.firm % 2, late=1 * (F.year > 2003))
     text = " + ".join([intercept, *map(":".join, terms)])

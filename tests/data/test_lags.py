@@ -138,6 +138,7 @@ def test_a_lag_of_an_endogenous_variable_may_instrument_it():
     [{}, {"clusters": "firm"}, {"time": "year", "bandwidth": 1}],
     ids=["robust", "clustered", "Driscoll-Kraay"],
 )
+@pytest.mark.slow_cases
 def test_tools_see_the_same_model(options):
     ordered = F.sort_values(["firm", "year"])
     frame = ordered.assign(made=lag("w"))
@@ -247,6 +248,7 @@ def across(params, X, y):
 
 
 @pytest.mark.parametrize("columns", [None, ["y", "x", "firm"]])
+@pytest.mark.slow
 def test_a_users_function_gets_the_rows_by_unit_and_time(columns):
     whole = panel(share=1).sample(frac=1, random_state=0)
     model = NonlinearGMM(within, start=[0, 0], missing="drop", columns=columns, **PANEL)

@@ -51,6 +51,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow_cases
 def test_fits_and_tools_drop_the_same_rows(name):
     model = clone(MODELS[name]).set_params(clusters="firm", weight_type="sampling")
     drop = clone(model).set_params(missing="drop")
@@ -144,6 +145,7 @@ def after_sorting(params, X, y):
 
 @pytest.mark.parametrize("func", [by_slices, by_shift, after_sorting])
 @pytest.mark.parametrize("holes", [[], [30, 70, 71]])
+@pytest.mark.slow_cases
 def test_lags_are_formed_before_rows_are_dropped(func, holes):
     c = np.convolve(np.random.default_rng(0).normal(size=149), 0.8 ** np.arange(30))
     X = pd.DataFrame({"c": c[29:149], "t": np.arange(120)})
@@ -161,6 +163,7 @@ def test_lags_are_formed_before_rows_are_dropped(func, holes):
 
 @pytest.mark.parametrize("missing", ["raise", "drop"])
 @pytest.mark.parametrize("kind", ["conditional", "rows", "statistics"])
+@pytest.mark.slow_cases
 def test_smm_needs_only_the_columns_that_it_reads(kind, missing):
     if kind == "conditional":
         functions = lambda p, shocks, X: p[0] + p[1] * X["w"] + shocks, lambda X, y: y
@@ -211,6 +214,7 @@ def test_smm_forms_lags_before_rows_are_dropped():
     assert_allclose(model.data_moments_, np.nanmean(products))
 
 
+@pytest.mark.slow
 def test_lags_within_firms_keep_their_clusters():
     frame = panel(share=1).assign(w=lambda f: f["w"].mask(f.index % 37 == 5))
 

@@ -114,6 +114,7 @@ HOW = ["plain", "scaled", "far", "single"]
 
 @pytest.mark.parametrize("how", HOW)
 @pytest.mark.parametrize(("n_effects", "outcome"), MODELS)
+@pytest.mark.slow_cases
 def test_small_designs_agree_with_a_literal_programme(n_effects, outcome, how):
     start = 100 * HOW.index(how)
     some = [check(start + seed, n_effects, outcome, how) for seed in range(20)]
@@ -143,6 +144,7 @@ def panel(rng, kind):
 
 
 @pytest.mark.parametrize("kind", ["none", "firms", "years", "gravity", "slopes"])
+@pytest.mark.slow_cases
 def test_panels_agree_with_a_literal_programme(kind):
     rng, counts = np.random.default_rng(0), []
     for _ in range(6):
@@ -218,6 +220,7 @@ def test_gravity_agrees_with_the_iterative_rectifier():
     assert [case["exog"][j] for j in found.spanned] == ["embargo", "tariff"]
 
 
+@pytest.mark.slow
 def test_a_sample_clears_three_large_effects_only_if_none_separate(monkeypatch):
     rng, verdicts = np.random.default_rng(0), []
     i, j, t = np.indices((90, 90, 4)).reshape(3, -1)

@@ -95,6 +95,7 @@ def left_out(fit, frame=X):
     "options",
     [{"weighting": "two-step"}, {"k_class": "liml", "inference": "finite-sample"}],
 )
+@pytest.mark.slow_cases
 def test_it_is_gmm_on_the_residuals(options):
     left = residuals(X.assign(out=Y))
     fit = model(None, ["d", "e"], Z, **options).fit(X, Y)

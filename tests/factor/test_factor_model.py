@@ -131,6 +131,7 @@ def test_predictions_and_the_plot():
 
 @pytest.mark.parametrize("method", ["two-pass", "gmm", "sdf"])
 @pytest.mark.filterwarnings("ignore:The optimiser did not converge")
+@pytest.mark.slow_cases
 def test_useless_and_collinear_betas_draw_a_warning(method):
     noise = np.random.default_rng(2).normal(size=600)
     with pytest.warns(IdentificationWarning, match="betas on 'junk' are near zero"):
@@ -204,6 +205,9 @@ def test_intervals_cover_and_tests_keep_their_size(method):
 
 
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow_cases(
+    r"^(Nonlinear|SMM|Minimum|Sequential|MomentSearch).*\w=|Factor|band|kernel|iter"
+)
 def test_every_check_passes():
     results = check_estimator(LinearFactorModel(method="time-series"), on_fail=None)
     assert not {

@@ -125,6 +125,7 @@ def test_new_returns_are_matched_by_name(method):
 
 
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.SingularCovarianceWarning")
+@pytest.mark.slow
 def test_resamples_keep_the_columns_of_the_fit():
     w = 1 + np.arange(400) % 2
     found = [

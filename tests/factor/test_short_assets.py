@@ -86,6 +86,7 @@ def test_weights_and_polars_nulls(method):
     assert_allclose(model.alphas_std_errors_, expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees():
     fit = LinearFactorModel(missing="keep").fit(F, R)
     result = bootstrap(fit, F, R, n_resamples=199, random_state=0)

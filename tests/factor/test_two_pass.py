@@ -150,6 +150,7 @@ def test_resamples_of_many_assets(monkeypatch):
 
 
 @pytest.mark.parametrize("kernel", [None, "bartlett"])
+@pytest.mark.slow
 def test_no_matrix_of_assets_by_assets_is_formed(kernel):
     X, y = market(30, 3000)
     tracemalloc.start()

@@ -44,6 +44,7 @@ def fit(formula, frame=DATA, sample_weight=None, **options):
         ("c[[z1]]", "C(c):z1", {}),
     ],
 )
+@pytest.mark.slow_cases
 def test_absorbing_equals_dummies(effects, dummies, options, x, errors):
     ours = fit(f"y ~ w + {x} | {effects}", errors=errors, **options)
     theirs = fit(f"y ~ w + {x} + {dummies}", errors=errors, **options)
@@ -73,6 +74,7 @@ def test_the_effects_leverage_equals_that_of_dummies(options):
 
 
 @pytest.mark.parametrize("weighting", ["two-step", "cue"])
+@pytest.mark.slow_cases
 def test_overidentified_fits_equal_the_moments_concentrated_by_hand(weighting):
     Z, group = DATA[["w", "z0", "z1"]], DATA["a"]
 

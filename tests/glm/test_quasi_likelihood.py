@@ -92,6 +92,7 @@ def test_heavy_tails_lower_the_degrees_of_freedom():
         ("probit", "additive", {"variance": "misspecification-robust"}),
     ],
 )
+@pytest.mark.slow_cases
 def test_instruments_equal_the_moments_written_by_hand(link, errors, options):
     mean = {"log": np.exp, "logit": expit, "probit": ndtr}[link]
     outcome = "y" if link == "log" else "s"
@@ -214,6 +215,7 @@ def test_weak_instruments_are_judged_by_the_linear_first_stage():
     assert str(ours[0].message) == str(linear[0].message)
 
 
+@pytest.mark.slow
 def test_a_robust_set_stays_where_the_test_has_power():
     model = fit(IV, errors="multiplicative")
     found = inference.robust_confidence_set(model, DATA, param="x")

@@ -71,6 +71,7 @@ def test_earlier_estimates_bring_their_covariance():
     assert_allclose(fit.cov_params_[1:, 1:], earlier.cov)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_redraws_the_calibration():
     X = pairs(np.random.default_rng(0))
     fit = with_rate(error=0.2, weighting="one-step").fit(X)

@@ -30,6 +30,7 @@ RHO = {"el": lambda v: np.log(np.maximum(1 - v, 1e-300)), "et": lambda v: 1 - np
     ],
     ids=["rows", "clusters", "kernel"],
 )
+@pytest.mark.slow_cases
 def test_it_finds_the_saddle_point(kind, options, sums, overlap):
     def profile(params):
         U = sums @ (Z * (y - R @ params)[:, None])
@@ -70,6 +71,7 @@ def test_the_ratio_for_a_mean_is_owens():
 
 @KINDS
 @pytest.mark.parametrize("kernel", ["bartlett", "parzen", "quadratic-spectral"])
+@pytest.mark.slow_cases
 def test_a_long_series_agrees_with_the_cue(kind, kernel):
     data = make_time_series_iv(6000, random_state=0)
     fit, cue = (

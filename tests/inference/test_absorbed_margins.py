@@ -50,6 +50,7 @@ CASES = {
     "case",
     [*CASES][:5] + [pytest.param(c, marks=pytest.mark.slow) for c in [*CASES][5:]],
 )
+@pytest.mark.slow
 def test_margins_equal_those_with_dummies(model, case):
     frame, (*formulas, options, weights) = panel(), CASES[case]
     fits = [
@@ -84,6 +85,7 @@ def test_zeros_count_under_multiplicative_errors():
     ],
     ids=["poisson", "linear", "homoskedastic"],
 )
+@pytest.mark.slow_cases
 def test_singletons_count_in_the_average(model, options):
     frame = panel()
     frame.loc[:2, "a"], frame.loc[:2, "y"] = [20, 21, 22], 4
@@ -121,6 +123,7 @@ def test_clusters_that_hold_the_levels_leave_a_mean_no_conditional_error():
 
 
 @pytest.mark.parametrize("model", [GMMRegressor, GeneralizedLinearGMM])
+@pytest.mark.slow_cases
 def test_a_regressor_that_the_effects_absorb_has_no_margin(model):
     frame = panel()
     frame["fixed"] = np.sin(frame.a)

@@ -122,6 +122,7 @@ def test_an_endogenous_regressor_is_found_out():
     )
 
 
+@pytest.mark.slow
 def test_moment_t_statistics_point_at_the_false_moment():
     fit = iv().fit(X, y + 0.5 * X[:, 3])
     assert np.nanargmax(np.abs(fit.summary().moments["t"])) == 3
@@ -194,6 +195,7 @@ def test_robust_sets_cover_where_wald_intervals_do_not():
 
 
 @pytest.mark.parametrize("test", ["anderson-rubin", "kleibergen", "clr"])
+@pytest.mark.slow_cases
 def test_a_set_is_exactly_what_its_test_accepts(test):
     run = {
         "anderson-rubin": anderson_rubin_test,
@@ -253,6 +255,7 @@ def test_weak_tests_keep_their_size_under_dependence(options):
     [FactorCovariance(), VARCovariance(innovations=FactorCovariance())],
     ids=repr,
 )
+@pytest.mark.slow_cases
 def test_weak_tests_under_factor_covariances_are_near_the_robust_ones(covariance):
     data = make_iv(20_000, strength=0.02, endogeneity=0.9, random_state=0)
     for test in (anderson_rubin_test, kleibergen_test, clr_test):

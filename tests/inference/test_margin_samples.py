@@ -24,6 +24,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("column", ["y", "z0", "group"])
+@pytest.mark.slow_cases
 def test_rows_that_the_fit_dropped_are_left_out(column):
     holed = DATA.assign(**{column: DATA[column].mask(DATA["w"] > 0.5)})
     model = fit("y ~ w + [x ~ z0]", holed, missing="drop", clusters="group")
@@ -36,6 +37,7 @@ def test_rows_that_the_fit_dropped_are_left_out(column):
 
 @pytest.mark.parametrize("formula", ["y ~ x + C(c)", "y ~ x + C(c) | b"])
 @pytest.mark.parametrize("hole", [{"y": np.nan}, {"x": np.nan}, {"weight": 0.0}])
+@pytest.mark.slow_cases
 def test_a_level_that_only_dropped_rows_have_is_no_obstacle(formula, hole):
     frame = DATA.astype({"y": float})
     frame.loc[:9, ["c", *hole]] = [7, *hole.values()]
@@ -72,6 +74,7 @@ def test_a_label_in_a_formula_is_not_averaged():
 
 
 @pytest.mark.parametrize("jump", ["I(v == 0)", "I(v > 0)"])
+@pytest.mark.slow_cases
 def test_rows_on_a_jump_take_the_slope_beside_it(jump):
     frame = DATA.assign(v=DATA["x"].clip(0))
     model = fit(f"y ~ v + {jump}", frame)

@@ -63,6 +63,7 @@ def by_hand(fit, *rows):
     [{"clusters": "c", "inference": "finite-sample"}, {"inference": "dof"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_slopes_pass_through_terms_and_spare_the_other_roles(frame, options):
     formula = "y ~ w*d + I(w**2) + np.log(p) + g + [x ~ z]"
     fit = GMMRegressor(formula=formula, **options).fit(frame)
@@ -93,6 +94,7 @@ def test_slopes_pass_through_terms_and_spare_the_other_roles(frame, options):
     ],
     ids=["float32", "integers", "tiny", "near zero", "far from zero"],
 )
+@pytest.mark.slow_cases
 def test_slopes_are_accurate_in_any_column(frame, column):
     frame["p"] = column(frame.p)
     p = frame.p.to_numpy(float)
@@ -223,6 +225,7 @@ def test_unconditional_errors_need_the_fits_data(frame):
 @pytest.mark.parametrize(
     "container", [np.asarray, sparse.csr_array, pl.from_pandas, pa.table]
 )
+@pytest.mark.slow_cases
 def test_other_containers(frame, container):
     X = frame[["x", "d", "z", "k"]]
     fit = GeneralizedLinearGMM(endogenous=0, instruments=2, categorical=3)
@@ -257,6 +260,7 @@ def exponential(b, X):
     return np.exp(b[0] + b[1] * X["x"] + b[2] * X["d"])
 
 
+@pytest.mark.slow
 def test_a_function_equals_the_same_model_by_formula(frame):
     X, y = frame[["x", "d", "c", "g"]], frame["count"]
     own = NonlinearGMM(
@@ -329,6 +333,7 @@ def test_lagged_variables_are_refused_and_their_rows_counted(frame):
     assert np.array_equal(np.isnan(errors), frame.t == 0)
 
 
+@pytest.mark.slow
 def test_missing_rows_are_left_out(frame):
     frame.loc[:9, "x"], frame.loc[10:14, "g"] = np.nan, None
     fit = GeneralizedLinearGMM(formula="count ~ x + g", missing="drop").fit(frame)
@@ -417,6 +422,7 @@ def test_bad_arguments(frame, options, message):
         margins(fit, frame, **options)
 
 
+@pytest.mark.slow
 def test_the_plot_draws_the_margins(frame):
     from matplotlib.figure import Figure
 

@@ -38,6 +38,7 @@ def test_a_linear_models_interval_is_walds():
 
 
 @pytest.mark.parametrize("name", range(4))
+@pytest.mark.slow_cases
 def test_the_walk_finds_what_full_searches_do(name):
     found = profile(fitted(), name=name)
 
@@ -102,6 +103,7 @@ def test_bounds_and_restrictions_hold_along_the_way():
         assert statistic == pytest.approx(test.statistic, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_profile_goes_on_along_the_edge_of_a_simplex():
     model = MinimumDistance(lambda p: p["s"], start={"s": Simplex([0.3, 0.3, 0.4])})
     fit = model.fit_moments([0.5, 0.45, 0.05], 0.01 * np.eye(3))

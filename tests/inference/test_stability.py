@@ -30,6 +30,7 @@ BROKEN = y + 2 * LATE * X[:, 0]
 
 
 @pytest.mark.parametrize("model", [iv(), iv(bandwidth=3), nonlinear_iv()])
+@pytest.mark.slow_cases
 def test_a_known_date_compares_separate_fits(model):
     test, parts = stability_test(model, X, y, 180), []
     for rows in (~LATE, LATE):
@@ -85,6 +86,7 @@ def test_p_values_match_the_published_table(df, critical):
 
 
 @pytest.mark.parametrize(("n", "df", "extra"), [(7, 3, 0), (40, 12, 0), (100, 2, 2)])
+@pytest.mark.slow_cases
 def test_p_values_match_a_simulated_bridge(n, df, extra):
     rng, s = np.random.default_rng(0), np.arange(1, n + 1) / n
     B, inner = (

@@ -54,6 +54,7 @@ def literal(endogenous, effects, R, r, w):
 @pytest.mark.parametrize("endogenous", [False, True])
 @pytest.mark.parametrize("effects", [[], [5], [5, 6], [6]], ids=str)
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.slow_cases
 def test_it_equals_refitting_every_draw(endogenous, effects, weighted):
     roles = {"exogenous": [1], "endogenous": [0], "instruments": [2, 3, 4]}
     model = GMMRegressor(
@@ -89,6 +90,7 @@ def test_the_interval_holds_what_is_not_rejected(model):
     assert max(test(low - step).pvalue, test(high + step).pvalue) <= 0.1
 
 
+@pytest.mark.slow
 def test_a_large_sample_agrees_with_the_wald_test_and_weak_instruments_do_not():
     X, y = make_iv(3000, random_state=0)
     model = iv(weighting="one-step", clusters=5).fit(data := with_labels(X, 10), y)

@@ -140,6 +140,7 @@ def test_regressors_that_differ_by_an_effect_are_collinear():
 
 @pytest.mark.parametrize("mobility", ["chain", "random", "islands", "none"])
 @pytest.mark.parametrize("third", [False, True])
+@pytest.mark.slow
 def test_residuals_are_exact_however_levels_connect(mobility, third):
     rng = np.random.default_rng(0)
     worker = np.arange(3000) // 4
@@ -272,6 +273,7 @@ def test_a_system_absorbs_in_every_equation():
     [("pairs", None), ("cluster", "firm"), ("wild", None), ("wild-cluster", "firm")],
 )
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow_cases
 def test_resamples_equal_those_with_dummies(method, clusters):
     options = {"weighting": "one-step", "clusters": clusters}
     right, frame = explicit(FRAME, **options)

@@ -112,6 +112,7 @@ def test_absorbed_effects_counts_and_restrictions_equal_their_long_forms(options
 
 @pytest.mark.parametrize("k_class", ["liml", "fuller", 0.5])
 @pytest.mark.parametrize("method", ["pairs", "wild"])
+@pytest.mark.slow
 def test_tools_follow_the_k_class(k_class, method):
     model = iv(k_class=k_class, leverage="hc2")
     found = bootstrap(model, X, y, method=method, n_resamples=150, random_state=0)

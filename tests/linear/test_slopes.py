@@ -72,6 +72,7 @@ def both(effects, frame=FRAME, weights=None, **options):
     ],
     ids=str,
 )
+@pytest.mark.slow_cases
 def test_slopes_equal_dummies_times_the_variable(effects, options):
     kinds = {"sampling": FRAME["s"], "frequency": 1 + FRAME["h"] % 3}
     weights = kinds.get(options.get("weight_type"))
@@ -191,6 +192,7 @@ def test_a_slope_variable_may_be_missing_or_a_label_but_must_be_numbers():
 
 
 @pytest.mark.parametrize("effects", ["firm[year] + year", "firm[[w]]"])
+@pytest.mark.slow
 def test_a_system_and_the_tools(effects):
     model, dummies, wide = both(effects, clusters="firm")
     tests = [

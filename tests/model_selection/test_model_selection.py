@@ -47,6 +47,7 @@ INPUTS = {
 @pytest.mark.parametrize("make", [iv, nonlinear_iv, smm_iv])
 @pytest.mark.parametrize("kind", INPUTS)
 @pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.slow_cases
 def test_pipelines_searches_and_pickles(make, kind, routing):
     data, options = (
         INPUTS[kind],

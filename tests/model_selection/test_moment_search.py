@@ -27,6 +27,7 @@ def rmse(search):
 
 @pytest.mark.parametrize("make", [iv, nonlinear_iv, smm_iv])
 @pytest.mark.parametrize("kind", ["plain", "clusters", "kernel", "sampling", "counts"])
+@pytest.mark.slow_cases
 def test_in_a_large_sample_the_risk_is_each_fits_variance(make, kind):
     X, y = make_iv(2000, strength=1.0, random_state=0)
     model, w = make(), None
@@ -70,6 +71,7 @@ def test_so_it_is_for_every_kind_of_simulated_model(options):
 
 
 @pytest.mark.parametrize("make", [iv, nonlinear_iv])
+@pytest.mark.slow_cases
 def test_held_out_scores_of_a_linear_model_are_those_of_a_grid_search(make):
     X, y = make_iv(400, random_state=0)
     model, cv = make(weighting="one-step"), KFold(4, shuffle=True, random_state=0)
@@ -107,6 +109,7 @@ def lognormal(calls):
 
 
 @pytest.mark.parametrize("sigma", [0.6, 1.0])
+@pytest.mark.slow_cases
 def test_forward_finds_the_sufficient_statistics_for_the_cost_of_few_fits(sigma):
     X, calls = np.random.default_rng(0).lognormal(0.3, sigma, size=(600, 1)), []
     lognormal(calls).fit(X)
@@ -124,6 +127,7 @@ def test_params_says_whose_error_counts():
     assert search.best_score_ == pytest.approx(-(search.cv_results_["rmse_mu"][0] ** 2))
 
 
+@pytest.mark.slow
 def test_many_useless_instruments_are_left_out():
     rng = np.random.default_rng(0)
     Z, u = rng.normal(size=(300, 25)), rng.normal(size=300)
@@ -135,6 +139,7 @@ def test_many_useless_instruments_are_left_out():
 
 
 @pytest.mark.parametrize("criterion", ["risk", "held-out"])
+@pytest.mark.slow_cases
 def test_it_works_with_frames_pipelines_systems_pickles_and_tools(criterion):
     X, y = make_iv(400, as_frame=True, random_state=0)
     model = GMMRegressor(endogenous="x", instruments=["z0", "z1", "z2", "z3"])
@@ -162,6 +167,7 @@ def test_it_works_with_frames_pipelines_systems_pickles_and_tools(criterion):
 
 @pytest.mark.parametrize("make", [iv, nonlinear_iv, smm_iv])
 @pytest.mark.parametrize("criterion", ["risk", "held-out"])
+@pytest.mark.slow_cases
 def test_candidate_instruments_are_sets_of_moments(make, criterion):
     X, y = make_iv(400, random_state=0)
     model = make(

@@ -182,6 +182,7 @@ def test_a_bound_in_a_fold_or_two_does_not_hand_the_search_to_noise():
     assert search.best_index_ == 1
 
 
+@pytest.mark.slow
 def test_statistics_without_rows_cannot_choose_a_bandwidth():
     model = normal_smm(lambda X, y: [X.mean(), X.std()], scoring="precision")
     with pytest.warns(DataWarning, match="without rows.*'bandwidth'"):
@@ -190,6 +191,7 @@ def test_statistics_without_rows_cannot_choose_a_bandwidth():
         )
 
 
+@pytest.mark.slow
 def test_simulated_rows_show_the_tails_that_a_sample_lacks():
     short = np.random.default_rng(0).uniform(-1, 1, size=(500, 1))
     options = {"moments": [0, 2], "start": [0.1, 1], "n_simulations": 200}
@@ -205,6 +207,7 @@ def test_simulated_rows_show_the_tails_that_a_sample_lacks():
     )
 
 
+@pytest.mark.slow
 def test_statistics_without_rows_prefer_the_mean_of_a_normal_to_a_quantile():
     model = normal_smm(lambda X, y: [X.mean(), X.std(), np.quantile(X, 0.95)])
     grid = {"moments": [[1, 2], [0, 1]]}
@@ -344,6 +347,7 @@ def test_a_search_that_its_score_cannot_decide_says_so(model, grid, scoring, mes
         GridSearchCV(model, grid, scoring=scoring, cv=2).fit(X, y)
 
 
+@pytest.mark.slow
 def test_other_uses_of_a_score_are_silent():
     sample = normal_sample()
     for model, grid, data in [

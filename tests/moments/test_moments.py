@@ -59,6 +59,7 @@ def test_builders_give_their_named_moments():
     assert {k: list(v) for k, v in moments.items()} == {"acov(y, 1):z": [0, -6]}
 
 
+@pytest.mark.slow
 def test_builders_learn_from_the_training_fold_alone():
     builder = BinShares(4)
     model = normal_smm(builder, n_simulations=5)
@@ -144,6 +145,7 @@ def test_lags_without_a_kernel_warn():
         ).fit(ma_sample())
 
 
+@pytest.mark.slow
 def test_any_scikit_learn_estimator_can_be_the_auxiliary_model():
     unsupervised = IndirectInference(
         GaussianMixture(init_params="random"), statistics=["means_", "covariances_"]

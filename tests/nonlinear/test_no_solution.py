@@ -36,6 +36,7 @@ def said(fit):
 
 @pytest.mark.parametrize("mean", [expit, ndtr, np.exp])
 @pytest.mark.parametrize("weighting", ["one-step", "two-step", "iterated", "cue", "el"])
+@pytest.mark.slow_cases
 def test_a_dummy_that_predicts_zeros_is_named(mean, weighting):
     X, y = data()
     fit = index_model(mean, (0, 1, 2), weighting=weighting).fit(X, y * (1 - X[:, 1]))
@@ -47,6 +48,7 @@ def test_a_dummy_that_predicts_zeros_is_named(mean, weighting):
 @pytest.mark.parametrize("form", ["prediction", "moments"])
 @pytest.mark.parametrize("outcome", [0, 1])
 @pytest.mark.parametrize("seed", range(6, 10))
+@pytest.mark.slow_cases
 def test_the_other_errors_are_those_without_the_separated_rows(seed, outcome, form):
     rng = np.random.default_rng(seed)
     X = np.column_stack([rng.normal(size=300), np.arange(300) < 4])
@@ -74,6 +76,7 @@ def test_a_plateau_does_not_hide_the_jumps_in_other_parameters():
 
 
 @pytest.mark.parametrize("mean", [expit, ndtr])
+@pytest.mark.slow_cases
 def test_separation_by_several_parameters(mean):
     X, y = data()
     assert "of 'const', 'd':" in said(index_model(mean).fit(X, y * X[:, 1]))
@@ -108,6 +111,7 @@ def test_separation_in_a_simulated_probit():
 
 
 @pytest.mark.parametrize("weighting", ["one-step", "two-step", "cue"])
+@pytest.mark.slow
 def test_a_mean_that_the_model_cannot_reach(weighting):
     X = np.random.default_rng(0).normal(-1, 1, (200, 1))
     options = {"start": {"a": 0.5}, "weighting": weighting, "random_state": 0}

@@ -49,6 +49,7 @@ def assert_same_fit(first, second, rtol=1e-6):
     ],
     ids=str,
 )
+@pytest.mark.slow_cases("Factor")
 def test_equals_the_linear_estimator_on_a_linear_model(weighting, options):
     data = make_time_series_iv(random_state=0)
     fits = [

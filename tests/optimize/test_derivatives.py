@@ -150,6 +150,7 @@ def check_quantile(x, law, tau, start, with_mean):
 
 @pytest.mark.parametrize("with_mean", [False, True])
 @pytest.mark.parametrize("level", [0, 1e5])
+@pytest.mark.slow_cases
 def test_a_quantile_whose_moment_is_exactly_zero(level, with_mean):
     for seed in range(10):
         x = np.random.default_rng(seed).normal(level, 1, 1000)
@@ -170,6 +171,7 @@ def test_a_quantile_that_starts_on_an_observation(row, with_mean):
 
 @pytest.mark.parametrize("with_mean", [False, True])
 @pytest.mark.parametrize("start", [250, 320, 400, 500])
+@pytest.mark.slow_cases
 def test_a_low_quantile_returns_from_beyond_the_data(start, with_mean):
     law = lognorm(0.7, scale=250)
     check_quantile(even_sample(law, 1000), law, 0.05, start, with_mean)
@@ -234,6 +236,7 @@ SEARCHES = [{}, {"bounds": [(-2, 2), (-2, 2)]}, {"optimizer": "trf"}]
     ],
     ids=["share", "share plus level"],
 )
+@pytest.mark.slow_cases
 def test_simulated_jumps_beside_an_exponential(second, slopes, options):
     fit = simulated(second, **options)
     # Plain jumps make SMM take wide steps h < 0.25 throughout, which add h² / 6 here.

@@ -48,11 +48,13 @@ def smm(simulator, moments=powers, **options):
 
 @pytest.mark.parametrize("bounds", [None, BOX])
 @pytest.mark.parametrize("how", ROUNDED)
+@pytest.mark.slow_cases
 def test_a_simulator_in_single_precision_is_smooth(how, bounds):
     single = smm(in_single(lognormal, how), bounds=bounds)
     assert_twins(single, smm(lognormal, bounds=bounds))
 
 
+@pytest.mark.slow
 def test_a_store_remembers_the_precision(tmp_path):
     options = {"optimizer": "trf", "checkpoint": tmp_path / "fit.db"}
     smm(in_single(lognormal, "all"), **options)
@@ -94,6 +96,7 @@ def count_data():
         ("inside", {"calibrated": {"param1": (0.5, 0.02)}}),
     ],
 )
+@pytest.mark.slow_cases
 def test_moments_in_single_precision_are_smooth(how, options):
     single, double = (
         NonlinearGMM(func, start=[0, 0, 0], **options).fit(*count_data())

@@ -259,6 +259,7 @@ def test_predictions_use_the_past_alone():
         assert np.isfinite(dated.predict(new)).sum() == 4
 
 
+@pytest.mark.slow
 def test_the_score_is_one_yardstick_and_peaks_at_the_truth():
     new = make_dynamic_panel(5000, 6, random_state=1).assign(group=0, w=1, z=0)
 

@@ -29,6 +29,7 @@ def model(**options):
     "first_lag", [None, "L1.np.log(emp)", "np.log(L1.emp)", "lag(np.log(emp), 1)"]
 )
 @pytest.mark.parametrize("system", [False, True])
+@pytest.mark.slow_cases
 def test_transforms_stand_in_every_role(first_lag, system):
     holes = F.sample(frac=0.9, random_state=0)
     fit = model(

@@ -178,6 +178,7 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
         plot.SensitivityDisplay.from_estimator(FIT)
 
 
+@pytest.mark.slow
 def test_labels_do_not_overlap_in_a_figure_of_a_displays_own(ax):
     rows, columns = (
         [f"moment {i}" for i in range(40)],

@@ -12,6 +12,7 @@ from skgmm import PartiallyLinearGMM
 
 @pytest.mark.parametrize("listed", [False, True])
 @pytest.mark.parametrize("case", load_further("dml"), ids=lambda case: case["id"])
+@pytest.mark.slow_cases
 def test_double_ml(case, listed):
     frame, options, expected = data(case), case["options"], case["expected"]
     units = np.arange(len(frame))

@@ -82,6 +82,7 @@ def control_function(case):
 
 
 @each("two_step")
+@pytest.mark.slow_cases
 def test_two_step_errors(case):
     model, order = (weighting if case["model"] == "ipw" else control_function)(case)
     model, expected = model.fit(data(case)), case["expected"]

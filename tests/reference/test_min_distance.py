@@ -53,6 +53,7 @@ def products(X, y):
 @pytest.mark.parametrize(
     "case", cases.load_further("min_distance"), ids=lambda case: case["id"]
 )
+@pytest.mark.slow
 def test_lavaan(case):
     X, implied = {"factors": factors}.get(case["model"], permanent_transitory)(case)
     start = dict(zip(case["param_names"], case["start"], strict=True))

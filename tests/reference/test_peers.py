@@ -181,6 +181,7 @@ def test_smm_of_mean_inflation_adds_the_noise_of_its_simulations():
 
 @pytest.mark.parametrize("steps", [1, 2])
 @pytest.mark.parametrize("collapse", [False, True])
+@pytest.mark.slow_cases
 def test_dynamic_panel_on_young_mens_wages(collapse, steps):
     frame = wage_panel.load().sort_values(["nr", "year"])
     y, x = (frame[name].to_numpy(float).reshape(-1, 8) for name in ("lwage", "union"))

@@ -40,6 +40,7 @@ def margin(case, fit, frame, request, unconditional):
 @pytest.mark.parametrize(
     "case", cases.load_further("margins"), ids=lambda case: case["id"]
 )
+@pytest.mark.slow_cases
 def test_recorded_margins(case):
     expected, frame = case["expected"], cases.data(case)
     given = case, fitted(case, frame), frame

@@ -247,6 +247,7 @@ RUNNERS = {
     [case for case in CASES if case["id"] not in LEFT_OUT],
     ids=lambda case: case["id"],
 )
+@pytest.mark.slow_cases("brock_mirman|cue|iterated")
 def test_case(case):
     with warnings.catch_warnings():
         if case["id"] in SINGULAR:
@@ -269,6 +270,7 @@ def test_all_cases_are_found():
     assert set(LEFT_OUT) <= {case["id"] for case in CASES}
 
 
+@pytest.mark.slow
 def test_multistart_finds_both_optima_of_the_binned_scores():
     model, X, y = cases.nonlinear(
         next(c for c in CASES if c["id"] == "scores_bins_printed")

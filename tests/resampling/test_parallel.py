@@ -223,6 +223,7 @@ def test_unseeded_runs_resume_with_their_first_seed(tmp_path):
         lambda path: study(checkpoint=path),
     ],
 )
+@pytest.mark.slow_cases
 def test_another_problems_file_is_refused_and_kept(tmp_path, other):
     path = tmp_path / "run"
     normal_smm(checkpoint=path).fit(SAMPLE)
@@ -248,6 +249,7 @@ def test_another_studys_file_is_refused(tmp_path):
         lambda b: b"my thesis",
     ],
 )
+@pytest.mark.slow_cases
 def test_a_damaged_file_is_refused_and_kept(tmp_path, damage):
     path = tmp_path / "run"
     study(checkpoint=path)

@@ -105,6 +105,7 @@ def test_draws_centre_on_the_estimate_with_the_analytic_spread(name):
     assert not hasattr(model, "params_")
 
 
+@pytest.mark.slow
 def test_two_way_resamples_and_frequency_weights():
     model = GMMRegressor(exogenous=[], clusters=[5, 6])
     target = SERIES[1] + np.random.default_rng(0).normal(size=10)[np.arange(2000) % 10]
@@ -140,6 +141,7 @@ def test_two_way_resamples_and_frequency_weights():
     ],
 )
 @pytest.mark.parametrize("shift", [0, 1e4])
+@pytest.mark.slow_cases
 def test_batched_resamples_equal_one_by_one_and_a_pipeline(options, shift, monkeypatch):
     data = X + shift * options.get("fit_intercept", True), y
     if options.keys() & {"clusters", "time"}:
@@ -162,6 +164,7 @@ def test_recentring_makes_j_draws_chi_squared_even_if_the_model_is_false():
     assert np.isnan(bootstrap(GMMRegressor(), X, y, n_resamples=20).j_pvalue)
 
 
+@pytest.mark.slow
 def test_a_pipeline_is_refitted_whole():
     # Standardising makes the intercept the mean of y, which varies far more.
     pipeline = make_pipeline(StandardScaler(), iv())
@@ -224,6 +227,7 @@ def iv_dgp(rng):
     return make_iv(200, random_state=rng)
 
 
+@pytest.mark.slow
 def test_the_table_summarises_the_replications():
     models = {"iv": iv(), "same": iv(), "ols": GMMRegressor(exogenous=[0])}
     result = monte_carlo(

@@ -172,6 +172,7 @@ MODELS = [
 
 
 @pytest.mark.parametrize("make", MODELS)
+@pytest.mark.slow_cases
 def test_influence_is_the_slope_in_a_rows_weight(frame, make):
     weights = frame["size"].to_numpy() / 2
     fit = make(weight_type="sampling").fit(frame, sample_weight=weights)
@@ -206,6 +207,7 @@ def stacked(params, X, y):
     ],
     ids=["clusters", "kernel", "survey"],
 )
+@pytest.mark.slow_cases
 def test_errors_are_those_of_the_stacked_moments(frame, options):
     fit = control_function().set_params(
         **{f"second__{k}": v for k, v in options.items()}
@@ -273,6 +275,7 @@ def test_the_second_steps_corrections_stay(frame, options):
     assert model.std_errors_[0] != pytest.approx(own.std_errors_[0], 0.01)
 
 
+@pytest.mark.slow
 def test_forms_of_the_same_data_agree(frame):
     fit = heckman(clusters="firm").fit(frame)
     others = [
@@ -290,6 +293,7 @@ def test_forms_of_the_same_data_agree(frame):
     )
 
 
+@pytest.mark.slow
 def test_frequencies_are_repeated_rows(frame):
     long = frame.loc[frame.index.repeat(frame["size"])].reset_index(drop=True)
     fit = heckman().fit(frame, sample_weight="size")
@@ -323,6 +327,7 @@ def test_rows_that_are_lost_track_of_are_refused(frame):
             inference.stack({"a": (moving.fit(rows), rows)})
 
 
+@pytest.mark.slow
 def test_generate_cannot_change_the_users_frame(frame):
     def in_place(first, X):
         X["v"] = X["price"] - first.predict(X)
@@ -368,6 +373,7 @@ def test_it_is_an_estimator_like_the_others(frame):
 
 
 @pytest.mark.parametrize("scoring", [None, precision_scorer])
+@pytest.mark.slow
 def test_a_search_finds_the_better_first_step(frame, scoring):
     grid = {"first__formula": ["price ~ x + z2", "price ~ x + z + z2"]}
     search = GridSearchCV(control_function(), grid, scoring=scoring, cv=2).fit(frame)
@@ -454,6 +460,7 @@ def refusals():
     [*refusals()],
     ids=lambda v: v if isinstance(v, str) else "",
 )
+@pytest.mark.slow_cases("labels in the generated")
 def test_bad_steps_are_refused_by_name(frame, model, weights, message):
     with pytest.raises((TypeError, ValueError), match=message):
         model.fit(frame, sample_weight=weights)
@@ -468,6 +475,7 @@ def test_a_redundant_column_of_the_first_step_changes_nothing(frame):
     assert_allclose(h.T @ h, model.cov_params_)
 
 
+@pytest.mark.slow
 def test_group_means_in_a_formula_follow_the_first_step(frame):
     def with_means(first, X):
         X = residual(first, X)
@@ -533,6 +541,7 @@ def test_tools_for_one_set_of_moments_refuse(frame):
             tool()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_refits_both_steps(frame):
     # Four copies of each row make a cluster, which carries one row's information.
     long = frame.iloc[np.arange(len(frame)) // 4]
@@ -546,6 +555,7 @@ def test_the_bootstrap_refits_both_steps(frame):
         assert errors == pytest.approx(fit.std_errors_, 0.6)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_takes_the_second_steps_kind_of_weights(frame):
     both, second = control_function(weight_type="sampling"), control_function()
     second.set_params(second__weight_type="sampling")
@@ -556,6 +566,7 @@ def test_the_bootstrap_takes_the_second_steps_kind_of_weights(frame):
     assert_allclose(found.draws, expected.draws)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_refuses_lags(frame):
     def lagged(first, X):
         return X.assign(v=residual(first, X)["v"].shift(fill_value=0))
@@ -566,6 +577,7 @@ def test_the_bootstrap_refuses_lags(frame):
         bootstrap(control_function(), frame, method="wild")
 
 
+@pytest.mark.slow
 def test_a_learner_serves_where_its_noise_is_known(frame):
     learnt = PartiallyLinearGMM(LinearRegression(), "price", controls="x", cv=2)
     weighted = weighting().set_params(second=learnt, second__random_state=0)
@@ -581,6 +593,7 @@ def test_a_learner_serves_where_its_noise_is_known(frame):
         model.fit(frame, frame["sales"])
 
 
+@pytest.mark.slow
 def test_monte_carlo_counts_both_steps():
     result = monte_carlo(
         heckman(),

@@ -37,6 +37,7 @@ RUNS = {
 
 @pytest.mark.parametrize("run", RUNS)
 @pytest.mark.parametrize("generator", [np.random.default_rng, np.random.RandomState])
+@pytest.mark.slow_cases
 def test_generators_are_told_apart(run, generator, tmp_path):
     def result(seed):
         return RUNS[run](random_state=generator(seed), checkpoint=tmp_path / "a.db")
@@ -89,6 +90,7 @@ def test_a_shortage_of_memory_stops_the_run_and_is_not_stored(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*cannot compare fits")
+@pytest.mark.slow
 def test_each_fit_of_a_search_resumes_from_its_own_file(tmp_path):
     calls = []
 

@@ -36,6 +36,7 @@ def large(**options):
 
 
 @pytest.mark.parametrize("bounds", [BOX, None])
+@pytest.mark.slow_cases
 def test_a_large_search_stops_near_the_minimum_unless_asked_for_more(bounds):
     fit, fine = (large(bounds=bounds, tol=tol).fit(DATA) for tol in ("auto", 1e-4))
     root = np.linalg.cholesky(fit.weight_matrix_).T * np.sqrt(len(DATA))
@@ -62,12 +63,14 @@ def test_a_large_search_without_bounds_finds_its_own_units():
     assert (np.abs(fit.params_ / units - plain.params_) < 0.3 * plain.std_errors_).all()
 
 
+@pytest.mark.slow
 def test_only_free_parameters_make_a_problem_large():
     fixed = {"bounds": BOX, "restrictions": {f"param{j}": TRUTH[j] for j in range(3)}}
     fit, fine = (large(tol=tol, **fixed).fit(DATA) for tol in ("auto", 1e-4))
     assert_array_equal(fit.params_, fine.params_)
 
 
+@pytest.mark.slow
 def test_starts_that_stop_early_share_one_optimum():
     assert list(large(bounds=BOX, n_starts=3).fit(DATA).optima_["n_starts"]) == [3]
 
@@ -163,6 +166,7 @@ def choice_model(points, **options):
     ],
 )
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow
 def test_any_budget_ends_in_a_fit(options):
     for budget in range(18, 60, 4):
         model, X = choice_model(points := set(), max_evaluations=budget, **options)
@@ -172,6 +176,7 @@ def test_any_budget_ends_in_a_fit(options):
 
 @pytest.mark.parametrize("weighting", ["two-step", "cue", "el"])
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow_cases
 def test_any_budget_ends_in_a_conditional_fit(weighting):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(150, 1))

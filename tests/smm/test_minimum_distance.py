@@ -40,6 +40,7 @@ def decay(params):
 
 
 @pytest.mark.parametrize("weighting", ["iterated", "cue", "el"])
+@pytest.mark.slow_cases
 def test_contributions_give_the_gmm_fit(weighting):
     fit = MinimumDistance(distinct, products, start=START, weighting=weighting)
     same = NonlinearGMM(
@@ -89,6 +90,7 @@ def backwards(params):
         (lambda p: {"V": implied(p)}, lambda X, y: {"V": X.cov()}),
     ],
 )
+@pytest.mark.slow
 def test_a_symmetric_table_counts_each_entry_once(model, statistics):
     options = {"start": START, "n_covariance_draws": 50}
     fit = MinimumDistance(model, statistics, **options).fit(WAGES)
@@ -198,6 +200,7 @@ def test_undefined_points_and_a_budget():
     assert fit.n_evaluations_ <= 9
 
 
+@pytest.mark.slow
 def test_searches_the_bootstrap_and_pickles():
     model = MinimumDistance(distinct, products, start=START, scoring="precision")
     grid = {"weighting": ["one-step", "two-step"]}

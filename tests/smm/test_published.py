@@ -185,6 +185,7 @@ def fits():
 
 
 @pytest.mark.parametrize("tool", TOOLS.values(), ids=TOOLS)
+@pytest.mark.slow_cases
 def test_a_tool_gives_what_it_does_with_the_data(tool, fits):
     published, fit = fits
     assert_allclose(tool(published), tool(fit, X), rtol=1e-4)
@@ -247,6 +248,7 @@ def by_label(kind, result):
 @pytest.mark.parametrize("kind", ["formula", "simulator"])
 @pytest.mark.parametrize("name", [None, "h"])
 @pytest.mark.parametrize("labels", [[2, 0, 1], [0, 1, 2], [30, 10, 20]])
+@pytest.mark.slow_cases
 def test_whole_numbers_are_labels_everywhere(kind, name, labels):
     index = pd.Index(labels, name=name)
     values, slopes, errors = (

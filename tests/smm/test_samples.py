@@ -26,6 +26,7 @@ def smm(simulator=location, moment_func=None, **options):
 
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame])
 @pytest.mark.parametrize("keys", ["ba", "cba"])
+@pytest.mark.slow
 def test_a_simulated_dict_is_matched_by_name(library, keys):
     def simulator(p, shocks, X):
         return {key: p[int(key == "b")] + shocks for key in keys}
@@ -94,6 +95,7 @@ def test_equal_sampling_weights_change_nothing():
 
 
 @pytest.mark.parametrize("form", ["wald", "lm"])
+@pytest.mark.slow
 def test_stability_takes_the_simulated_covariance(form):
     """The mean of an AR(1) with a root of 0.6 has a long-run variance of 6.25."""
 

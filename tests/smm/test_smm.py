@@ -95,6 +95,7 @@ def test_nearly_collinear_moments_still_get_their_second_step():
     )
 
 
+@pytest.mark.slow
 def test_smm_tends_to_gmm():
     fit, linear = smm_iv(n_simulations=2000, vectorized=True).fit(X, y), iv().fit(X, y)
     assert_allclose(fit.params_, linear.params_, atol=0.1 * linear.std_errors_.max())
@@ -128,6 +129,7 @@ def test_every_form_of_shocks_gives_the_same_fit():
     assert not np.allclose(normal_smm(random_state=1).fit(SAMPLE).params_, expected)
 
 
+@pytest.mark.slow
 def test_functions_see_frames_without_the_label_columns():
     frame = pd.DataFrame(
         {"t": np.arange(500)[::-1], "v": SAMPLE[:, 0], "g": np.arange(500) // 5}
@@ -328,6 +330,7 @@ def mean_statistic(X, y):
 @pytest.mark.parametrize(
     "options", [{}, {"clusters": 1}, {"bandwidth": 9}, {"bandwidth": 4, "time": 1}]
 )
+@pytest.mark.slow_cases
 def test_bootstrapped_statistics_follow_clusters_time_and_kernel(options):
     series = lfilter(
         [1], [1, -0.7], np.random.default_rng(0).normal(size=(2000, 1)), axis=0
@@ -421,6 +424,7 @@ def test_any_covariance_weights_a_simulated_model(covariance):
         {"moments": [0, 1, 2]},
     ],
 )
+@pytest.mark.slow_cases
 def test_a_scale_that_mean_predictions_cannot_identify_is_named(options):
     model = smm_iv(start={"const": 0, "slope": 0, "sigma": 1}, **options)
     model.set_params(simulator=lambda p, shocks, X: line(p, X) + p[2] * shocks)

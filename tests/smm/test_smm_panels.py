@@ -51,6 +51,7 @@ def between(X, y):
     return {"between": X.groupby("firm")["y"].mean().var()}
 
 
+@pytest.mark.slow
 def test_functions_group_by_the_unit_and_a_unit_drawn_twice_is_two():
     X = sample(random_effects, [1.0])
     fit = panel_smm(random_effects, between, n_covariance_draws=400).fit(X)
@@ -61,6 +62,7 @@ def test_functions_group_by_the_unit_and_a_unit_drawn_twice_is_two():
     assert fit.std_errors_[0] == pytest.approx(error, rel=0.15)
 
 
+@pytest.mark.slow
 def test_an_id_beside_the_clusters_is_renamed_in_resamples_too():
     def simulator(params, shocks, X):
         return pd.DataFrame({"id": np.arange(len(shocks)) // 5, "y": params + shocks})
@@ -109,6 +111,7 @@ def test_no_order_or_kind_of_frame_changes_the_fit():
         assert_allclose(other.std_errors_, fit.std_errors_, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_lags_cross_neither_units_nor_gaps():
     X = sample(autoregression, [0.7, 1.0]).sample(frac=0.9, random_state=0)
     fit = dynamic(simulation_length=1500).fit(X)
@@ -118,6 +121,7 @@ def test_lags_cross_neither_units_nor_gaps():
     assert fit.data_moments_[1] == pytest.approx((pairs["y_x"] * pairs["y_y"]).mean())
 
 
+@pytest.mark.slow
 def test_a_users_own_shifts_give_the_same_fit_as_a_builder():
     def moments(X, y):
         now = X["y"] - X["y"].mean()
@@ -129,6 +133,7 @@ def test_a_users_own_shifts_give_the_same_fit_as_a_builder():
     assert_allclose(own.std_errors_, built.std_errors_, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_units_are_the_default_clusters():
     X = sample(random_effects, [2.0])
     model = panel_smm(

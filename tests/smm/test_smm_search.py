@@ -65,6 +65,7 @@ def counting(calls):
 
 
 @pytest.mark.parametrize("weighting", ["one-step", "two-step", "iterated", "cue"])
+@pytest.mark.slow_cases
 def test_a_rough_model_is_solved_few_times_and_once_at_each_point(weighting):
     calls, X = [], bus_data()
     fit = bus_smm(solve_func=counting(calls), weighting=weighting).fit(X)
@@ -88,6 +89,7 @@ def test_processes_change_no_result(n_starts):
     assert one.n_evaluations_ == two.n_evaluations_
 
 
+@pytest.mark.slow
 def test_a_budget_keeps_the_best_point_and_a_checkpoint_goes_on(tmp_path):
     X, calls = bus_data(), []
     whole = bus_smm().fit(X)
@@ -120,6 +122,7 @@ def test_a_budget_keeps_the_best_point_and_a_checkpoint_goes_on(tmp_path):
     ],
 )
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow_cases
 def test_no_option_oversteps_the_budget(options, budget):
     points = set()
 
@@ -151,6 +154,7 @@ def test_progress_shows_solutions_and_the_best_criterion(capsys):
         {"inference": "finite-sample"},
     ],
 )
+@pytest.mark.slow_cases
 def test_a_smooth_fit_is_as_precise_without_derivatives(options):
     X = normal_sample()
     fit = normal_smm(bounds=BOX, **options).fit(X)
@@ -182,6 +186,7 @@ def refuse(rho):
 @pytest.mark.parametrize("bounds", [None, [(0, 2), (0.1, 3)]])
 @pytest.mark.parametrize("in_solver", [False, True])
 @pytest.mark.parametrize("answer", [lambda rho: np.nan, refuse])
+@pytest.mark.slow_cases
 def test_the_search_backs_off_where_there_is_no_solution(answer, in_solver, bounds):
     beyond = []
 
@@ -231,6 +236,7 @@ def test_a_solver_with_its_own_warm_start_is_not_taken_for_random():
 
 @pytest.mark.parametrize("start", [0.0, 0.1])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow_cases
 def test_choice_shares_move_every_parameter(start, seed):
     def simulator(params, shocks, X):
         return np.argmax(shocks + np.r_[0, params], axis=1)
@@ -272,6 +278,7 @@ def test_a_smooth_statistic_of_a_trending_series_keeps_its_slope():
     assert fit.jacobian_[0, 0] == pytest.approx(-fit.data_moments_[0] / fit.params_[0])
 
 
+@pytest.mark.slow
 def test_series_too_persistent_for_blocks_or_a_kernel_are_named():
     with pytest.warns(CovarianceWarning, match="'x0' trend, or are too persistent"):
         filtered_walk(kernel="bartlett", bounds=[(1e-4, 1)], n_covariance_draws=50)
@@ -290,6 +297,7 @@ def test_series_too_persistent_for_blocks_or_a_kernel_are_named():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow_cases
 def test_quantiles_that_pass_for_smooth_are_not_chased_through_their_kinks(seed):
     def simulator(params, shocks, X):
         return params[0] * shocks[:, 0] + np.exp(params[1] * shocks[:, 1])
@@ -337,6 +345,7 @@ def test_the_summary_says_when_the_criterion_is_far_from_quadratic(n, curved):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow_cases
 def test_finite_sample_inference_takes_no_bend_from_jumps(seed):
     def mixture(params, shocks, X):
         return params[2:][np.searchsorted(params[:2].cumsum(), shocks[0])] + shocks[1]
@@ -356,6 +365,7 @@ def test_finite_sample_inference_takes_no_bend_from_jumps(seed):
 
 
 @pytest.mark.parametrize("edge", [1.7, 1.9])
+@pytest.mark.slow
 def test_an_estimate_at_the_edge_of_an_undefined_region_is_named(edge):
     def simulator(params, shocks, X):
         return params[0] + params[1] * shocks if params[1] < edge else np.nan

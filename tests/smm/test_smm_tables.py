@@ -83,6 +83,7 @@ def shares(X, y):
     # The order by size changes on the way; a rare choice is absent from some draws.
     [([-0.7, 0.6], [0.5, -0.5], 2000), ([-3.5, 0.6], [-1.0, 0.0], 500)],
 )
+@pytest.mark.slow
 def test_shares_are_matched_by_label(truth, start, n):
     X = chooser(truth, gumbels(np.random.default_rng(0), n), None)
     options = {"n_simulations": 5, "n_covariance_draws": 100, "random_state": 0}
@@ -98,6 +99,7 @@ def test_shares_are_matched_by_label(truth, start, n):
     assert gaps.sum() == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_cell_that_resamples_lack_is_named_and_has_its_variance_from_the_rest():
     group = np.r_[np.arange(297) % 3, 3, 3, 3]
     X = pd.DataFrame({"group": group, "w": np.random.default_rng(0).normal(1, 1, 300)})
@@ -142,6 +144,7 @@ def spread_model(**options):
     )
 
 
+@pytest.mark.slow
 def test_published_moments_and_their_covariance_are_matched_by_name():
     values = pd.Series({"mean": 1.0, "sd": 2.0, "q90": 3.5})
     V = [[4.0, 0, 4], [0, 2, 2.6], [4, 2.6, 12]]

@@ -34,6 +34,7 @@ def weighted_mean(X, y, sample_weight):
 
 @pytest.mark.parametrize("source", ["data", "simulation"])
 @pytest.mark.parametrize("moment_func", [Powers([1]), weighted_mean])
+@pytest.mark.slow_cases
 def test_unequal_weights_widen_the_errors(moment_func, source):
     X, w = survey()
     fit = shifted(moment_func, covariance_source=source).fit(X, sample_weight=w)
@@ -49,6 +50,7 @@ def test_unequal_weights_widen_the_errors(moment_func, source):
     [Quantiles([0.5]), BinShares(3), Powers([1]) + Quantiles([0.25]), Powers([1, 2])],
     ids=repr,
 )
+@pytest.mark.slow_cases
 def test_builders_describe_the_population_and_not_the_survey(builder):
     X, w = survey()
     fit = shifted(builder, n_covariance_draws=200).fit(X, sample_weight=w)
@@ -56,6 +58,7 @@ def test_builders_describe_the_population_and_not_the_survey(builder):
     assert abs(X.mean() - 1) > 0.4
 
 
+@pytest.mark.slow
 def test_an_auxiliary_model_is_fitted_with_the_weights():
     rng = np.random.default_rng(0)
     X, w = rng.normal(size=(300, 1)), rng.uniform(0.2, 3, 300)

@@ -57,6 +57,7 @@ def solved(solve, **options):
 
 @pytest.mark.parametrize("method", ["solve", "warm", "buffer", "closure"])
 @pytest.mark.parametrize(("lock", "n_jobs"), [(False, 1), (True, 1), (False, 2)])
+@pytest.mark.slow_cases
 def test_a_solver_may_overwrite_its_result(method, lock, n_jobs):
     fresh = solved(lambda p: Economy().solve(p)).fit(X)
     solve = getattr(Economy(lock), method)
@@ -73,6 +74,7 @@ def test_a_solver_may_overwrite_its_result(method, lock, n_jobs):
 @pytest.mark.parametrize(
     "options", [{}, {"moment_func": BinShares(5), "covariance_source": "simulation"}]
 )
+@pytest.mark.slow_cases
 def test_few_solutions_are_alive_and_none_is_found_twice(large, options, monkeypatch):
     alive, counts, calls = weakref.WeakSet(), [], []
     if large:
@@ -232,6 +234,7 @@ def test_seeds_and_keys_keep_their_type(kind, tmp_path):
 
 @pytest.mark.parametrize("labelled", [False, True])
 @pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.slow_cases
 def test_a_solution_may_only_point_to_a_file(labelled, warm, tmp_path):
     def solve(params):
         np.save(path := tmp_path / "solution.npy", params)
@@ -257,6 +260,7 @@ def pickle_free(fit):
 
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow_cases
 def test_a_solution_at_an_undefined_point_warms_no_other(shared):
     economy, failures = Economy(lock=True), []
 

@@ -55,6 +55,7 @@ class Counter:
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_change_that_leaves_the_estimate_alone_costs_nothing(kind, tmp_path):
     model = Counter(tmp_path / "fit.db", **KINDS[kind])
     first = model().fit(X)
@@ -108,6 +109,7 @@ def test_another_search_starts_from_what_is_stored(kind, before, after, tmp_path
     assert_allclose(second.std_errors_, fresh.std_errors_, rtol=slack / 2)
 
 
+@pytest.mark.slow
 def test_checkpoint_serves_a_clone_with_a_wider_bound(tmp_path):
     first = normal_smm(bounds=[(-5, 5), (0.1, 0.8)], checkpoint=tmp_path / "fit.db")
     with pytest.warns(match="bound"):
@@ -147,6 +149,7 @@ def test_restrictions_see_no_stored_point_that_breaks_them(tmp_path):
     assert_allclose(fit.params_, fresh.params_, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_other_published_values_are_served(tmp_path):
     def fit(values, **options):
         return model(**options).fit_moments(values, np.diag([4, 2, 3]) / 1e3, 300)
@@ -178,6 +181,7 @@ def test_resampled_statistics_follow_the_clusters(tmp_path):
 
 @pytest.mark.parametrize("change", [{"start": [2.0]}, {"n_starts": 6}])
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow_cases
 def test_a_stored_minimum_hides_no_better_one(change, tmp_path):
     def simulator(params, shocks, X):
         return params[0] ** 2 + (1 + params[0] / 5) * shocks
@@ -265,6 +269,7 @@ def sly_changes():
 
 @pytest.mark.parametrize("change", sly_changes())
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow
 def test_another_model_never_gets_old_values(change, tmp_path, monkeypatch):
     (before, after), path = sly_changes()[change], tmp_path / "fit.db"
     options = {"start": {"mu": -2, "sigma": 1}, "n_simulations": 6} | before
@@ -367,6 +372,7 @@ def shifted(params, shocks, X, solution):
 
 @pytest.mark.parametrize("n_simulations", [1, 4])
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow
 def test_a_loose_warm_solver_keeps_its_checkpoint(n_simulations, tmp_path):
     class Grid:
         shift = 0  # an integer, which the fingerprint takes for a tally
@@ -389,6 +395,7 @@ def test_a_loose_warm_solver_keeps_its_checkpoint(n_simulations, tmp_path):
 
 @pytest.mark.parametrize("kind", [float, int])
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.GMMWarning")
+@pytest.mark.slow
 def test_an_edit_that_moves_where_the_solver_fails_is_noticed(kind, tmp_path):
     class Solver:
         limit = kind(70)

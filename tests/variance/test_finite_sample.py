@@ -128,6 +128,7 @@ def test_homoskedastic_least_squares_gets_its_exact_intervals():
     assert_allclose(fits[0].conf_int(), fits[1].conf_int())
 
 
+@pytest.mark.slow
 def test_iterated_matches_the_response_to_shifted_moments():
     """Under centring, shifting every row's moments is a change in their mean."""
 

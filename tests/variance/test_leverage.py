@@ -182,6 +182,7 @@ def test_cv3_is_the_cluster_jackknife(clusters):
 )
 @pytest.mark.parametrize("clusters", [None, "g"])
 @pytest.mark.filterwarnings("ignore::skgmm.exceptions.SingularCovarianceWarning")
+@pytest.mark.slow_cases
 def test_other_ways_of_writing_a_model_agree(options, clusters):
     def agree(a, b, k=2):
         assert_allclose(a.conf_int()[-k:], b.conf_int()[-k:], rtol=1e-6)
@@ -246,6 +247,7 @@ def test_poisson_regression_gets_the_leverage_of_a_glm():
     assert_allclose(fit.cov_params_, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_moments_without_residuals_come_near_the_jackknife():
     def moments(params, X, y):
         Z = np.column_stack([np.ones(len(X)), X["z0"] + X["z1"] + X["z2"]])

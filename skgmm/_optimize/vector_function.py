@@ -1,7 +1,9 @@
 """What the optimisers see of a problem: a noisy vector function and its Jacobian."""
 
 import copy
+from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -32,10 +34,10 @@ class Cached:
 
     def __init__(self, func: Callable[[Array], Array], budget: int = 2**25) -> None:
         self.func, self.budget = func, budget
-        self._results: dict[bytes, Array] = {}
+        self._results = OrderedDict[bytes, Array]()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_results": {}}
+        return {**vars(self), "_results": OrderedDict()}
 
     def __call__(self, params: Array) -> Array:
         if params.dtype.kind == "c":
@@ -49,7 +51,8 @@ class Cached:
     def remember(self, params: Array, result: Array) -> None:
         self._results[params.tobytes()] = result
         if len(self._results) > min(max(2, self.budget // max(result.nbytes, 1)), 512):
-            self._results.pop(next(iter(self._results.copy())), None)
+            with suppress(KeyError):  # other threads may have emptied it
+                self._results.popitem(last=False)
 
 
 class VectorFunction(Differentiable):

@@ -111,10 +111,12 @@ class Breaks:
         if not (fit.history.g.nonsmooth or isinstance(self.model, AdditivelySeparable)):
             shares = near.derivative(lambda p: self._before(self._G(p) @ A.T))
         values = np.full(len(self.dates), np.nan)
-        for i, (M, total) in enumerate(zip(shares, self._before(scores), strict=True)):
-            if np.linalg.svd([M, same - M], compute_uv=False).min() < NO_SHARE:
-                continue
-            first, second = R @ np.linalg.inv(M), R @ np.linalg.inv(same - M)
+        both, totals = np.stack([shares, same - shares], axis=1), self._before(scores)
+        least = np.linalg.svd(both, compute_uv=False).min(axis=(1, 2))
+        usable = np.flatnonzero(least >= NO_SHARE)
+        inverses = R @ np.linalg.inv(both[usable])
+        for i, (first, second) in zip(usable, inverses, strict=True):
+            M, total = shares[i], totals[i]
             if self.S is not None:
                 V = sandwich(A, self.S) / rows.n
                 V = (first @ M @ V @ first.T) + second @ (same - M) @ V @ second.T

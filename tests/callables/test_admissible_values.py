@@ -118,6 +118,7 @@ def test_fits_and_tools_keep_to_the_limits(limit, options):
     assert max(worst) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_search_among_moments_keeps_to_the_limits():
     def simulator(params, shocks, X):
         assert params[0] + params[2] == pytest.approx(1.5, abs=1e-12)
@@ -249,6 +250,7 @@ def test_counts_that_change_their_order_keep_their_labels(labels):
     assert_allclose(fit.delta_method(shares).std_errors, wanted, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_kleibergens_test_follows_a_curved_restriction():
     X = np.random.default_rng(0).normal([2, 0.5, 1, 1], size=(1000, 4))
     options = {"start": {"a": 1.5, "b": 0.7, "c": 0.5}, "restrictions": "a*b = 1"}

@@ -49,6 +49,7 @@ def nonlinear(**options):
         (lambda u: {"u": u.iloc[5:-7]}, slice(5, -7)),
     ],
 )
+@pytest.mark.slow_cases
 def test_residuals_meet_the_rows_of_their_index(index, clusters, residuals, rows):
     frame = FRAME.set_axis(INDEXES[index])
     part = frame.iloc[rows]

@@ -80,6 +80,7 @@ def test_a_covariance_matrix_is_the_sample_s(rho, optimizer):
     ],
     ids=str,
 )
+@pytest.mark.slow_cases
 def test_shares_are_those_of_a_model_without_the_last(options):
     def by_hand(p, X, y):
         return mixture_moments({"w": np.append(p, 1 - p.sum())}, X, y)
@@ -202,6 +203,7 @@ def test_simulated_cuts_from_many_starts(bounds):
     assert set(np.unique(fit.simulate(random_state=0))) == {0, 1, 2, 3, 4}
 
 
+@pytest.mark.slow
 def test_whole_arrays_take_bounds_and_restrictions():
     X = correlated(0.3)
     bounds = {"mean": (None, [5, 1.5, 5]), "V[1, 1]": (0.5, 8)}
@@ -325,6 +327,7 @@ def test_a_point_without_its_structure_is_refused():
         fit.moment_contributions(X, params={"w[0]": 0.9})
 
 
+@pytest.mark.slow
 def test_an_arrays_name_stands_for_its_entries_in_every_tool():
     X, names = correlated(0.3, n=120), ["b[0]", "b[1]"]
     fit = NonlinearGMM(

@@ -174,6 +174,7 @@ def test_positions_are_those_of_the_users_rows():
 
 
 @pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.slow_cases
 def test_weights_reach_the_steps_of_a_searched_pipeline(routing):
     counts = np.random.default_rng(0).integers(0, 4, N)
     rows, steps = np.arange(N).repeat(counts), make_pipeline(StandardScaler(), Ridge())

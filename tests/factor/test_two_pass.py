@@ -112,6 +112,7 @@ def wide(X, y, weights=None, **options):
         {"moments": range(100)},
     ],
 )
+@pytest.mark.slow_cases
 def test_the_span_of_the_periods_gives_the_results_of_all_assets(options, monkeypatch):
     X, y = market(30, 150)
     if "missing" in options:

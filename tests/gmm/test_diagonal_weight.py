@@ -66,6 +66,7 @@ def test_windmeijers_correction_starts_from_the_settled_step():
 
 
 @pytest.mark.parametrize("weighting", ["one-step", "two-step"])
+@pytest.mark.slow_cases
 def test_the_robust_variance_follows_each_row_through_the_weight(weighting):
     X, y = make_iv(60, random_state=0)
     y = y + X[:, 1]  # so that the moments are false

@@ -98,6 +98,7 @@ def rise(null, S):
 @BY_UNITS
 @pytest.mark.parametrize("null", [{"x0": 1.2}, NULL], ids=len)
 @pytest.mark.parametrize("make", [iv, nonlinear_iv])
+@pytest.mark.slow_cases
 def test_distance_and_lm(make, null, units):
     tests, p = (inference.distance_test, inference.lm_test), len(null)
     *statistics, _ = rise(null, spread(Z, y - X @ TSLS, units))

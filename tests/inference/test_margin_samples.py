@@ -82,6 +82,7 @@ def test_rows_on_a_jump_take_the_slope_beside_it(jump):
     assert margins(model, frame, "v").estimate == pytest.approx(expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_margin_that_some_rows_lack_is_not_the_mean_of_the_others():
     frame = DATA.assign(v=DATA["x"].clip(0), old=1 * (DATA["a"] < 5))
     with pytest.warns(IdentificationWarning, match="in up to"):

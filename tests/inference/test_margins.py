@@ -165,6 +165,7 @@ def test_a_grid_by_groups_with_weights(frame):
     same(margins(fit, frame, "x", at={"x": [-1, 0.5], "d": 1}, by=frame.g), found)
 
 
+@pytest.mark.slow
 def test_elasticities_offsets_and_means_of_dummies(frame):
     fit = GeneralizedLinearGMM(formula="count ~ np.log(p) + g", offset="w").fit(frame)
     found = margins(fit, frame, kind="elasticity")
@@ -344,6 +345,7 @@ def test_missing_rows_are_left_out(frame):
 
 
 @pytest.mark.parametrize("model", [GMMRegressor, GeneralizedLinearGMM])
+@pytest.mark.slow_cases
 def test_collinear_regressors_have_no_slopes_but_predictions_have_errors(frame, model):
     frame["twice"] = 2 * frame.x + 1
     with pytest.warns(GMMWarning):

@@ -175,6 +175,7 @@ def test_a_pipeline_is_refitted_whole():
     assert result.j_draws.mean() == pytest.approx(3, abs=0.6)
 
 
+@pytest.mark.slow
 def test_intervals_match_scipy_and_their_definitions():
     sample = np.random.default_rng(0).exponential(size=60)
     result = bootstrap(

@@ -172,6 +172,7 @@ def awkward_tables():
     )
 
 
+@pytest.mark.slow
 def test_no_table_shows_nan():
     for table in awkward_tables():
         for text in formats(table):

@@ -112,6 +112,7 @@ def test_the_default_model_is_a_gaussian_regression():
     assert_allclose(fit.predict(X), fit.params_[0] + X @ fit.params_[1:-1])
 
 
+@pytest.mark.slow
 def test_every_form_of_shocks_gives_the_same_fit():
     expected = normal_smm().fit(SAMPLE).params_
     forms = [

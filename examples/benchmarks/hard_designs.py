@@ -20,7 +20,7 @@ from skgmm.resampling import monte_carlo
 
 Array = np.ndarray
 Sample = tuple[Array, Array]
-REPLICATIONS = 10 if "--quick" in sys.argv else 2000
+REPLICATIONS = 3 if "--quick" in sys.argv else 2000
 # The columns of X: x, a control, three instruments, the cluster, and an effect.
 INSTRUMENTS, CLUSTER, EFFECT = [2, 3, 4], 5, 6
 

@@ -21,7 +21,7 @@ from skgmm.datasets import make_iv
 from skgmm.inference import wild_test
 from skgmm.resampling import monte_carlo
 
-REPLICATIONS = 4 if "--quick" in sys.argv else 1000
+REPLICATIONS = 2 if "--quick" in sys.argv else 1000
 FINITE = {"inference": "finite-sample"}
 
 

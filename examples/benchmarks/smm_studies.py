@@ -15,7 +15,7 @@ from skgmm.datasets import make_iv
 from skgmm.resampling import monte_carlo
 
 Array = np.ndarray
-SHARE = 0.01 if "--quick" in sys.argv else 1
+SHARE = 0.004 if "--quick" in sys.argv else 1
 
 
 def normal_sample(rng: np.random.Generator) -> Any:

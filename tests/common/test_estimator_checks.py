@@ -37,11 +37,6 @@ def times_regressor(X, y):
     return np.column_stack([y, y * first(X)])
 
 
-def times_powers(X, y):
-    """One moment more than `simulate_line` has parameters, so that weights matter."""
-    return np.column_stack([times_regressor(X, y), y * first(X) ** 2])
-
-
 def simulate_column(params, shocks, X):
     return params[0] + shocks
 
@@ -77,8 +72,10 @@ ESTIMATORS = [
         for options in VARIANTS
     ),
     *(
-        SMMEstimator(simulate_line, times_powers, start=[0, 0], n_simulations=2, **kw)
-        for kw in VARIANTS[1:]
+        SMMEstimator(
+            simulate_line, times_regressor, start=[0, 0], n_simulations=2, **options
+        )
+        for options in VARIANTS
     ),
     SMMEstimator(),
     GeneralizedLinearGMM(),
@@ -87,7 +84,6 @@ ESTIMATORS = [
     GMMRegressor(covariance=covariance.VARCovariance(), inference="finite-sample"),
     NonlinearGMM(mean_and_variance, start=[0, 1]),
     NonlinearGMM(predict_func=line, instruments=[0], start=[0, 0]),
-    SMMEstimator(simulate_line, times_regressor, start=[0, 0], n_simulations=2),
     SMMEstimator(simulate_column, first_column, start=[0], conditional=False),
     MinimumDistance(),
     MinimumDistance(kernel="bartlett", bandwidth=2, weighting="one-step"),

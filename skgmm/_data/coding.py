@@ -135,7 +135,7 @@ class Coder:
         if isinstance(value, dict) or value.ndim > 1:
             return self._basis(factor, value)
         labels = is_categorical(value) or value.dtype.kind in "UT"
-        labels |= value.dtype == object and any(isinstance(v, str) for v in value)
+        labels |= value.dtype.kind == "O" and any(isinstance(v, str) for v in value)
         # A column is what it was in the fit, however this table stores it.
         if labels if self.training else factor.name in self.categories:
             return self._dummies(factor, Categorical.of(value))

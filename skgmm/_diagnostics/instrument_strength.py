@@ -48,8 +48,11 @@ class FirstStages(Protocol, metaclass=ByClass):
     def endogenous(self, equation: int) -> list[int]:
         """Return the parameters of an equation's endogenous regressors."""
 
-    def strength(self, equation: int) -> Strength | None:
-        """Return how strong an equation's first stage is, if it has one."""
+    def strength(self, equation: int, tangent: Array | None) -> Strength | None:
+        """Return how strong an equation's first stage is, if it has one.
+
+        Under restrictions, the parameters move only along the columns of `tangent`.
+        """
 
 
 class FirstStageF(NamedTuple):
@@ -135,13 +138,15 @@ def crowded_f(count: int) -> float:
 
 def first_stages(at: PointEstimate) -> list[FirstStageF]:
     model, found = at.problem.model, list[FirstStageF]()
-    if not isinstance(model, FirstStages) or at.problem.space.restriction is not None:
+    if not isinstance(model, FirstStages):
         return found
+    tangent = None if at.problem.space.restriction is None else at.sensitivity.tangent
     for equation in range(len(model.equation_names())):
-        if (strength := model.strength(equation)) is None:
+        if (strength := model.strength(equation, tangent)) is None:
             continue
         f, count, measured = strength.f, strength.n_instruments, _Robust(at, strength)
         columns = model.endogenous(equation)
+        columns = [j for j in columns if tangent is None or tangent[j].any()]
         # The effective F takes a pass over the data, so only where it could be low.
         doubtful = f < 2 * max(WEAK_F, crowded_f(count)) * _design_effect(at, columns)
         robust = doubtful and not at.problem.settings.covariance.homoskedastic

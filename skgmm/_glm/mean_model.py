@@ -246,8 +246,10 @@ class MeanModel(ResidualModel):
     def endogenous(self, equation: int) -> list[int]:
         return endogenous_columns(self._linear(), equation)
 
-    def strength(self, equation: int) -> Strength | None:
-        return strength(self._linear(), equation) if self.instrumented else None
+    def strength(self, equation: int, tangent: Array | None) -> Strength | None:
+        if not self.instrumented:
+            return None
+        return strength(self._linear(), equation, tangent)
 
     def check_fit(self, fit: Fit) -> Iterator[GMMWarning]:
         if self.absorber is not None:

@@ -145,8 +145,8 @@ class EquationsModel(LinearModel):
     def reduced_form(self, equation: int) -> ReducedForm:
         return ReducedForm(self, equation)
 
-    def strength(self, equation: int) -> Strength | None:
-        return strength(self, equation)
+    def strength(self, equation: int, tangent: Array | None) -> Strength | None:
+        return strength(self, equation, tangent)
 
     def taking_as_exogenous(self, columns: list[int]) -> Self:
         return self.with_instruments(with_instruments_added(self, columns))

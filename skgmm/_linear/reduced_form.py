@@ -4,7 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, orth
 
 from skgmm._data.design import Design
 from skgmm._data.rows import MomentMatrix
@@ -14,12 +14,19 @@ from skgmm._linear.linear_model import Equation, LinearModel
 from skgmm._utils.linalg import (
     EPS,
     Array,
+    column_norms,
+    complement,
     independent_columns,
     invert_upper,
     left_inverse,
+    positive,
     sandwich,
+    triangular_factor,
     whiten,
 )
+
+# Below this, a direction that restrictions leave free is rounding error.
+FREE = 1e-10
 
 
 def endogenous_columns(model: LinearModel, equation: int) -> list[int]:
@@ -44,7 +51,29 @@ def _first_stage_columns(
     return order, len(excluded), len(endogenous)
 
 
-def strength(model: LinearModel, equation: int) -> Strength | None:
+def _restricted(
+    model: LinearModel, equation: int, instruments: list[int], tangent: Array
+) -> tuple[Array, int, int]:
+    """Order a first stage of the combinations of columns that stay free.
+
+    An exogenous regressor whose coefficient is fixed becomes an excluded instrument.
+    """
+    design, own = model.design, model.owner == equation
+    norms = positive(design.norms)[:, None]
+    free = np.zeros((design.width, tangent.shape[1]))
+    np.add.at(free, model.columns[own], tangent[own])
+    free = orth(free * norms / positive(column_norms(free * norms)), FREE)
+    _, sizes, turn = np.linalg.svd(np.delete(free, instruments, axis=0))
+    endogenous, exogenous = np.split(free @ turn.T, [(sizes > FREE).sum()], axis=1)
+    excluded = np.eye(design.width)[:, instruments] @ complement(exogenous[instruments])
+    A = np.hstack([exogenous, excluded, endogenous]) / norms
+    A[0] += design.shift @ A
+    return A, excluded.shape[1], endogenous.shape[1]
+
+
+def strength(
+    model: LinearModel, equation: int, tangent: Array | None
+) -> Strength | None:
     """Measure a first stage without a pass over the data; None if there is none."""
     listed, kept = (
         model.instruments.lists[equation],
@@ -52,9 +81,17 @@ def strength(model: LinearModel, equation: int) -> Strength | None:
     )
     regressors, q = model.equations[equation].regressors, len(kept)
     order, excluded, endogenous = _first_stage_columns(regressors, listed, (*kept,))
+    basis = None
+    if tangent is not None and endogenous:
+        basis, excluded, endogenous = _restricted(model, equation, order[:q], tangent)
     if not 0 < endogenous <= excluded:
         return None
-    R = model.design.factor_of(order)
+    design, rows = model.design, model.rows
+    R = (
+        design.factor_of(order)
+        if basis is None
+        else triangular_factor(design.factor @ basis)
+    )
     T = R[q - excluded :, q:]
     C = whiten(T.T.dot(T)).matrix
     if len(C) < endogenous:
@@ -65,14 +102,12 @@ def strength(model: LinearModel, equation: int) -> Strength | None:
     unexplained = max(1 - share, EPS)
 
     def moments(B: Array) -> MomentMatrix:
-        design, rows = model.design, model.rows
-        # In `order`: the first stage's residual, and the instruments' combinations.
-        own, inverse = np.zeros((len(order), 1 + B.shape[1])), invert_upper(R[:q, :q])
+        # In R's order: the first stage's residual, and the instruments' combinations.
+        own, inverse = np.zeros((len(R), 1 + B.shape[1])), invert_upper(R[:q, :q])
         own[q:, 0] = x = right[-1].dot(C) / math.sqrt(unexplained)
         own[:q, 0] = -inverse.dot(R[:q, q:].dot(x))
         own[:q, 1:] = inverse[:, -excluded:].dot(B)
-        A = np.zeros((design.width, own.shape[1]))
-        A[order] = own
+        A = (np.eye(design.width)[:, order] if basis is None else basis).dot(own)
 
         def block(part: slice) -> Array:
             values = design.times(A, part).T

@@ -17,7 +17,6 @@ _ESCAPED = {
     # After a line break, LaTeX would read these two as its argument.
     "[": "{[}",
     "*": "{*}",
-    "²": r"\textsuperscript{2}",
 } | {character: "\\" + character for character in "&%$#_{}"}
 
 
@@ -26,9 +25,18 @@ def _greek(letter: str) -> str:
     return rf"\ensuremath{{\{name.lower() if letter.islower() else name.title()}}}"
 
 
-# pdflatex stops at a Greek letter. These are the ones that it has a command for.
+# pdflatex stops at Greek letters and most signs. These it has a command for.
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
-_TABLE = str.maketrans(_ESCAPED | {letter: _greek(letter) for letter in _GREEK})
+_SIGNS = {"≥": r"\geq", "≤": r"\leq", "≠": r"\neq", "≈": r"\approx", "∞": r"\infty"}
+_SIGNS |= {"√": r"\surd", "∑": r"\sum", "∆": r"\Delta", "∂": r"\partial", "∈": r"\in"}
+_SIGNS |= {"\N{MINUS SIGN}": "-", "\N{PRIME}": "'"}
+_TABLE = str.maketrans(
+    _ESCAPED
+    | {letter: _greek(letter) for letter in _GREEK}
+    | {sign: rf"\ensuremath{{{command}}}" for sign, command in _SIGNS.items()}
+    | {c: rf"\textsuperscript{{{i}}}" for i, c in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
+    | {c: rf"\textsubscript{{{i}}}" for i, c in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+)
 
 
 def escape_latex(text: str) -> str:

@@ -65,6 +65,9 @@ def j_test(state: FittedState, form: str) -> HypothesisTest:
         return HypothesisTest(
             np.nan, df, np.nan, "J test", note=f"too few {state.units} for the moments"
         )
+    if not df and len(state.mean) > state.D.shape[1]:
+        note = "the moments' covariance is singular or indefinite"
+        return HypothesisTest(0.0, 0, np.nan, "J test", note=note)
     if not df:
         return HypothesisTest(
             0.0, 0, np.nan, "J test", note="no overidentifying restrictions"

@@ -115,8 +115,9 @@ class Summary(Table):
 def _advice(fit: Contents) -> Iterator[str]:
     """Advise on `inference`. Stored fits lack these remarks, so they are made here."""
     state = fit.results.state
-    options, (effective, _), _, own = state.distribution
-    width = int(fit.fitted_moments.sum())
+    options, (a, b), _, own = state.distribution
+    # In a handful of periods, a kernel's first number can exceed their count.
+    effective, width = min(a, b + 1), int(fit.fitted_moments.sum())
     if own is None and not options.finite_sample and are_few(effective, width):
         yield (
             f"{effective:.0f} effective observations or clusters are few for {width} "

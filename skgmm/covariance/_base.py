@@ -50,7 +50,7 @@ class LongRunCovariance:
     if_indefinite: str = (
         "The truncated and Tukey-Hanning kernels and multiway clustering can cause "
         "this: use the Bartlett, Parzen or quadratic spectral kernel, or cluster one "
-        "way."
+        'way. With several ways, weighting="one-step" needs no inverse.'
     )
 
     @property

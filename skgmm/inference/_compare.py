@@ -11,9 +11,11 @@ from skgmm._results.numbers import UNKNOWN, fixed, number, on_the_point
 from skgmm._results.table import PAD, Escape, Table
 from skgmm._utils.validation import as_list, check_count, listing, locate
 from skgmm.inference._lower_rows import (
+    ANSWERS,
     EFFECTS,
     FIRST_STAGE,
     ROWS,
+    UNSURE,
     chosen_rows,
     effect_rows,
     statistics,
@@ -27,7 +29,11 @@ RAISED = {
     "latex_raw": r"\rlap{{\textsuperscript{{{}}}}}",
 }
 UNIDENTIFIED = "n.i."
-LEGEND = {UNIDENTIFIED: "not identified", f"({UNKNOWN})": "no standard error"}
+LEGEND = {
+    UNIDENTIFIED: "not identified",
+    f"({UNKNOWN})": "no standard error",
+    UNSURE: "hidden regressors may be these dummies; say yes or no in `extra`",
+}
 CONVENTIONS = (
     "Dependent variable",
     "Calibrated",
@@ -95,6 +101,37 @@ def _upper_rows(
     ]
 
 
+def _merged(
+    below: dict[str, list[str]], new: dict[str, str]
+) -> list[tuple[str, list[str]]]:
+    """Rename the lower rows. Effects that get one name share a row."""
+    rows: dict[str, list[str]] = {}
+    for row, cells in below.items():
+        known = rows.setdefault(name := new.get(row, row), cells)
+        if known is not cells and not {*known, *cells} <= {*ANSWERS}:
+            raise ValueError(
+                f"`rename` gives two rows of statistics the name {name!r}."
+            )
+        if known is not cells:
+            rows[name] = [
+                max(pair, key=ANSWERS.index) for pair in zip(known, cells, strict=True)
+            ]
+    return [*rows.items()]
+
+
+def _by_column(name: str, values: Any, labels: list[str]) -> list[Any]:
+    """Return a row of `extra`. A dict or a series goes by the columns' names."""
+    if hasattr(values, "items"):
+        named = {str(key): value for key, value in values.items()}
+        if named.keys() & labels or isinstance(values, Mapping):
+            values = [*map(named.get, labels)] if named.keys() & labels else []
+    if len(values := as_list(values)) != len(labels):
+        raise ValueError(
+            f"`extra` must give {name!r} a value for each of {listing(labels)}."
+        )
+    return values
+
+
 def _with_extra(
     rows: list[tuple[str, list[str]]],
     extra: Mapping[str, Any],
@@ -104,18 +141,13 @@ def _with_extra(
     """Add the user's rows, or write into those that have their names."""
     rows, known = [*rows], dict(rows)
     for name, values in extra.items():
-        if isinstance(values, Mapping):
-            values = [*map({str(k): v for k, v in values.items()}.get, labels)]
-        if len(values := as_list(values)) != len(labels):
-            raise ValueError(
-                f"`extra` must give {name!r} a value for each of {listing(labels)}."
-            )
         if name not in known:
             rows.append((name, known.setdefault(name, [""] * len(labels))))
-        for j, value in enumerate(values):
+        for j, value in enumerate(_by_column(name, values, labels)):
             if value is not None:
                 real = isinstance(value, float | np.floating)
-                known[name][j] = write(value) if real else str(value)
+                text = write(value) if real else str(value)
+                known[name][j] = "" if text in ("<NA>", "NaT") else text
     return rows
 
 
@@ -200,8 +232,9 @@ def compare(
         "first_stage_f", "instruments", "ar" and "j"; or "all". None or "default" takes
         all but the mean and the R², so ``["default", "r2"]`` adds one.
     extra : dict, default=None
-        Rows of your own, each with a value for each column, or a dict by column. Under
-        the name that a row below the estimates is shown with, values replace its own.
+        Rows of your own, each with a value for each column, or a dict or series by
+        column. Under the name that a row below the estimates is shown with, values
+        replace its own.
     notes : bool, default=True
         Whether to list each fit's conventions and warnings.
 
@@ -254,10 +287,10 @@ def compare(
         else:
             below[row] = [own.get(row, "") for own in each]
     below = {row: v for row, v in below.items() if any(v) and row not in dropped}
-    lower = [(new.get(row, row), cells) for row, cells in below.items()]
-    rows = upper + _with_extra(lower, extra or {}, [*columns], write)
+    given = {} if extra is None else extra
+    rows = upper + _with_extra(_merged(below, new), given, [*columns], write)
 
-    used = {cell for _, cells in upper for cell in cells}
+    used = {cell for _, cells in rows for cell in cells}
     said = [*_legend(columns, levels, used, FIRST_STAGE in below)]
     table = Comparison(
         [name for name, _ in rows],

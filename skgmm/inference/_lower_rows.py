@@ -1,19 +1,23 @@
 """The rows of a comparison that stand below its estimates."""
 
 import re
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from skgmm._results.numbers import fixed, number, p_value
-from skgmm._results.origin import first_stage_fs
+from skgmm._results.origin import first_stage_fs, last_step
 from skgmm._utils.linalg import EPS
 from skgmm._utils.validation import as_list, listing, suggest
 from skgmm.inference._side_by_side import Column
 
 # Stands for all rows of fixed effects.
 EFFECTS = "Fixed effects"
+UNSURE = "?"
+# Of two answers for one row, the later counts.
+ANSWERS = ["", "no", UNSURE, "yes"]
 FIRST_STAGE = "First-stage F"
 # Each name in `stats` has its rows, and other spellings as `_plain` leaves them.
 STATS = {
@@ -61,20 +65,40 @@ def _cells_of(effect: str) -> frozenset[str]:
     return frozenset(effect.split("^"))
 
 
-def _has_effect(origin: dict[str, Any], effect: str) -> bool:
-    if _cells_of(effect) in map(_cells_of, [*origin["effects"], *origin["dummies"]]):
-        return True
-    # pandas and scikit-learn name dummies as "year_1990".
-    made = re.compile(rf"(\w+__)?{re.escape(effect)}_\d+(\.0)?")
-    return sum(bool(made.fullmatch(name)) for name in origin["regressors"]) > 1
+def _visible(column: Column, shown: set[str]) -> set[str]:
+    own = zip(column.estimates.index, column.rows, strict=True)
+    return {name for name, row in own if row in shown}
+
+
+def _stems(names: Iterable[str]) -> Counter[str]:
+    """Count the numbered names: "year" for year_1990, and "d" for d81."""
+    numbered = (re.fullmatch(r"(?:\w+__)?(.+?)_?\d+(\.0)?", name) for name in names)
+    return Counter(found[1] for found in numbered if found)
+
+
+def _has_effect(column: Column, effect: str, shown: set[str]) -> str:
+    """Answer yes or no, unless hidden regressors may be dummies under another name."""
+    if "effects" not in (origin := column.origin):
+        return ""
+    known = map(_cells_of, [*origin["effects"], *origin["dummies"]])
+    if _cells_of(effect) in known or _stems(origin["regressors"])[effect] > 1:
+        return "yes"
+    hidden = {*origin["regressors"]} - _visible(column, shown) if column.fit else ()
+    # Columns that the user called x1, x2 and x3 are controls.
+    usual = [*"xzwv"] * hasattr(last_step(column.fit), "feature_names_in_")
+    for stem, count in _stems(hidden).items():
+        letters = ".*".join(map(re.escape, stem.lower()))
+        vague = len(stem) < 3 or re.search(letters, effect.lower())
+        if count > 2 and vague and stem.lower() not in usual:
+            return UNSURE
+    return "no"
 
 
 def effect_rows(columns: list[Column], shown: set[str]) -> dict[str, list[str]]:
     """Return a row for each effect that is absorbed, or whose dummies are not shown."""
     effects: dict[frozenset[str], str] = {}
     for column in columns:
-        own = zip(column.estimates.index, column.rows, strict=True)
-        visible = {name for name, row in own if row in shown}
+        visible = _visible(column, shown)
         hidden = [
             effect
             for effect, names in column.origin.get("dummies", {}).items()
@@ -83,12 +107,7 @@ def effect_rows(columns: list[Column], shown: set[str]) -> dict[str, list[str]]:
         for effect in [*column.origin.get("effects", ()), *hidden]:
             effects.setdefault(_cells_of(effect), effect)
     return {
-        f"{effect} fixed effects": [
-            ("yes" if _has_effect(c.origin, effect) else "no")
-            if "effects" in c.origin
-            else ""
-            for c in columns
-        ]
+        f"{effect} fixed effects": [_has_effect(c, effect, shown) for c in columns]
         for effect in effects.values()
     }
 

@@ -321,3 +321,21 @@ def test_single_precision_is_seen_in_any_rows(effects):
     with pytest.warns(IdentificationWarning, match="collinear"):
         fit = fitted(f"y ~ a + b + c {effects}", frame)
     assert np.isnan(fit.std_errors_[-3:]).all()
+
+
+@pytest.mark.parametrize("stored", [int, float, "Int64"])
+@pytest.mark.parametrize(
+    "text",
+    ["zip.astype(str)", "zip.astype('string')", "zip.map(str)", "zip.apply(str)"],
+)
+def test_numbers_made_text_are_categories_without_a_decimal_point(text, stored):
+    codes = np.array([501, 2134, 2135, 90210])[F.firm % 4]
+    frame = F.assign(zip=pd.Series(codes).astype(stored))
+    assert_allclose(
+        fitted(f"y ~ {text}", frame).predict(F.assign(zip=codes)),
+        fitted("y ~ C(zip)", frame).predict(frame),
+    )
+    area = fitted(f"y ~ {text}.str.zfill(5).str[:2]", frame)
+    assert [name[-3:-1] for name in area.param_names_[1:]] == ["02", "90"]
+    one = fitted(f"y ~ I({text} == '501')", frame)
+    assert_allclose(one.params_, by_hand(F.y, codes == 501).params_)

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 from models import euler_gmm, iv, normal_sample, normal_smm, uneven_panel
 
@@ -240,3 +241,61 @@ def test_a_papers_table_compiles(tmp_path):
     (tmp_path / "t.tex").write_text(head + body + r"\end{document}")
     subprocess.run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, check=True)
     assert r"\newlabel{tab:pay_1}{{1}" in (tmp_path / "t.aux").read_text()
+
+
+def test_a_series_in_extra_goes_by_its_labels():
+    extra = {
+        "named": pd.Series({"iv": "b", "ols": "a"}),
+        "listed": pd.Series(["a", "b"]),
+        "gap": pd.Series([pd.NA, 3], dtype="Int64"),
+    }
+    frame = compare({"ols": OLS, "iv": IV}, extra=extra).to_frame()
+    assert frame.loc[[*extra]].to_numpy().tolist() == [["a", "b"]] * 2 + [["", "3"]]
+    with pytest.raises(ValueError, match="`extra` must give 'own' a value"):
+        compare({"ols": OLS, "iv": IV}, extra={"own": {"OLS": 1, "IV": 2}})
+
+
+@pytest.mark.parametrize(
+    ("stem", "year", "firm"),
+    [
+        ("year_", "yes", "no"),
+        ("year", "yes", "no"),
+        ("d", "?", "?"),
+        ("yea_", "?", "no"),
+    ]
+    + [("x", "no", "no"), ("region_", "no", "no")],
+)
+def test_hidden_dummies_of_ones_own_are_never_denied(stem, year, firm):
+    made = pd.get_dummies(FRAME["year"], stem, "", drop_first=True, dtype=float)
+    own = GMMRegressor().fit(made.assign(e=FRAME["e"]), FRAME["y"])
+    fits = [fitted("y ~ e | firm + year"), own]
+    table = compare(fits, keep="e", notes=False)
+    assert [table[f"{n} fixed effects", "(2)"] for n in ("year", "firm")] == [
+        year,
+        firm,
+    ]
+    assert ("say yes or no in `extra`" in table.notes[-1]) == (year == "?")
+    extra = {"year fixed effects": [None, "yes"], "firm fixed effects": [None, "no"]}
+    assert "?" not in str(compare(fits, keep="e", extra=extra, notes=False))
+
+
+def test_dummies_without_names_are_never_denied():
+    made = np.column_stack([FRAME["e"], pd.get_dummies(FRAME["year"], drop_first=True)])
+    fits = [fitted("y ~ e | year"), GMMRegressor().fit(made, FRAME["y"])]
+    assert compare(fits, keep=["e", "x0"])["year fixed effects", "(2)"] == "?"
+
+
+def test_effects_that_get_one_name_share_a_row():
+    fits = [fitted("y ~ e | firm"), fitted("y ~ e | ind"), OLS]
+    rename = dict.fromkeys(["firm fixed effects", "ind fixed effects"], "Unit effects")
+    frame = compare(fits, rename=rename).to_frame()
+    assert frame.loc["Unit effects"].tolist() == ["yes", "yes", "no"]
+    with pytest.raises(ValueError, match="two rows of statistics the name 'N'"):
+        compare(fits, rename={"Observations": "N", "Clusters": "N"})
+
+
+def test_signs_in_names_become_commands():
+    name = "age ≥ 65, β₁ ≈ \N{MINUS SIGN}∞"
+    latex = compare(OLS, rename={"x": name}).to_latex()
+    assert latex.isascii()
+    assert r"age \ensuremath{\geq} 65, \ensuremath{\beta}\textsubscript{1}" in latex

@@ -3,6 +3,8 @@
 import copy
 import pickle
 import re
+import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -22,6 +24,7 @@ from skgmm import (
 )
 from skgmm.covariance import CosineCovariance, SurveyCovariance, VARCovariance
 from skgmm.datasets import make_dynamic_panel, make_iv
+from skgmm.exceptions import IdentificationWarning
 from skgmm.inference import compare, first_stage
 
 WHOLE = uneven_panel()
@@ -253,3 +256,55 @@ def test_crossed_effects_in_any_order_are_one_row():
     table = compare(fits, keep="x", stats="effects").to_frame()
     assert table.loc["ind^year fixed effects"].tolist() == ["yes"] * 3
     assert "year^ind fixed effects" not in table.index
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"clusters": "firm"}, {"covariance": "homoskedastic"}]
+)
+@pytest.mark.parametrize("effects", ["", "| year"])
+@pytest.mark.parametrize(
+    ("formula", "restrictions", "same"),
+    [
+        ("y ~ x + w + [e ~ z]", {"w": 0.3}, "y ~ x + [e ~ z + w]"),
+        ("y ~ x + w + [e ~ z]", "x = 2 * w", "y ~ I(2 * x + w) + [e ~ z + w]"),
+        ("y ~ x + [e + k ~ z + w]", {"k": 1}, "y ~ x + [e ~ z + w]"),
+        ("y ~ x + [e + k ~ z + w]", "e = k", "y ~ x + [I(e + k) ~ z + w]"),
+        ("y ~ x + [e ~ z]", "e + x = 1", "y ~ [I(e - x) ~ z + x]"),
+    ],
+)
+def test_restrictions_have_the_f_of_the_model_that_they_leave(
+    formula, restrictions, same, effects, options
+):
+    frame = WHOLE.assign(x=WHOLE["x"] + 50, gap=WHOLE["e"] - WHOLE["x"] - 50)
+    same = same.replace("I(e - x)", "gap")
+    fit = GMMRegressor(formula=formula + effects, restrictions=restrictions, **options)
+    right = summary_f(GMMRegressor(formula=same + effects, **options).fit(frame))
+    assert summary_f(fit.fit(frame)) == (pytest.approx(right[0]), right[1])
+
+
+def test_restrictions_on_the_constant_or_on_all_that_is_endogenous():
+    frame = WHOLE.assign(one=1.0, e=WHOLE["e"] + 3)
+    fit = GMMRegressor(formula="y ~ x + [e ~ z]", restrictions={"const": 0}).fit(frame)
+    right = GMMRegressor(formula="y ~ 0 + x + [e ~ z + one]").fit(frame)
+    assert summary_f(fit)[0] == pytest.approx(summary_f(right)[0])
+    fit.set_params(restrictions={"e": 1}).fit(frame)
+    assert "First-stage" not in str(fit.summary())
+
+
+def test_weak_instruments_are_named_under_restrictions():
+    X, y = make_iv(200, strength=0.01, random_state=0)
+    fit = GMMRegressor(endogenous=[0], instruments=[1, 2], restrictions={"x3": 0})
+    with pytest.warns(IdentificationWarning, match="instruments for 'x0' are weak"):
+        fit.fit(X, y)
+
+
+def test_an_indefinite_covariance_is_not_called_exact_identification():
+    found = []
+    for seed in range(40):
+        X, y = make_iv(48, n_instruments=2, random_state=seed)
+        X = np.column_stack([X[:, :3], np.arange(48) % 4, np.arange(48) // 12])
+        model = GMMRegressor(endogenous=[0], instruments=[1, 2], clusters=[3, 4])
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError):
+            test = model.fit(X, y).j_test()
+            found += [test.note] * (test.df == 0)
+    assert {*found} == {"the moments' covariance is singular or indefinite"}

@@ -41,7 +41,7 @@ def test_rows_used_where_they_lie_give_the_same(kind, shift, layout, monkeypatch
     )
     monkeypatch.setattr(design, "SMALL", 0)
     model.fit(*data)
-    assert len(calls) == 3
+    assert len(calls) == 4  # the design, S twice, and the robust first-stage F
     assert_allclose([model.params_, model.std_errors_], expected, rtol=1e-9)
 
 

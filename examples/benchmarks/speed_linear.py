@@ -61,23 +61,31 @@ def two_step(n: int, **repeats: int) -> Rows:
     X, y = linear_data(size(n))
     matrices, label = peer_matrices(X), f"two-step, n = {n:,}"
     columns = {name: column.copy() for name, column in zip(NAMES, X.T, strict=True)}
+    table = pd.DataFrame(columns | {"y": y})
+
+    def from_formula() -> Any:
+        formula = f"y ~ {EXOGENOUS} + [x8 + x9 ~ {EXCLUDED}]"
+        fit = GMMRegressor(formula=formula).fit(table)
+        return fit.params_, fit.std_errors_
+
     runs = (
         ours_linear(X, y),
         lambda: statsmodels_fit(y, *matrices),
         linearmodels_fit(X, y),
         ours_linear(pd.DataFrame(columns), pd.Series(y)),
         ours_linear(pl.DataFrame(columns), pl.Series(y)),
+        from_formula,
     )
-    (ours, statsmodels, linearmodels, *frames), results = race(*runs, **repeats)
+    (ours, statsmodels, linearmodels, *tables), results = race(*runs, **repeats)
     for other in results[2:]:
         assert_allclose(results[0], other[:2], rtol=1e-8)
     assert_allclose(results[0][0], results[1][0], rtol=1e-8)
     yield Race(label, "statsmodels", ours, statsmodels)
     yield Race(label, "linearmodels", ours, linearmodels)
-    yield (
-        f"At n = {n:,} a pandas frame takes {frames[0] / ours:.2f} times as long as an "
-        f"array, and a polars frame {frames[1] / ours:.2f}."
-    )
+    kinds = "a pandas frame", "a polars frame", "a formula"
+    for kind, seconds in zip(kinds, tables, strict=True):
+        share = seconds / statsmodels
+        yield f"At n = {n:,}, from {kind}: {share:.2f} of statsmodels' time."
     if n > 10_000:
         ours, theirs = (peak_memory(runs[i]) / (X.nbytes + y.nbytes) for i in (0, 2))
         yield (

@@ -107,7 +107,8 @@ class Evaluator:
         )
         if values is None or values.dtype != float or coded:
             return self.column(name)
-        return Value(values, np.int8(NO_DATA) * np.isnan(values))
+        cause = np.isnan(values).view(np.int8)
+        return Value(values, cause * NO_DATA if np.count_nonzero(cause) else cause)
 
     def __call__(self, factor: Factor) -> Value:
         if factor.column is not None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from skgmm._data.series import is_categorical, is_single
 from skgmm._data.time import read_rows
 from skgmm._data.values import NO_DATA, UNDEFINED, Categorical, Value
 from skgmm._utils.linalg import Array
+from skgmm._utils.record import record
 from skgmm._utils.validation import listing
 from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import DataWarning
@@ -67,7 +68,7 @@ def with_history(data: Dataset) -> Dataset:
     return whole if order is None else take(whole, order, rows)
 
 
-@dataclass(frozen=True)
+@record
 class Factors:
     """Each factor's values in the rows of a data set. `learnt` is for new data."""
 

@@ -1,7 +1,7 @@
 """What describes the rows of a moment matrix: clusters, periods and weights."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from skgmm._utils.linalg import Array
 from skgmm._utils.memory import require_memory
+from skgmm._utils.record import record
 from skgmm._utils.threads import sum_in_threads
 from skgmm._utils.validation import choose, listing
 
@@ -94,7 +95,7 @@ def by_size(codes: Array) -> Iterator[Array]:
         yield order[starts[sizes == size, None] + np.arange(size)]
 
 
-@dataclass(frozen=True)
+@record
 class Rows:
     """Rows in time order.
 
@@ -263,7 +264,7 @@ def read_weights(sample_weight: Any, weight_type: str, length: int) -> dict[str,
     return {} if (weights == 1).all() else {"counts": weights.round()}
 
 
-@dataclass(frozen=True)
+@record
 class MomentMatrix:
     """An n by q moment matrix that need not be held in memory at once.
 

@@ -1,12 +1,12 @@
 """What the checks look at, and what they give beside warnings."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 from skgmm._diagnostics.instrument_strength import FirstStageF, first_stages
 from skgmm._gmm.j_test import j_statistic
 from skgmm._gmm.point_estimate import PointEstimate
 from skgmm._utils.linalg import Array, root_diagonal
+from skgmm._utils.record import record
 from skgmm._variance.variance import Variance
 from skgmm.exceptions import GMMWarning
 
@@ -15,7 +15,7 @@ class Remark(GMMWarning):
     """A diagnostic too mild to warn of. Only the summary shows it."""
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Fit(PointEstimate):
     """An estimate with its variance, and all warnings, the problem's among them."""
 

@@ -1,15 +1,15 @@
 """The working basis of the moments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from skgmm._utils.linalg import Array
 from skgmm._utils.memory import require_square_memory
+from skgmm._utils.record import record
 
 
-@dataclass(frozen=True)
+@record
 class Basis:
     """How the engine's working moments relate to the user's raw ones.
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from skgmm._callables.calling import names_argument
 from skgmm._data.rows import MomentMatrix, Rows
 from skgmm._gmm.basis import Basis
 from skgmm._utils.linalg import Array, root_diagonal, sandwich, symmetric
+from skgmm._utils.record import record
 from skgmm._utils.warnings import Diagnostics
 from skgmm.covariance._base import BaseCovariance, LongRunCovariance
 from skgmm.covariance._hac import HACCovariance
@@ -32,7 +33,7 @@ OWN_FITS = (
 SAME = 1e-11
 
 
-@dataclass(frozen=True)
+@record
 class CovarianceEstimator:
     """An unfitted covariance estimator, or None for the homoskedastic form.
 

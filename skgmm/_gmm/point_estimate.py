@@ -1,6 +1,6 @@
 """The point estimate, with the Jacobian and S at it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -20,12 +20,13 @@ from skgmm._optimize.sensitivity_matrix import (
 from skgmm._optimize.space import FreeParameters
 from skgmm._optimize.vector_function import VectorFunction
 from skgmm._utils.linalg import Array, Whitener, finite, sandwich, whiten
+from skgmm._utils.record import record
 from skgmm._utils.warnings import Diagnostics
 from skgmm.covariance._base import LongRunCovariance
 from skgmm.exceptions import GMMWarning
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PointEstimate:
     """`efficient` says that the weight estimates the inverse of `long_run`.
 

@@ -1,7 +1,7 @@
 """The steps of a fit: one, two, iterated, continuously updated, or a k-class's."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from skgmm._optimize.space import FreeParameters, ParameterSpace
 from skgmm._optimize.vector_function import ROUNDING, VectorFunction
 from skgmm._utils.linalg import Array, column_norms, finite, sandwich, whiten
 from skgmm._utils.parallel import progress_bar
+from skgmm._utils.record import record
 from skgmm._utils.validation import describe_point, listing
 from skgmm._utils.warnings import Diagnostics
 from skgmm.exceptions import ConvergenceWarning, GMMWarning
@@ -44,7 +45,7 @@ LONGEST_CYCLE = 12
 MOST_VARIANCE_STEPS = 200
 
 
-@dataclass(frozen=True)
+@record
 class Step:
     """One weight, and the minimum under it."""
 
@@ -52,7 +53,7 @@ class Step:
     solution: Solution
 
 
-@dataclass(frozen=True)
+@record
 class History:
     """The steps of a fit. With `exact`, the moments are met and no weight matters.
 

@@ -1,6 +1,6 @@
 """Weight matrices, each held as a factor C with C'C = W."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from skgmm._utils.linalg import (
     sandwich,
     whiten,
 )
+from skgmm._utils.record import record
 from skgmm._utils.validation import choose
 from skgmm._utils.warnings import Diagnostics
 from skgmm.covariance._base import LongRunCovariance, note_singular
@@ -32,7 +33,7 @@ ASYMMETRY = 1e-6
 LEAST_VARIANCE = 1e-6
 
 
-@dataclass(frozen=True)
+@record
 class Weight:
     """An estimated weight also has its S, and the parameters it was taken at."""
 

@@ -103,11 +103,15 @@ def strength(
 
     def moments(B: Array) -> MomentMatrix:
         # In R's order: the first stage's residual, and the instruments' combinations.
-        own, inverse = np.zeros((len(R), 1 + B.shape[1])), invert_upper(R[:q, :q])
+        own = np.zeros((len(R), 1 + B.shape[1]))
         own[q:, 0] = x = right[-1].dot(C) / math.sqrt(unexplained)
-        own[:q, 0] = -inverse.dot(R[:q, q:].dot(x))
-        own[:q, 1:] = inverse[:, -excluded:].dot(B)
-        A = (np.eye(design.width)[:, order] if basis is None else basis).dot(own)
+        own[:q, 0], own[q - excluded : q, 1:] = -R[:q, q:].dot(x), B
+        own[:q] = invert_upper(R[:q, :q]).dot(own[:q])
+        if basis is None:
+            A = np.zeros((design.width, own.shape[1]))
+            A[order] = own
+        else:
+            A = basis @ own
 
         def block(part: slice) -> Array:
             values = design.times(A, part).T

@@ -4,7 +4,7 @@ The algorithms only move. Here it is decided when the function is inspected for 
 which of them takes over then, and what is kept once the budget is spent.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from skgmm._optimize.sensitivity_matrix import Sensitivity, linearise
 from skgmm._optimize.space import FreeParameters, ParameterSpace
 from skgmm._optimize.trust_region import usable_points
 from skgmm._utils.linalg import Array, positive
+from skgmm._utils.record import record
 
 # The Gauss-Newton step that a converged search may leave, in standard errors. Jumps
 # keep the lowest point from the Jacobian's minimum, the more so with few evaluations.
@@ -34,7 +35,7 @@ WALL_ROUNDS = 10
 STEEP = 300.0
 
 
-@dataclass(frozen=True)
+@record
 class Solution:
     """`unconverged` lists the parameters whose first-order condition fails."""
 

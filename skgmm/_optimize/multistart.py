@@ -1,7 +1,7 @@
 """Global search: several starts, or differential evolution, around local solves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -16,6 +16,7 @@ from skgmm._optimize.optimizer_options import OptimizerOptions
 from skgmm._optimize.space import FreeParameters, ParameterSpace
 from skgmm._utils.linalg import Array, column_norms, finite, whiten
 from skgmm._utils.parallel import parallel_map
+from skgmm._utils.record import record
 
 # Minimisers within this many standard errors are the same optimum.
 SAME_SMOOTH, SAME_NONSMOOTH = 0.05, 2.0
@@ -25,7 +26,7 @@ TIE = 1e-9
 SPARE = 32
 
 
-@dataclass(frozen=True)
+@record
 class Optimum:
     """A local minimum. It `competes` if it is within sampling noise of the best."""
 

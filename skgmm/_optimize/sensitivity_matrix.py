@@ -1,7 +1,6 @@
 """A minimiser as a linear function of the outputs, and coordinates around it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,10 @@ from skgmm._utils.linalg import (
     triangular_factor,
     whiten,
 )
+from skgmm._utils.record import record
 
 
-@dataclass(frozen=True)
+@record
 class Sensitivity:
     """A change in the outputs moves the minimiser by -H times that change.
 

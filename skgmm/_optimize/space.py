@@ -1,7 +1,7 @@
 """The parameters that a fit may choose among: bounds and restrictions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from skgmm._utils.linalg import (
     positive,
     regress,
 )
+from skgmm._utils.record import record
 from skgmm._utils.validation import listing
 
 # Scaled to length one, a restriction that others reproduce this well repeats them.
@@ -45,7 +46,7 @@ class Calibration(NamedTuple):
     cov: Array
 
 
-@dataclass(frozen=True)
+@record
 class ParameterSpace:
     """Named parameters, with their bounds and restrictions, and any calibrated ones.
 

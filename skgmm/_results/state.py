@@ -1,15 +1,16 @@
 """What a fit keeps beside its public attributes."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 from skgmm._gmm.variance_options import VarianceOptions
 from skgmm._utils.linalg import Array
+from skgmm._utils.record import record
 from skgmm._variance.satterthwaite import Satterthwaite
 from skgmm._variance.small_sample import ReferenceDistribution
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class FittedState:
     """Plain values, in the working basis of the fitted moments. A pickle holds a dict.
 

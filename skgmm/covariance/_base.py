@@ -1,6 +1,6 @@
 """What all covariance estimators share."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from skgmm._data.rows import MomentMatrix, Rows, read_weights
 from skgmm._data.time import note_index, note_spacing, read_rows
 from skgmm._utils.linalg import Array, Whitener, whiten
 from skgmm._utils.memory import require_square_memory
+from skgmm._utils.record import record
 from skgmm._utils.validation import check_auto_flag, listing
 from skgmm._utils.warnings import Diagnostics, emit
 from skgmm.covariance._score import as_units, block_means, distinct_moments, log_density
@@ -21,7 +22,7 @@ from skgmm.exceptions import SingularCovarianceWarning
 from skgmm.storage import StoredEstimator
 
 
-@dataclass(frozen=True)
+@record
 class LongRunCovariance:
     """An estimate of the long-run covariance S, with its attributes and warnings.
 

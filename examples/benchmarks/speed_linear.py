@@ -71,13 +71,14 @@ def two_step(n: int, **repeats: int) -> Rows:
     runs = (
         ours_linear(X, y),
         lambda: statsmodels_fit(y, *matrices),
-        linearmodels_fit(X, y),
         ours_linear(pd.DataFrame(columns), pd.Series(y)),
         ours_linear(pl.DataFrame(columns), pl.Series(y)),
         from_formula,
     )
-    (ours, statsmodels, linearmodels, *tables), results = race(*runs, **repeats)
-    for other in results[2:]:
+    (ours, statsmodels, *tables), results = race(*runs, **repeats)
+    # Apart, since it slows whatever runs after it.
+    (linearmodels,), found = race(peer := linearmodels_fit(X, y), **repeats)
+    for other in results[2:] + found:
         assert_allclose(results[0], other[:2], rtol=1e-8)
     assert_allclose(results[0][0], results[1][0], rtol=1e-8)
     yield Race(label, "statsmodels", ours, statsmodels)
@@ -87,7 +88,7 @@ def two_step(n: int, **repeats: int) -> Rows:
         share = seconds / statsmodels
         yield f"At n = {n:,}, from {kind}: {share:.2f} of statsmodels' time."
     if n > 10_000:
-        ours, theirs = (peak_memory(runs[i]) / (X.nbytes + y.nbytes) for i in (0, 2))
+        ours, theirs = (peak_memory(f) / (X.nbytes + y.nbytes) for f in (runs[0], peer))
         yield (
             f"Extra memory is {ours:.2g} times the input; in linearmodels {theirs:.2g}."
         )

@@ -9,7 +9,7 @@ import builtins
 import copy
 import operator
 import re
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from skgmm._data import expression, operators
 from skgmm._data.expression import FILLS, TESTS, Factor, called, is_window, name_of
 from skgmm._data.labels import match_levels, plain_label
 from skgmm._data.neighbours import Neighbours
+from skgmm._data.number_text import as_integers, without_points
 from skgmm._data.series import as_variable, lacks_value
 from skgmm._data.values import (
     NO_DATA,
@@ -208,13 +209,21 @@ class Evaluator:
                 data = tuple(data) if isinstance(node, ast.Tuple) else data
             case _:  # a lambda, a dict or a comprehension
                 parts = [self.column(name) for name, _ in Factor.of(node).reads]
-                own = dict.fromkeys((expression.COLUMN, "Q"), self._read)
+                read = partial(self._read, isinstance(node, ast.ListComp))
+                own = dict.fromkeys((expression.COLUMN, "Q"), read)
                 data = eval(ast.unparse(node), _functions() | own)
                 data = np.array(data) if parts and isinstance(data, list) else data
         return Value(data, worst(parts))
 
-    def _read(self, name: str, quoted: bool = False) -> Any:
-        return self.column(name).data
+    def _read(self, singly: bool, name: str, quoted: bool = False) -> Any:
+        values = self.column(name).data
+        return as_integers(values, partial(self._whole, name)) if singly else values
+
+    def _whole(self, key: str, found: bool) -> bool:
+        """Tell whether the fit found some numbers whole, so that their text agrees."""
+        if found and self.data.training:
+            self.learnt[f"whole: {key}"] = {}
+        return f"whole: {key}" in self.learnt
 
     def _values(self, nodes: list[Any]) -> list[Value]:
         found: list[Value] = []
@@ -246,6 +255,10 @@ class Evaluator:
             return self.neighbours.window(name, owner, given, options)
         func = getattr(read(owner), name) if method else owner.data
         of_groups = isinstance(owner.data, pd.api.typing.SeriesGroupBy)
+        of_text = method and getattr(node.func.value, "attr", "") == "str"
+        whole, singly = partial(self._whole, key), name in ("map", "apply") and args
+        if singly and callable(args[0]) and not isinstance(args[0], np.ufunc):
+            func = getattr(as_integers(owner.data, whole), name)
         if owner.is_column and name in operators.METHODS:
             data = operators.METHODS[name](owner.data, *args, **options)
         elif getattr(func, "__is_stateful_transform__", False):
@@ -259,7 +272,9 @@ class Evaluator:
             data = self._by_group(key, owner.data, *args, **options)
         else:
             data = func(*operators.arguments(func, args), **options)
-            self.relative += [key] * (name in _RELATIVE)
+            self.relative += [key] * (name in _RELATIVE and not of_text)
+            if not of_text:
+                data = without_points(data, [owner.data, *args], whole)
         cause = worst([owner, *given, *named.values()])
         if name in TESTS | FILLS and cause is not None:
             data = pd.Series(data)

@@ -140,31 +140,8 @@ def unary(symbol: type, data: Any) -> Any:
     return arithmetic(ast.Sub if symbol is ast.USub else ast.Add, 0, data)
 
 
-def _as_written(values: Any) -> Any:
-    """Give whole numbers back as integers, so that their text is 1987, not 1987.0."""
-    import pandas as pd
-
-    if dtype_kind(values) != "f":
-        return values
-    numbers = [int(v) if v.is_integer() else v for v in values.astype(float).tolist()]
-    return pd.Series(numbers, values.index, object)
-
-
-def _astype(values: Any, dtype: Any, **options: Any) -> Any:
-    import pandas as pd
-
-    text = pd.api.types.is_string_dtype(dtype) and isinstance(values, pd.Series)
-    return (_as_written(values) if text else values).astype(dtype, **options)
-
-
-def _each(name: str, values: Any, *args: Any, **options: Any) -> Any:
-    singly = args and callable(args[0]) and not isinstance(args[0], np.ufunc)
-    return getattr(_as_written(values) if singly else values, name)(*args, **options)
-
-
-# The methods of a column that compare, or that may write its numbers as text.
+# The methods of a column that compare.
 METHODS: dict[str, Any] = {
     name: partial(_compare, name) for name in _COMPARISONS.values()
 }
-METHODS |= {"between": _between, "astype": _astype}
-METHODS |= {name: partial(_each, name) for name in ("map", "apply")}
+METHODS["between"] = _between

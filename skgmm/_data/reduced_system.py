@@ -23,6 +23,9 @@ from skgmm._utils.threads import map_in_threads
 PATIENCE, PROGRESS = 40, 1e-8
 # Added to the diagonal, so that the singular system can be factorised.
 RIDGE = 1e-12
+# Long sums, as over a year's rows, round so that no b matches them. A residual that no
+# longer shrinks may exceed its goal this many times.
+STALLED = 1e4
 # This many swept levels stay in the cache between two products, in one thread.
 STRIP = 2**15
 # Each strip costs a pass over the levels of the other effects.
@@ -167,11 +170,13 @@ class ReducedSystem:
     def _refine(self, B: Array, rhs: Array, goal: Array) -> tuple[Array, bool]:
         """Improve B with the factorisation, until its ridge has left no trace."""
         (factor, order), scale = self.factor, self.diagonal[:, None]
+        left = np.full(len(goal), np.inf)
         for _ in range(PATIENCE):
             R = rhs - self._apply(B)
+            left, before = np.einsum("ij,ij->j", R, R / scale), left
             # Large effects that cancel leave rounding error of their own.
             floor = np.square(1e-15 * B * np.sqrt(scale)).sum(axis=0)
-            if (np.einsum("ij,ij->j", R, R / scale) <= goal + floor).all():
+            if (left <= np.where(left > before / 2, STALLED, 1) * goal + floor).all():
                 return B, True
             B[order] += factor.solve(R[order])
         return B, False

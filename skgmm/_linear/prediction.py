@@ -8,7 +8,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skgmm._data.columns import Columns
 from skgmm._data.data_spec import DataSpec
-from skgmm._data.dataset import Dataset, in_given_order, require_y
+from skgmm._data.dataset import Dataset, NoRowsLeft, in_given_order, require_y
+from skgmm._data.frames import count_rows
 from skgmm._data.outcomes import read_target
 from skgmm._data.pipeline import with_derived
 from skgmm._data.reading import weight_values
@@ -110,7 +111,10 @@ def linear_prediction(
     """Predict. Rows that are not `wanted` get no fixed effect, and no warning."""
     check_is_fitted(fit)
     spec, by = fit.make_spec().data, by or Coefficients.of(fit)
-    found = _regressors(fit, spec, X, y, by.coef)
+    try:
+        found = _regressors(fit, spec, X, y, by.coef)
+    except NoRowsLeft:
+        return np.full((count_rows(X), *by.coef.shape[:-1]), np.nan)
     values = _without_effects(spec, found, by.intercept)
     if "absorb" not in fit._reading_:
         return values

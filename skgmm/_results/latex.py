@@ -101,5 +101,8 @@ def as_float(text: str, caption: Any, label: Any, escape: Callable[[str], str]) 
                 f'"tab:wages"; got {label!r}.'
             )
         head += f"\n\\label{{{label}}}"
+    # A grid that is wider than the text then stands out into both margins alike.
+    grid = r"(?s)\\begin\{tabular\}.*?\\end\{tabular\}"
+    text = re.sub(grid, r"\\makebox[\\linewidth]{%\n\g<0>}", text)
     lines = [r"\begin{table}[htbp]", r"\centering", head, r"\smallskip\small", text]
     return "\n".join(lines) + "\\end{table}\n"

@@ -18,6 +18,7 @@ KINDS = {
     "survey": "survey",
 }
 _CODED = re.compile(r"C\((?:`([^`]+)`|([\w.]+))(?:,.*)?\)")
+_CONVERTED = re.compile(r"\.(astype|map|apply)\((str|'(str|string|category)')\)")
 
 
 def first_stage_fs(state: FittedState) -> list[tuple[float, str]]:
@@ -53,10 +54,8 @@ def _dummies(fit: Any) -> dict[str, list[str]]:
     """Return the regressors that code each category, named as an absorbed one is."""
     reading, variables = getattr(fit, "_reading_", {}), {}
     for factor in [*reading.get("categories", ()), *reading.get("levels", ())]:
-        coded = _CODED.fullmatch(factor)
-        variables[f"{factors(factor)[0]}["] = (
-            (coded[1] or coded[2]) if coded else factor
-        )
+        coded = _CODED.fullmatch(plain := _CONVERTED.sub("", factor))
+        variables[f"{factors(factor)[0]}["] = (coded[1] or coded[2]) if coded else plain
     for event in reading.get("events", {}).values():
         # Several references pool their levels, which fixed effects do not.
         if not event["times"] and event["names"].count(None) < 2:
@@ -79,6 +78,7 @@ def origin_of(fit: Any) -> dict[str, Any]:
     state, last = fit._state_, last_step(fit)
     panel, outcome = getattr(last, "_panel_", None), getattr(fit, "_outcome_", {})
     effects = getattr(fit, "fixed_effects_", ()) if panel is None else panel["effects"]
+    weights = re.search(r"with (\w+) weights", state.conventions["Observations"])
     return {
         "n": fit.n_samples_,
         "mean": outcome.get("mean", ()),
@@ -88,7 +88,7 @@ def origin_of(fit: Any) -> dict[str, Any]:
         "dummies": _dummies(last),
         "regressors": [*fit.param_names_],
         "unidentified": [*compress(fit.param_names_, map(any, idle_directions(fit)))],
-        "conventions": state.conventions,
+        "conventions": state.conventions | {"Weights": weights and weights[1]},
         "warnings": [*map(str, fit.warnings_)],
         "converged": fit.converged_,
     }

@@ -37,6 +37,7 @@ LEGEND = {
 CONVENTIONS = (
     "Dependent variable",
     "Calibrated",
+    "Weights",
     "Weighting",
     "Covariance",
     "Variance",

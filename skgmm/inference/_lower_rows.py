@@ -84,6 +84,9 @@ def _has_effect(column: Column, effect: str, shown: set[str]) -> str:
     if _cells_of(effect) in known or _stems(origin["regressors"])[effect] > 1:
         return "yes"
     hidden = {*origin["regressors"]} - _visible(column, shown) if column.fit else ()
+    words = {*re.findall(r"\w+", effect)}
+    if "[" in effect and any(words <= {*re.findall(r"\w+", name)} for name in hidden):
+        return UNSURE  # as C(firm):year is, beside firm[year]
     # Columns that the user called x1, x2 and x3 are controls.
     usual = [*"xzwv"] * hasattr(last_step(column.fit), "feature_names_in_")
     for stem, count in _stems(hidden).items():

@@ -326,7 +326,11 @@ def test_single_precision_is_seen_in_any_rows(effects):
 @pytest.mark.parametrize("stored", [int, float, "Int64"])
 @pytest.mark.parametrize(
     "text",
-    ["zip.astype(str)", "zip.astype('string')", "zip.map(str)", "zip.apply(str)"],
+    [
+        *("zip.astype(str)", "zip.astype('string')", "zip.map(str)", "zip.apply(str)"),
+        *("zip.astype('category').astype(str)", "zip.astype('category').map(str)"),
+        *("zip.transform(str)", "zip.map(lambda v: str(v)[:9])"),
+    ],
 )
 def test_numbers_made_text_are_categories_without_a_decimal_point(text, stored):
     codes = np.array([501, 2134, 2135, 90210])[F.firm % 4]
@@ -339,3 +343,37 @@ def test_numbers_made_text_are_categories_without_a_decimal_point(text, stored):
     assert [name[-3:-1] for name in area.param_names_[1:]] == ["02", "90"]
     one = fitted(f"y ~ I({text} == '501')", frame)
     assert_allclose(one.params_, by_hand(F.y, codes == 501).params_)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.char.zfill(zip.to_numpy().astype(str), 5).astype('U1')",
+        "I([str(v).zfill(5)[0] for v in zip])",
+        "I(zip.astype(str).str.len() == 5)",
+    ],
+)
+def test_other_ways_to_the_text_of_a_number(term):
+    frame = F.assign(zip=np.array([2139, 20001, 20002])[F.firm % 3])
+    fit, right = fitted(f"y ~ {term}", frame), by_hand(F.y, frame.zip > 9999)
+    assert_allclose(fit.params_, right.params_)
+    assert_allclose(fit.predict(frame[:3]), fit.predict(frame)[:3])
+
+
+def test_text_that_was_given_keeps_its_decimal_point():
+    frame = F.assign(version=np.array(["1.0", "1", "2.0"])[F.firm % 3])
+    for term in ("version.astype(str)", "version.str.strip()"):
+        assert len(fitted(f"y ~ {term}", frame).params_) == 3
+
+
+def test_rows_that_all_lack_a_value_are_predicted_as_nan():
+    fit = fitted("y ~ np.exp(x)", missing="drop")
+    assert np.isnan(fit.predict(F[:2].assign(x=np.nan))).tolist() == [True, True]
+
+
+@pytest.mark.parametrize("text", ["h.astype(str)", "h.map(str)"])
+def test_fractions_keep_their_text_even_in_rows_that_are_whole(text):
+    frame = F.assign(h=np.array([1, 1.5, 2, 2.5])[F.firm % 4])
+    fit, whole = fitted(f"y ~ {text}.str[-1]", frame), frame.h % 1 == 0
+    assert_allclose(fit.params_, by_hand(F.y, ~whole).params_)
+    assert_allclose(fit.predict(frame[whole]), fit.params_[0])

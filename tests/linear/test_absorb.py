@@ -314,3 +314,18 @@ def test_summary_says_when_errors_ignore_many_effects():
     assert "absorbed parameters" not in str(
         absorbing(clusters="firm").fit(FRAME, Y).summary()
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_effects_are_recovered_where_long_sums_round(seed):
+    rng, rows = np.random.default_rng(seed), np.arange(400_000)
+    moves = rng.integers(-2, 3, (100_000, 4)) * (rng.random((100_000, 4)) < 0.03)
+    firm = (rng.integers(2000, size=(100_000, 1)) + moves.cumsum(axis=1)).clip(0, 1999)
+    kept = rng.random(len(rows)) < 0.8
+    codes = [rows // 4, firm.ravel(), rows % 4]
+    codes = [np.unique(c[kept], return_inverse=True)[1] for c in codes]
+    u = sum(rng.normal(size=c.max() + 1)[c] for c in codes)
+    found = Absorber(codes, None).effects(u[:, None])
+    total = sum(values.ravel()[c] for values, c in zip(found, codes, strict=True))
+    assert_allclose(total, u, atol=1e-7)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from models import euler_gmm, iv, normal_sample, normal_smm, uneven_panel
+from sklearn.base import clone
 
 from skgmm import (
     DynamicPanelGMM,
@@ -299,3 +300,20 @@ def test_signs_in_names_become_commands():
     latex = compare(OLS, rename={"x": name}).to_latex()
     assert latex.isascii()
     assert r"age \ensuremath{\geq} 65, \ensuremath{\beta}\textsubscript{1}" in latex
+
+
+@pytest.mark.parametrize(
+    "term", ["year.astype(str)", "C(year.map(str))", 'year.astype("category")']
+)
+def test_years_in_another_type_are_year_effects(term):
+    table = compare([fitted("y ~ e | year"), fitted(f"y ~ e + {term}")], keep="e")
+    assert table.index[2:4] == ["year fixed effects", "Observations"]
+    assert table["year fixed effects", "(2)"] == "yes"
+
+
+def test_hidden_slopes_are_not_denied_and_weights_are_named():
+    fits = [fitted("y ~ e | ind[[x]]"), fitted("y ~ e + C(ind):x")]
+    fits.append(clone(OLS).set_params(weight_type="sampling").fit(FRAME, None, "s"))
+    table = compare(fits, keep="e")
+    assert [*table.to_frame().loc["ind[[x]] fixed effects"]] == ["yes", "?", "no"]
+    assert "Weights in (3): sampling." in table.notes

@@ -76,7 +76,7 @@ def _pattern(values: Array) -> str:
 
 def date_notes(A: Array, names: list[str], label: str) -> Iterator[GMMWarning]:
     """Warn of the columns that look like dates. A may hold NaN."""
-    whole = ~(A % 1 > 0).any(axis=0)
+    whole = ~(np.floor(A) < A).any(axis=0)
     long = np.count_nonzero(~np.isnan(A), axis=0) >= LONG_RUN
     low, high = np.fmin.reduce(A), np.fmax.reduce(A)
     found: dict[str, list[str]] = {}

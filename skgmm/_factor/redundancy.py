@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skgmm._utils.linalg import Array, independent_columns, regress
+from skgmm._utils.linalg import (
+    FULL_RANK_INFLATION,
+    Array,
+    independent_columns,
+    regress,
+    stable_cholesky,
+)
 from skgmm._utils.validation import listing
 from skgmm.exceptions import (
     GMMWarning,
@@ -48,7 +54,9 @@ def combinations(given: Array, A: Array, tolerance: float) -> Combinations:
     order = np.append(np.arange(k), k + np.argsort(-seen.sum(axis=0), kind="stable"))
     both = np.hstack([given, A])
     common, made = both[seen.all(axis=1)], {}
-    if len(common) <= k + N:
+    # Cross-products show most columns to be far from dependent, and spare a slow QR.
+    limit = min(FULL_RANK_INFLATION, tolerance**-2 / (k + N))
+    if len(common) <= k + N or stable_cholesky(common.T @ common, limit):
         return Combinations.none(N, k)
     found = independent_columns(common[:, order], tolerance)
     # So few distinct periods make any columns look redundant.

@@ -72,7 +72,7 @@ print(output.fit(growth).summary())
 
 print("\n\n4. The Euler equation's bandwidth, by cross-validation\n")
 search = GridSearchCV(
-    preferences, {"bandwidth": [0, 3, 7, 15, 31, 63]}, scoring=precision_scorer
+    preferences, {"bandwidth": [0, 3, 7, 15, 31]}, scoring=precision_scorer
 )
 results = search.fit(rates).cv_results_
 print(

@@ -61,17 +61,18 @@ def worst_case_test(
 
 def j_test(state: FittedState, form: str) -> HypothesisTest:
     statistic, df, form = fitted_j(state, form)
-    if state.few_clusters and len(state.mean) > state.D.shape[1]:
+    overidentified = len(state.mean) > state.D.shape[1]
+    if state.few_clusters and overidentified:
         return HypothesisTest(
             np.nan, df, np.nan, "J test", note=f"too few {state.units} for the moments"
         )
-    if not df and len(state.mean) > state.D.shape[1]:
-        note = "the moments' covariance is singular or indefinite"
-        return HypothesisTest(0.0, 0, np.nan, "J test", note=note)
     if not df:
-        return HypothesisTest(
-            0.0, 0, np.nan, "J test", note="no overidentifying restrictions"
+        note = (
+            "the moments' covariance is singular or indefinite"
+            if overidentified
+            else "no overidentifying restrictions"
         )
+        return HypothesisTest(0.0, 0, np.nan, "J test", note=note)
     note = J_FORMS.get(form, TWO_STEP)
     if state.worst_case:
         return worst_case_test("J test", statistic, df, len(state.mean))

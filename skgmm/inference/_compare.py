@@ -108,15 +108,15 @@ def _merged(
     """Rename the lower rows. Effects that get one name share a row."""
     rows: dict[str, list[str]] = {}
     for row, cells in below.items():
-        known = rows.setdefault(name := new.get(row, row), cells)
-        if known is not cells and not {*known, *cells} <= {*ANSWERS}:
+        if (name := new.get(row, row)) not in rows:
+            rows[name] = cells
+        elif {*rows[name], *cells} <= {*ANSWERS}:
+            pairs = zip(rows[name], cells, strict=True)
+            rows[name] = [max(pair, key=ANSWERS.index) for pair in pairs]
+        else:
             raise ValueError(
                 f"`rename` gives two rows of statistics the name {name!r}."
             )
-        if known is not cells:
-            rows[name] = [
-                max(pair, key=ANSWERS.index) for pair in zip(known, cells, strict=True)
-            ]
     return [*rows.items()]
 
 
@@ -124,8 +124,10 @@ def _by_column(name: str, values: Any, labels: list[str]) -> list[Any]:
     """Return a row of `extra`. A dict or a series goes by the columns' names."""
     if hasattr(values, "items"):
         named = {str(key): value for key, value in values.items()}
-        if named.keys() & labels or isinstance(values, Mapping):
-            values = [*map(named.get, labels)] if named.keys() & labels else []
+        if named.keys() & labels:
+            values = [*map(named.get, labels)]
+        elif isinstance(values, Mapping):
+            values = []  # unlike a series, it has no order to fall back on
     if len(values := as_list(values)) != len(labels):
         raise ValueError(
             f"`extra` must give {name!r} a value for each of {listing(labels)}."
